@@ -1,0 +1,67 @@
+"""Find the rows and columns of a matrix predictor that matter: ``g(E y) = b + <U V', X>``.
+
+Names are imported on first use, so that the command line can answer without loading JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxpmr import datasets, families, penalties, solvers, studies
+    from jaxpmr.checks import CheckError, check_family, check_penalty
+    from jaxpmr.families import Family
+    from jaxpmr.fitting.fit import fit
+    from jaxpmr.fitting.path import path
+    from jaxpmr.fitting.results import ConvergenceWarning, Fit, Path, Start
+    from jaxpmr.multitask.fit import reduced_rank, reduced_rank_path
+    from jaxpmr.multitask.results import ReducedRankFit
+    from jaxpmr.multitask.select import reduced_rank_select
+    from jaxpmr.penalties.base import Penalty
+    from jaxpmr.selection.results import Selection
+    from jaxpmr.selection.select import select
+    from jaxpmr.selection.skill import Skill, cross_validate
+    from jaxpmr.selection.stability import Stability, stability
+    from jaxpmr.solvers.driver import Status
+    from jaxpmr.storage import load, load_notes, save
+    from jaxpmr.sweeping.results import Sweep
+    from jaxpmr.sweeping.sweep import sweep
+
+_HOMES = {
+    "checks": ["CheckError", "check_family", "check_penalty"],
+    "families": ["Family"],
+    "fitting.fit": ["fit"],
+    "fitting.path": ["path"],
+    "fitting.results": ["ConvergenceWarning", "Fit", "Path", "Start"],
+    "multitask.fit": ["reduced_rank", "reduced_rank_path"],
+    "multitask.results": ["ReducedRankFit"],
+    "multitask.select": ["reduced_rank_select"],
+    "penalties.base": ["Penalty"],
+    "selection.results": ["Selection"],
+    "selection.select": ["select"],
+    "selection.skill": ["Skill", "cross_validate"],
+    "selection.stability": ["Stability", "stability"],
+    "solvers.driver": ["Status"],
+    "storage": ["load", "load_notes", "save"],
+    "sweeping.results": ["Sweep"],
+    "sweeping.sweep": ["sweep"],
+}
+_MODULES = ["datasets", "families", "penalties", "solvers", "studies"]
+_MODULES_OF_EXTRAS = ["plot", "sklearn", "tables"]
+
+__all__ = [*_MODULES, *(name for names in _HOMES.values() for name in names)]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES + _MODULES_OF_EXTRAS:
+        return importlib.import_module(f"jaxpmr.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxpmr.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxpmr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

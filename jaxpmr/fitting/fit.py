@@ -1,0 +1,151 @@
+"""One model at one rank and strength."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpmr.families import Family
+from jaxpmr.fitting import engine
+from jaxpmr.fitting.arrays import working_dtype
+from jaxpmr.fitting.memory import check_fit_memory
+from jaxpmr.fitting.options import Penalties, check_strengths
+from jaxpmr.fitting.request import Request, make_request
+from jaxpmr.fitting.results import Fit, warn_if_failed
+from jaxpmr.fitting.samples import check_samples
+from jaxpmr.fitting.standardize import Data, prepare
+from jaxpmr.models import starts
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.solvers.driver import Solution
+from jaxpmr.solvers.solve import solve
+
+DEFAULT_TOL = 1e-7
+
+
+def fit(
+    X: Any,
+    y: Any,
+    family: str | Family = "gaussian",
+    *,
+    rank: ArrayLike = 1,
+    lam: Any = 1.0,
+    penalty: Penalties = "adaptive_group_lasso",
+    solver: Any = "auto",
+    weights: Any = None,
+    offset: Any = None,
+    covariates: Any = None,
+    trials: Any = None,
+    standardize: bool = True,
+    init: Any = "auto",
+    n_starts: int = 1,
+    key: Any = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    max_rank: int | None = None,
+    history: bool = False,
+    row_names: Sequence[Any] | None = None,
+    col_names: Sequence[Any] | None = None,
+) -> Fit:
+    """Fit ``g(E y) = b + <U V', X>`` by minimising the summed loss plus a penalty on each factor.
+
+    It is pure, and works under ``jit``, ``vmap`` and ``grad``. Concrete input is checked, and a
+    fit that fails warns. Under a trace, bad values show in ``status`` and nothing is raised.
+
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(200, 4, 3))
+    >>> fit(X, X[:, 1, 2] + 0.5 * X[:, 3, 2], rank=1, lam=1.0).rows.tolist()
+    [False, True, False, True]
+
+    Args:
+        X: Predictors of shape (n, s, t), or with any number of modes after the samples.
+        y: The response, (n,).
+        family: A name from :mod:`jaxpmr.families`, or a :class:`Family`.
+        rank: The number of components. It may be traced if ``max_rank`` is given.
+        lam: The penalty's strength, or one for each mode.
+        penalty: A name or a :class:`Penalty`, or one for each mode.
+        solver: ``"auto"``, ``"bcpd"``, ``"accelerated"``, ``"bcd"``, ``"apalm"``, ``"apalm+"``,
+            ``"bpg"``, ``"newton"``, ``"lbfgs"``, a solver object, or an optax optimiser.
+        weights: How many times each sample counts.
+        offset: Added to the linear predictor.
+        covariates: Unpenalised predictors, (n, c).
+        trials: The number of trials, for ``family="binomial"``.
+        standardize: Centre cells and scale rows and columns first. Results are in the units of X
+            either way.
+        init: ``"auto"``, ``"marginal"``, ``"mean"``, ``"random"``, a tuple of factors, a
+            :class:`Start`, or an earlier fit.
+        n_starts: Also try ``n_starts - 1`` random starts, and keep the lowest objective.
+        key: A JAX key or a seed, for random starts.
+        tol: For the stopping rule and the stationarity residual. 1e-7, or 1e-4 in float32.
+        max_iter: The iteration limit. Each solver has its own default.
+        max_rank: The number of components that the factors have room for.
+        history: Record the objective after each iteration.
+        row_names: Names for summaries and plots.
+        col_names: The same for the columns.
+    """
+    samples = check_samples(X, y, family, weights, offset, covariates, trials, row_names, col_names)
+    dtype = working_dtype(samples.X)
+    lam = check_strengths("lam", lam, dtype)
+    if lam.shape not in [(), (len(samples.shape),)]:
+        raise ValueError(
+            f"lam must be one number, or one for each of the {len(samples.shape)} modes, but has "
+            f"shape {lam.shape}. For a grid, use pmr.path or jax.vmap."
+        )
+    plan, request = make_request(
+        samples,
+        dtype,
+        rank=rank,
+        lam=lam,
+        default_tol=DEFAULT_TOL,
+        penalty=penalty,
+        solver=solver,
+        init=init,
+        n_starts=n_starts,
+        key=key,
+        tol=tol,
+        max_iter=max_iter,
+        max_rank=max_rank,
+        history=history,
+    )
+    check_fit_memory(samples.X, plan.max_rank * plan.model.n_outputs, 1, dtype.itemsize)
+    result = compiled_fit(plan, prepare(samples, standardize, dtype), request, lam)
+    warn_if_failed(result)
+    return replace(result, names=samples.names)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@jax.default_matmul_precision("highest")
+def compiled_fit(plan: engine.Plan, data: Data, request: Request, lam: Array) -> Fit:
+    """``fit`` after its checks."""
+    problem = engine.make_problem(data, plan, request.penalties, lam, request.rank)
+    pilot = None
+    if any(penalty.adaptive for penalty in request.penalties):
+        pilot = engine.fit_pilot(problem, jnp.minimum(request.tol, 1e-4))
+        problem = engine.adapted(problem, pilot)
+    start = engine.first_point(problem, data, plan, request.start, pilot, request.key)
+    solution = _best_of_starts(plan, problem, request, start)
+    valid = (lam >= 0).all() & (request.rank >= 1) & (request.rank <= plan.max_rank)
+    solution = engine.diagnosed(problem, solution, valid)
+    return engine.to_fit(problem, data, solution, problem.loss(solution.params), lam, request.rank)
+
+
+def _best_of_starts(
+    plan: engine.Plan, problem: Problem, request: Request, first: Params
+) -> Solution:
+    def run(start: Params) -> Solution:
+        return solve(plan.solver, problem, start, request.tol, request.max_iter, plan.history)
+
+    if plan.n_starts == 1:
+        return run(first)
+    frozen = lax.stop_gradient(problem)
+    keys = jax.random.split(request.key, plan.n_starts - 1)
+    others = lax.map(lambda key: starts.feasible(frozen, starts.random(frozen, key)), keys)
+    solutions = lax.map(
+        run, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others)
+    )
+    best = jnp.argmin(jnp.where(jnp.isnan(solutions.objective), jnp.inf, solutions.objective))
+    return jax.tree.map(lambda leaf: leaf[best], solutions)

@@ -1,0 +1,75 @@
+"""Where a path begins and ends.
+
+Zero factors are stationary at every strength, so the optimality conditions at zero give no
+largest lambda as they do for the lasso. Both ends are estimated from the pilot fit instead.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpmr.models.factored import Factors
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.penalties.base import row_norms, soft_threshold, with_row_norms
+
+_THRESHOLDS = (0.0, 0.3, 0.55, 0.75, 0.98)
+_MARGIN = 1.25  # the search covers only some directions, so it finds a lower bound
+_RATIO_LIMITS = (1e-5, 2e-2)
+
+
+def _pressure(problem: Problem, factors: Factors) -> Array:
+    """How fast the penalty grows with the log of the coefficient's size, once it is balanced."""
+    pairs = zip(problem.regularizers, factors, strict=True)
+    return math.prod(jax.jvp(r.value, (f,), (f,))[1] ** (1 / len(factors)) for r, f in pairs)  # type: ignore[return-value]
+
+
+def top(problem: Problem, pilot: Params) -> Array:
+    """The strength above which only the empty model is left. ``problem`` has ``lam = 1``.
+
+    At a stationary point, lambda is the loss's pull over the penalty's pressure. So search for the
+    largest such ratio, along ever sparser versions of the pilot's leading term.
+    """
+    model, likelihood, dtype = problem.model, problem.likelihood, problem.X.dtype
+    baseline = likelihood.baseline(problem.null.fixed)
+    leading = model.factorize(problem.coef(pilot), 1)
+    sizes = problem.null.unit * 2.0 ** jnp.arange(-8, 2, dtype=dtype)
+
+    def sparser(threshold: Array) -> Factors:
+        norms = map(row_norms, leading)
+        return tuple(
+            with_row_norms(factor, soft_threshold(norm, threshold * norm.max()))
+            for factor, norm in zip(leading, norms, strict=True)
+        )
+
+    def ratio(factors: Factors, direction: Array, size: Array) -> Array:
+        scale = size / jnp.sqrt(
+            jnp.average(jnp.square(direction).sum(0), weights=likelihood.weights)
+        )
+        pull = -scale * jnp.vdot(likelihood.slope(baseline + scale * direction), direction)
+        return pull / _pressure(problem, tuple(f * scale ** (1 / len(factors)) for f in factors))
+
+    candidates = jax.vmap(sparser)(jnp.asarray(_THRESHOLDS, dtype))
+    directions = jax.vmap(lambda factors: problem.inner(model.coef(factors)))(candidates)
+    ratios = jax.vmap(jax.vmap(ratio, (None, None, 0)), (0, 0, None))(candidates, directions, sizes)
+    largest = jnp.where(jnp.isfinite(ratios), ratios, 0).max()
+    return jnp.where(largest > 0, _MARGIN * largest, 1)
+
+
+def bottom_ratio(problem: Problem, pilot: Params, largest: Array) -> Array:
+    """The share of ``largest`` at which nearly every row is still in.
+
+    A row leaves about when the penalty's pressure on it exceeds what it contributes to the fit.
+    """
+    _, curvature = problem.likelihood.derivatives(problem.eta(pilot))
+    curvature = jnp.maximum(jnp.trace(curvature), 0) / len(curvature)
+    exits = []
+    for m, (regularizer, factor) in enumerate(
+        zip(problem.regularizers, pilot.factors, strict=True)
+    ):
+        design = problem.model.design(problem.X, pilot.factors, m)
+        worth = jnp.square((design * factor[:, :, None]).sum(1)) @ curvature
+        pressure = (jax.grad(regularizer.value)(factor) * factor).sum(1)
+        exits.append(jnp.where((pressure > 0) & (worth > 0), worth / pressure, jnp.inf).min())
+    return jnp.clip(0.25 * jnp.stack(exits).min() / largest, *_RATIO_LIMITS)

@@ -1,0 +1,47 @@
+"""Refuse at once a request that cannot fit in memory."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+def host_memory() -> float:
+    """Bytes of memory on this machine, or in this container; infinite if it cannot be told."""
+    try:
+        total: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (ValueError, OSError):
+        return total
+
+
+_HOST_MEMORY = host_memory()
+
+
+def check_memory(what: str, needed: float, array: Any = None) -> None:
+    """Raise ``MemoryError`` if ``needed`` bytes exceed the memory where ``array`` lives."""
+    available = _HOST_MEMORY
+    if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
+        stats = array.addressable_shards[0].device.memory_stats() or {}
+        if "bytes_limit" in stats:
+            available = stats["bytes_limit"] * len(array.sharding.device_set)
+        elif not array.is_fully_addressable:
+            available *= jax.process_count()
+    if needed > available:
+        raise MemoryError(
+            f"{what} would need about {needed / 2**30:,.1f} GiB, and there is only "
+            f"{available / 2**30:,.1f} GiB. Ask for less, use float32, or shard X over more devices."
+        )
+
+
+def check_fit_memory(X: Any, components: int, n_fits: int, itemsize: int) -> None:
+    """A fit holds one standardised copy of X, each factor's design, and its results."""
+    n, *shape = X.shape
+    cells = math.prod(shape)
+    entries = n * cells + 3 * n * components * sum(shape) + 3 * n_fits * cells
+    check_memory(f"Making {n_fits:,} fit(s) on X of shape {X.shape}", entries * itemsize, X)

@@ -1,0 +1,103 @@
+"""The user's choices of rank, penalty, strength and stopping, checked."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmr.fitting.arrays import as_numbers, cast_floats, is_traced, namespace
+from jaxpmr.models.factored import max_rank_of
+from jaxpmr.penalties import as_penalty
+from jaxpmr.penalties.base import Penalty
+from jaxpmr.solvers import Optax, Solver
+
+Penalties = str | Penalty | Sequence[str | Penalty | None] | None
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """A concrete whole number that is at least ``least``."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the shape of an array, so it cannot be traced.")
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "iuf" or number % 1 or not number >= least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(number)
+
+
+def check_rank(rank: Any, max_rank: int | None, shape: tuple[int, ...]) -> tuple[Any, int]:
+    """The rank, which may be traced, and the number of components that arrays make room for."""
+    if not is_traced(rank):
+        rank = np.int32(check_count("rank", rank))
+    elif max_rank is None:
+        raise TypeError("A traced rank needs max_rank=, which fixes the shapes of the factors.")
+    room = int(rank) if max_rank is None else check_count("max_rank", max_rank)
+    limit = max_rank_of(shape)
+    if room > limit:
+        raise ValueError(
+            f"Rank {room} is above the limit of {limit} for a coefficient of shape {shape}."
+        )
+    if not is_traced(rank) and rank > room:
+        raise ValueError(f"rank={rank} is above max_rank={room}.")
+    return rank, room
+
+
+def check_ranks(ranks: Any, default_highest: int) -> tuple[int, ...]:
+    """The ranks to select among, in order."""
+    given = range(1, default_highest + 1) if ranks is None else np.ravel(ranks).tolist()
+    if not given:
+        raise ValueError("ranks is empty.")
+    return tuple(sorted({check_count("Each of ranks", rank) for rank in given}))
+
+
+def check_penalties(
+    penalty: Penalties, shape: tuple[int, ...], dtype: np.dtype
+) -> tuple[Penalty, ...]:
+    """One penalty for each mode. ``None`` leaves a mode unpenalised."""
+    given = list(penalty) if isinstance(penalty, list | tuple) else [penalty] * len(shape)
+    if len(given) != len(shape):
+        raise ValueError(f"Got {len(given)} penalties for a predictor with {len(shape)} modes.")
+    penalties = tuple(as_penalty("none" if one is None else one) for one in given)
+    for one, size in zip(penalties, shape, strict=True):
+        if one.check is not None and not is_traced(one.params) and size > 1:
+            one.check(size, **jax.tree.map(np.asarray, one.params))
+    return cast_floats(penalties, dtype)
+
+
+def check_strengths(name: str, lam: Any, dtype: np.dtype) -> Any:
+    """``lam`` as an array of finite numbers that are at least 0."""
+    lam = as_numbers(name, lam)
+    if not is_traced(lam) and not (np.isfinite(lam) & (lam >= 0)).all():
+        raise ValueError(f"{name} must be finite and at least 0, not {lam.tolist()}.")
+    return namespace(lam).asarray(lam, dtype)
+
+
+def check_tol(tol: Any, default: float, dtype: np.dtype) -> Any:
+    """The tolerance. The default is loosened to what float32 can reach."""
+    if tol is None:
+        tol = max(default, 1e-4) if dtype == np.float32 else default
+    if isinstance(tol, numbers.Real) and (tol < 0 or math.isnan(tol)):
+        raise ValueError(f"tol must be at least 0, not {tol}.")
+    return namespace(tol).asarray(tol, dtype)
+
+
+def check_max_iter(max_iter: Any, solver: Solver) -> Any:
+    """The iteration limit, which may be traced."""
+    if is_traced(max_iter):
+        return max_iter
+    limit = solver.max_iter if max_iter is None else check_count("max_iter", max_iter, least=0)
+    return np.int32(min(limit, 2**31 - 1))
+
+
+def warn_if_no_zeros(solver: Solver, penalties: tuple[Penalty, ...], lam: Any) -> None:
+    """An optax solver never applies the prox, so it cannot select."""
+    selects = any(penalty.kinks != "none" for penalty in penalties)
+    if isinstance(solver, Optax) and selects and (is_traced(lam) or np.any(lam > 0)):
+        warnings.warn(
+            "An optax solver gives no exact zeros, so every row and column will look selected. "
+            "Use a smooth penalty such as 'ridge', or solver='auto' to select.",
+            stacklevel=4,
+        )

@@ -1,0 +1,225 @@
+"""What ``fit`` and ``path`` return: pytrees, so that they can be batched."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpmr._support import STATIC
+from jaxpmr.families import Family
+from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, namespace
+from jaxpmr.fitting.samples import Names, mode_labels, per_sample
+from jaxpmr.fitting.summary import Summarised, support_lines
+from jaxpmr.solvers.driver import Status
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit on concrete input stopped without converging."""
+
+
+class Start(NamedTuple):
+    """A starting point of your own for ``init=``, in the units of X. A ``Fit`` serves as one too."""
+
+    factors: tuple[Any, ...]
+    intercept: Any = None
+    covariate_coef: Any = None
+
+
+def _describe(status: int) -> str:
+    return Status(status).message if status >= 0 else "did not run"  # a sweep's cell that raised
+
+
+def supports_of(coef: Any) -> tuple[Any, ...]:
+    """For each mode of ``coef`` (outputs, *modes), the indices at which it is not all zero."""
+    axes = range(coef.ndim)
+    return tuple((abs(coef) > 0).any(tuple(a for a in axes if a != m)) for m in axes[1:])
+
+
+def mean_of(family: Family, eta: Any) -> Any:
+    """The family's mean of each linear predictor. NumPy in gives float64 NumPy out."""
+    mean = jnp.vectorize(family.mean, signature="(k)->(k)" if family.n_outputs > 1 else None)
+    if isinstance(eta, jax.Array):
+        return mean(eta)
+    with jax.enable_x64(True):
+        return np.array(mean(eta))
+
+
+class Solved(Summarised):
+    """What every solver's result offers. With leading axes it is a batch, and can be indexed."""
+
+    status: Any
+    n_iter: Any
+    objective: Any
+
+    @property
+    def converged(self) -> Any:
+        """Whether the stopping rule held and the stationarity residual was within ``tol``."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, how many fits had each."""
+        if np.ndim(self.status) == 0:
+            return _describe(int(self.status))
+        counts = Counter(np.ravel(self.status).tolist())
+        return "; ".join(f"{n} {_describe(status)}" for status, n in sorted(counts.items()))
+
+    def __getitem__(self, index: Any) -> Self:
+        if np.ndim(self.status) == 0:
+            raise TypeError("This is a single fit, so it cannot be indexed.")
+        np.empty(self.status.shape, bool)[index]  # JAX would clamp an index that is out of range
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def _status_line(self) -> tuple[str, str]:
+        if np.ndim(self.status):
+            return "status", self.message
+        detail = f"{int(self.n_iter)} iterations, objective {float(self.objective):.6g}"
+        return "status", f"{self.message} ({detail})"
+
+
+def warn_if_failed(result: Solved) -> None:
+    """Warn about a concrete result that did not converge. Under a trace, ``status`` says so."""
+    if not is_traced(result.status) and np.asarray(result.status).any():
+        subject = (
+            "Not every fit converged:" if np.ndim(result.status) else "The fit did not converge: it"
+        )
+        warnings.warn(f"{subject} {result.message}.", ConvergenceWarning, stacklevel=3)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Solved):
+    """A fitted model, in the units of the X that was passed.
+
+    Attributes:
+        coef: B, shaped like one predictor; with K classes, (K, ...).
+        intercept: b; with K classes, (K,).
+        covariate_coef: One for each covariate; with K classes, (K, covariates).
+        factors: One (size, rank) array for each mode, so that ``coef = U @ V.T`` for a matrix,
+            except at frozen cells, where ``coef`` is 0. With K classes, (K, size, rank).
+        supports: For each mode, a mask of the indices at which ``coef`` is not all zero.
+        rank: The rank that was asked for.
+        lam: The penalty's strength.
+        objective: Loss plus penalty, where the penalty acts on the standardised factors.
+        loss: The negative log-likelihood alone, summed over samples.
+        residual: The stationarity residual, which has no units.
+        n_iter: Iterations taken, not counting the pilot fit's.
+        status: A :class:`Status` code.
+        history: The objective at the start and after each iteration, then NaN; or ``None``.
+        center: A typical X, and
+        center_eta: the linear predictor there. Predicting from these loses no precision when X
+            has a large mean.
+        family: The family that was fitted.
+        names: For each mode, its names or ``None``.
+    """
+
+    coef: Any
+    intercept: Any
+    covariate_coef: Any
+    factors: tuple[Any, ...]
+    supports: tuple[Any, ...]
+    rank: Any
+    lam: Any
+    objective: Any
+    loss: Any
+    residual: Any
+    n_iter: Any
+    status: Any
+    history: Any
+    center: Any
+    center_eta: Any
+    family: Family
+    names: Names = field(default=(), metadata=STATIC)
+
+    @property
+    def rows(self) -> Any:
+        """A boolean mask of the selected rows."""
+        return self.supports[0]
+
+    @property
+    def cols(self) -> Any:
+        """A boolean mask of the selected columns."""
+        if len(self.supports) < 2:
+            raise AttributeError("This predictor has one mode, so it has rows but no columns.")
+        return self.supports[1]
+
+    def linear_predictor(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
+        """``b + <B, X>`` plus any offset and covariates: (n,), or (n, K) with classes."""
+        batch, outputs = np.shape(self.status), self.family.n_outputs
+        shape = self.center.shape[len(batch) :]
+        X = as_numbers("X", X, keep_on_device=True)
+        if X.shape[1:] != shape:
+            raise ValueError(f"X has shape {X.shape}, but the model needs (samples, *{shape}).")
+        check_finite("X", X, ("sample", *mode_labels(len(shape))), self.names)
+        wanted = self.covariate_coef.shape[-1]
+        if (covariates is None) != (wanted == 0):
+            raise ValueError(f"The model was fitted with {wanted} covariates; pass as many.")
+
+        parts = (self.coef, self.center, self.center_eta, self.covariate_coef)
+        coef, center, center_eta, slopes = (as_numbers("the fit", part) for part in parts)
+        cells = int(np.prod(shape))
+        coef, center = coef.reshape(*batch, outputs, cells), center.reshape(*batch, cells, 1)
+        origin = center.reshape(-1, cells, 1)[0]
+        with jax.default_matmul_precision("highest"):
+            eta = coef @ (X.reshape(len(X), cells).T - origin) + coef @ (origin - center)
+            eta += center_eta.reshape(*batch, outputs, 1)
+            if covariates is not None:
+                values = per_sample("covariates", covariates, X, wanted)
+                eta = eta + slopes.reshape(*batch, outputs, wanted) @ values.T
+        if offset is not None:
+            eta = eta + per_sample("offset", offset, X, outputs).T
+        eta = eta[..., 0, :] if outputs == 1 else eta.swapaxes(-1, -2)
+        return namespace(self.coef, eta).asarray(eta.astype(self.coef.dtype))
+
+    def predict(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
+        """The mean of y: a value, a probability or a rate; (n, K) probabilities with classes."""
+        return mean_of(self.family, self.linear_predictor(X, offset=offset, covariates=covariates))
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        title = f"{type(self).__name__}: {self.family.name}"
+        if is_traced(self):
+            return f"{title}, traced", []
+        if np.ndim(self.status):
+            return f"{title}, a batch of shape {self.status.shape}", [self._status_line()]
+        lam = ", ".join(f"{value:.4g}" for value in np.ravel(self.lam))
+        lines = [*support_lines(self.supports, self.names), self._status_line()]
+        return f"{title}, rank {int(self.rank)}, lam {lam}", lines
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Path(Fit):
+    """Fits along a grid: every field of :class:`Fit`, with a leading axis. ``path[i]`` is a Fit."""
+
+    @property
+    def lams(self) -> Any:
+        """The grid."""
+        return self.lam
+
+    def __len__(self) -> int:
+        return len(self.lam)
+
+    def __getitem__(self, index: Any) -> Any:
+        part = super().__getitem__(index)
+        return part if np.ndim(part.status) else retyped(part, Fit)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        if is_traced(self) or np.ndim(self.status) != 1:
+            return super()._summary()
+        sizes = np.stack([np.sum(support, -1) for support in self.supports], 1)
+        changes = np.flatnonzero(np.any(np.diff(sizes, axis=0, prepend=-1), axis=1))
+        lines = [
+            (f"lam {float(self.lam[i]):.4g}", " x ".join(map(str, sizes[i])) + " selected")
+            for i in changes
+        ]
+        title = f"Path: {self.family.name}, rank {int(self.rank[0])}, {len(self)} lambdas"
+        return title, [*lines, self._status_line()]
+
+
+def retyped(fit: Fit, kind: Any, **more: Any) -> Any:
+    """The fields of a :class:`Fit`, in one of its relatives."""
+    return kind(**{**{f.name: getattr(fit, f.name) for f in fields(Fit)}, **more})

@@ -1,0 +1,175 @@
+"""The user's data, checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxpmr.families import Family, as_family
+from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, namespace
+
+Names = tuple[tuple[str, ...] | None, ...]
+
+
+def mode_labels(order: int) -> tuple[str, ...]:
+    """What each mode of a predictor is called in messages."""
+    return ("row", "column", *(f"mode-{m} index" for m in range(2, order)))[:order]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Arrays in the user's units, with the samples first. Made by :func:`check_samples`."""
+
+    X: Any
+    y: Any  #: (n,), or (n, 2) with the trials
+    family: Family
+    weights: Any
+    offset: Any  #: (n, outputs), or None
+    covariates: Any  #: (n, c), where c may be 0
+    names: Names
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one predictor."""
+        return self.X.shape[1:]
+
+    @property
+    def observed(self) -> Any:
+        """The response on the scale of the family's mean, or the class labels."""
+        return self.y[:, 0] / np.maximum(self.y[:, 1], 1e-300) if self.y.ndim == 2 else self.y
+
+    def restricted_to(self, rows: np.ndarray, label: str) -> "Samples":
+        """Give every other sample weight 0. Shapes stay, so nothing is copied or compiled anew."""
+        kept = np.zeros(len(self.X))
+        np.add.at(kept, rows, 1)
+        subset = replace(self, weights=self.weights * kept)
+        _check_response(subset, f"In {label}, y")
+        return subset
+
+
+def check_samples(
+    X: Any,
+    y: Any,
+    family: str | Family,
+    weights: Any = None,
+    offset: Any = None,
+    covariates: Any = None,
+    trials: Any = None,
+    row_names: Sequence[Any] | None = None,
+    col_names: Sequence[Any] | None = None,
+) -> Samples:
+    """Check shapes always, and values wherever they are concrete."""
+    given = [getattr(X, "row_names", None) if row_names is None else row_names]
+    given += [getattr(X, "col_names", None) if col_names is None else col_names]
+    X = as_numbers("X", X, keep_on_device=True)
+    if X.ndim < 2 or 0 in X.shape:
+        raise ValueError(f"X must have shape (samples, rows, columns, ...), not {X.shape}.")
+    names = check_names(given, X.shape[1:])
+    check_finite("X", X, ("sample", *mode_labels(X.ndim - 1)), names)
+
+    family = as_family(family)
+    y = per_sample("y", y, X)[:, 0]
+    if (trials is not None) != (family.name == "binomial"):
+        raise ValueError(
+            "family='binomial' and trials= go together: y holds the successes. "
+            "For 0/1 outcomes or plain proportions, use family='bernoulli'."
+        )
+    if trials is not None:
+        trials = as_numbers("trials", trials)
+        trials = per_sample("trials", trials + np.zeros(len(X)) if trials.ndim == 0 else trials, X)
+        y = namespace(y, trials).stack([y, trials[:, 0]], axis=1)
+    weights = check_weights(weights, X)
+    if family.n_outputs == 0:
+        family = replace(family, n_outputs=_count_classes(y, weights))
+    samples = Samples(
+        X,
+        y,
+        family,
+        weights,
+        None if offset is None else per_sample("offset", offset, X, family.n_outputs),
+        np.zeros((len(X), 0))
+        if covariates is None
+        else per_sample("covariates", covariates, X, None),
+        names,
+    )
+    if not is_traced(y, weights):
+        _check_response(samples, "y")
+    return samples
+
+
+def check_weights(weights: Any, X: Any) -> Any:
+    """The sample weights, or ones."""
+    weights = np.ones(len(X)) if weights is None else per_sample("weights", weights, X)[:, 0]
+    if not is_traced(weights) and (weights.min() < 0 or weights.max() == 0):
+        raise ValueError(
+            f"weights must be at least 0 and not all zero, but sample {weights.argmin()} has "
+            f"{weights.min():g}."
+        )
+    return weights
+
+
+def per_sample(name: str, value: Any, X: Any, columns: int | None = 1) -> Any:
+    """``value`` as finite floats of shape (n, columns), never broadcast."""
+    array = as_numbers(name, value)
+    if array.ndim not in (1, 2) or len(array) != len(X):
+        raise ValueError(
+            f"{name} has shape {array.shape} but X has shape {X.shape}; "
+            "they need one entry for each sample."
+        )
+    check_finite(name, array, ("sample", "column"))
+    array = array.reshape(len(X), 1) if array.ndim == 1 else array
+    if columns not in (None, array.shape[1]):
+        wanted = (len(X),) if columns == 1 else (len(X), columns)
+        raise ValueError(f"{name} has shape {array.shape}, where {wanted} is needed.")
+    return array.astype(float)
+
+
+def check_names(given: Sequence[Sequence[Any] | None], shape: tuple[int, ...]) -> Names:
+    """One tuple of strings, or None, for each mode."""
+    padded = [*given, *[None] * len(shape)][: len(shape)]
+    for keyword, names, size in zip(("row_names", "col_names"), padded, shape, strict=False):
+        if names is not None and len(names) != size:
+            raise ValueError(f"{keyword} has {len(names)} names, but X has {size} of those.")
+    return tuple(None if names is None else tuple(map(str, names)) for names in padded)
+
+
+def class_counts(y: np.ndarray) -> str:
+    """For example ``0: 58, 1: 2``."""
+    return ", ".join(f"{v:g}: {c}" for v, c in zip(*np.unique(y, return_counts=True), strict=True))
+
+
+def _count_classes(y: Any, weights: Any) -> int:
+    if is_traced(y):
+        raise ValueError(
+            "The number of classes cannot be read from a traced y. "
+            "Pass family=pmr.families.multinomial(n_classes)."
+        )
+    used = y if is_traced(weights) else y[weights > 0]
+    return max(int(used.max()) + 1, 2)
+
+
+def _check_response(samples: Samples, subject: str) -> None:
+    family, used = samples.family, samples.weights > 0
+    valid = True if family.valid is None else family.valid(samples.y)
+    if not is_traced(valid) and (invalid := used & ~np.asarray(valid)).any():
+        first = int(invalid.argmax())
+        raise ValueError(
+            f"The {family.name} family needs {family.expects}, but sample {first} has "
+            f"y = {samples.y[first].tolist()} ({invalid.sum()} such in all)."
+        )
+    y = samples.observed[used]
+    if len(y) == 0:
+        raise ValueError(f"{subject} has no sample of positive weight.")
+    if family.n_outputs > 1 and (
+        len(np.unique(y)) != family.n_outputs or y.max() >= family.n_outputs
+    ):
+        raise ValueError(
+            f"{subject} must hold every class from 0 to {family.n_outputs - 1} and no other, "
+            f"but a class is missing or extra. Class counts: {class_counts(y)}."
+        )
+    if y.min() == y.max() and (samples.offset is None or y[0] == 0 or len(y) == 1):
+        raise ValueError(
+            f"{subject} is constant, with one class or value only, so there is nothing to explain. "
+            f"Counts: {class_counts(y)}."
+        )

@@ -1,0 +1,131 @@
+"""Centre each cell and scale whole rows and columns.
+
+Scaling each cell by its own spread would multiply the coefficient entrywise by an arbitrary
+matrix, which changes its rank. Scaling rows and columns only rescales the rows of U and V. The
+scales are those that give every row and column a mean variance of 1.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpmr.fitting.arrays import aligned_empty, cast_floats, namespace
+from jaxpmr.fitting.samples import Samples
+from jaxpmr.models.likelihood import Likelihood
+
+_BALANCING_SWEEPS = 8
+
+
+class Scaling(NamedTuple):
+    """How an array was standardised: ``(array - center) / outer product of scales``."""
+
+    center: Any
+    center_error: Any  #: what rounding ``center`` to the working dtype lost
+    scales: tuple[Any, ...]
+    live: Any  #: the cells that vary; the rest are frozen, and are zero after centring
+    energy: Any  #: each cell's weighted mean square afterwards
+
+
+class Data(NamedTuple):
+    """The samples as the engine wants them: standardised, in one dtype, with the samples last."""
+
+    X: Array
+    likelihood: Likelihood
+    scaling: Scaling
+    covariate_scaling: Scaling
+
+
+def along(vector: Any, mode: int, order: int) -> Any:
+    """Reshape ``vector`` to broadcast along one of ``order`` axes."""
+    return vector.reshape([-1 if m == mode else 1 for m in range(order)])
+
+
+def outer(vectors: tuple[Any, ...]) -> Any:
+    """The outer product of vectors."""
+    return math.prod(along(vector, m, len(vectors)) for m, vector in enumerate(vectors))
+
+
+def _balance(variance: Any, xp: Any) -> tuple[Any, ...]:
+    """Sinkhorn's iteration on the cells that vary."""
+    modes = range(variance.ndim)
+    rests = [tuple(other for other in modes if other != m) for m in modes]
+    counts = [(variance != 0).sum(rest, dtype=variance.dtype) for rest in rests]
+    squares: list[Any] = [1] * len(modes)
+    for _ in range(_BALANCING_SWEEPS if len(modes) > 1 else 1):
+        for m in modes:
+            empty = counts[m] == 0
+            mean = (variance.sum(rests[m]) + empty) / (counts[m] + empty)
+            variance, squares[m] = variance / along(mean, m, len(modes)), squares[m] * mean
+    return tuple(xp.sqrt(square) for square in squares)
+
+
+def _finish(Z: Any, anchor: Any, weights: Any, scale: bool, xp: Any) -> tuple[Any, Scaling]:
+    """Standardise ``Z``, which is the data less one sample. In NumPy this works in place.
+
+    Subtracting a sample first makes frozen cells exactly zero, and keeps a large mean from
+    swallowing the spread.
+    """
+    used, share = weights > 0, (weights / weights.sum()).astype(Z.dtype)
+    Z *= used
+    mean = Z @ share
+    Z -= mean[..., None]
+    variance = np.einsum("...n,...n,n->...", Z, Z, share) if xp is np else (Z * Z) @ share
+    live = variance != 0
+    center = anchor + mean
+    if scale:
+        scales = _balance(variance, xp)
+        Z *= 1 / outer(scales)[..., None]
+        energy = variance / outer(scales) ** 2
+    else:
+        scales = tuple(np.ones(size, Z.dtype) for size in variance.shape)
+        Z += (center * live).astype(Z.dtype)[..., None]
+        energy, center = variance + live * center**2, center * ~live
+    Z *= used
+    return Z, Scaling(center, center - center.astype(Z.dtype), scales, live, energy)
+
+
+def _on_host(
+    X: np.ndarray, weights: np.ndarray, scale: bool, dtype: np.dtype
+) -> tuple[Any, Scaling]:
+    anchor = X[np.argmax(weights > 0)].astype(np.float64)
+    Z = aligned_empty((*X.shape[1:], len(X)), dtype)
+    run = max(32, 2**15 // max(anchor.size, 1))  # transposing in runs keeps to the cache
+    for start in range(0, len(X), run):
+        part = slice(start, start + run)
+        Z[..., part] = np.moveaxis(X[part] - anchor, 0, -1)
+    return _finish(Z, anchor, weights, scale, np)
+
+
+def _traced(X: Array, weights: Array, scale: bool, dtype: np.dtype) -> tuple[Any, Scaling]:
+    with jax.default_matmul_precision("highest"):
+        Z = jnp.moveaxis(X, 0, -1).astype(dtype)
+        # A product picks the sample without gathering a sharded X.
+        anchor = Z @ (jnp.arange(len(X)) == jnp.argmax(weights > 0)).astype(dtype)
+        return _finish(Z - anchor[..., None], anchor, weights, scale, jnp)
+
+
+_on_device = jax.jit(_traced, static_argnums=(2, 3))
+
+
+def standardized(X: Any, weights: Any, scale: bool, dtype: np.dtype) -> tuple[Any, Scaling]:
+    """One standardised copy of ``X`` with the samples last. Samples of weight 0 become zeros."""
+    return (_on_host if namespace(X, weights) is np else _on_device)(X, weights, scale, dtype)
+
+
+def prepare(samples: Samples, standardize: bool, dtype: np.dtype) -> Data:
+    """Standardise X and the covariates, and make samples of weight 0 harmless."""
+    weights, family, n = samples.weights, samples.family, len(samples.X)
+    X, scaling = standardized(samples.X, weights, standardize, dtype)
+    covariates, covariate_scaling = standardized(samples.covariates, weights, standardize, dtype)
+    xp = namespace(samples.y, weights, samples.offset, covariates)
+    used = weights > 0
+    y = xp.where(used, samples.y.T, xp.asarray(samples.y)[xp.argmax(used)][..., None]).T
+    offset = np.zeros((family.n_outputs, n)) if samples.offset is None else samples.offset.T * used
+    likelihood = Likelihood(
+        family, y, weights, offset, xp.concatenate([np.ones((1, n)), covariates])
+    )
+    return cast_floats(Data(X, likelihood, scaling, covariate_scaling), dtype)

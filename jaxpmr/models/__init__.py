@@ -1,0 +1,1 @@
+"""How factors make a coefficient, and the objective that the solvers minimise."""

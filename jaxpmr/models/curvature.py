@@ -1,0 +1,99 @@
+"""Second-order models of the loss in all parameters at once, in the order of :func:`flatten`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpmr.models.problem import Params, Problem
+
+
+def flatten(params: Params) -> Array:
+    """The factors and then ``fixed``, as one vector."""
+    return jnp.concatenate([part.ravel() for part in (*params.factors, params.fixed)])
+
+
+def unflatten(vector: Array, like: Params) -> Params:
+    """The inverse of :func:`flatten`."""
+    shapes = (*like.factors, like.fixed)
+    pieces = jnp.split(vector, np.cumsum([part.size for part in shapes])[:-1])
+    parts = [piece.reshape(part.shape) for piece, part in zip(pieces, shapes, strict=True)]
+    return Params(tuple(parts[:-1]), parts[-1])
+
+
+class Jacobian(NamedTuple):
+    """Derivatives of the linear predictors. Each parameter moves just one output."""
+
+    rows: Array  #: (parameters, n)
+    output: np.ndarray  #: which output each parameter moves
+
+    @classmethod
+    def of_designs(cls, designs: list[Array], n_outputs: int) -> "Jacobian":
+        """Stack designs of shape (size, components, n)."""
+        output = [
+            np.tile(np.repeat(np.arange(n_outputs), width // n_outputs), size)
+            for size, width, _ in (design.shape for design in designs)
+        ]
+        rows = [design.reshape(-1, design.shape[-1]) for design in designs]
+        return cls(jnp.concatenate(rows), np.concatenate(output))
+
+    @classmethod
+    def at(cls, problem: Problem, params: Params) -> "Jacobian":
+        """The Jacobian in all of ``params``: one pass over X for each mode."""
+        model, factors = problem.model, params.factors
+        designs = [model.design(problem.X, factors, mode) for mode in range(len(factors))]
+        fixed = jnp.repeat(problem.likelihood.covariates[:, None], model.n_outputs, axis=1)
+        return cls.of_designs([*designs, fixed], model.n_outputs)
+
+    def pull_back(self, slope: Array) -> Array:
+        """``J' slope``."""
+        if len(slope) == 1:
+            return self.rows @ slope[0]
+        return (self.rows * slope[self.output]).sum(-1)
+
+    def gram(self, curvature: Array, other: "Jacobian | None" = None) -> Array:
+        """``J' W K`` for per-sample Hessians ``W``; with ``K = J``, the Gauss-Newton matrix."""
+        right = self if other is None else other
+        if len(curvature) == 1:
+            return self.rows @ (right.rows * curvature[0, 0]).T
+        order = np.argsort(self.output, kind="stable")
+        by_output = self.rows[order].reshape(len(curvature), -1, self.rows.shape[-1])
+        blocks = lax.map(
+            lambda pair: pair[0] @ (right.rows * pair[1][right.output]).T, (by_output, curvature)
+        )
+        return blocks.reshape(len(order), -1)[np.argsort(order)]
+
+
+def coupling_matrix(problem: Problem, params: Params, pulled: Array) -> Array:
+    """What the Hessian has beyond Gauss-Newton, given the loss's gradient in the coefficient."""
+    factors = params.factors
+    sizes = [part.size for part in (*factors, params.fixed)]
+    blocks = [[jnp.zeros((a, b), pulled.dtype) for b in sizes] for a in sizes]
+    same_component = jnp.eye(factors[0].shape[1], dtype=pulled.dtype)[:, None]
+    for b in range(len(factors)):
+        for a in range(b):
+            pairs = problem.model.coupling(pulled, factors, a, b)
+            block = pairs.transpose(0, 2, 1)[..., None] * same_component
+            blocks[a][b] = block.reshape(sizes[a], sizes[b])
+            blocks[b][a] = blocks[a][b].T
+    return jnp.block(blocks)
+
+
+def penalty_model(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """Gradient and Hessian of penalties that are sums over rows. Valid at nonzero entries only."""
+    width = params.factors[0].shape[1]
+    identity = np.eye(width, dtype=params.fixed.dtype)
+    gradients, strips = [], []
+    for regularizer, factor in zip(problem.regularizers, params.factors, strict=True):
+        gradient, along = jax.linearize(jax.grad(regularizer.value), factor)
+        # Rows do not interact, so one probe for each component covers all rows.
+        strip = jax.vmap(along, out_axes=2)(identity[:, None] + jnp.zeros_like(factor))
+        gradients.append(gradient)
+        strips.append(jnp.where(jnp.isfinite(strip), strip, 0).reshape(-1, width))
+    strips.append(jnp.zeros((params.fixed.size, width), params.fixed.dtype))
+    stacked = jnp.concatenate(strips)
+    row, component = np.divmod(np.arange(len(stacked)), width)
+    hessian = jnp.where(jnp.asarray(row) == row[:, None], stacked @ identity[:, component], 0)
+    return flatten(Params(tuple(gradients), jnp.zeros_like(params.fixed))), hessian

@@ -1,0 +1,39 @@
+"""A matrix of free coefficients whose rows are the groups: the ordinary group lasso's model."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpmr.models.factored import Factored, Factors
+
+
+@dataclass(frozen=True)
+class Grouped(Factored):
+    """``B = U V'`` with V fixed at the identity, so that the one factor is the coefficient."""
+
+    group_size: int = 1
+
+    def n_parameters(self, sizes: tuple[int, ...], rank: int) -> int:
+        return sizes[0] * self.group_size
+
+    def coef(self, factors: Factors) -> Array:
+        return factors[0][None]
+
+    def as_cp(self, factors: Factors) -> Factors:
+        return factors[0], jnp.eye(factors[0].shape[1], dtype=factors[0].dtype)
+
+    def design(self, X: Array, factors: Factors, mode: int) -> Array:
+        return X
+
+    def mode_means(self, cells: Array) -> Factors:
+        return (cells.mean(1),)
+
+    def free(self, live: Array, components: Array) -> Factors:
+        return (live,)
+
+    def factorize(self, coef: Array, rank: int) -> Factors:
+        return (coef[0],)
+
+    def width(self, shape: tuple[int, ...], rank: int) -> int:
+        return shape[1]

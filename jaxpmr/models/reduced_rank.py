@@ -1,0 +1,91 @@
+"""Sparse reduced-rank regression, with V eliminated as in Dubois, Delmas and Obozinski.
+
+For ``V'V = I``, the least ``|Y - X U V'|^2 / 2`` is ``|Y|^2 / 2 + |X U|^2 / 2 - |Y' X U|_*``.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpmr.models.problem import Regularizer
+
+
+def polar(matrix: Array) -> Array:
+    """The orthonormal factor of a polar decomposition, and a subgradient of the trace norm."""
+    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ReducedRank:
+    """The objective in U, of shape (p, rank). X is centred and carries the root of the weights."""
+
+    X: Array  #: (p, n)
+    gram: Array | None  #: X'X, where that is the smaller thing to multiply by
+    cross: Array  #: X'Y
+    total: Array  #: |Y|^2
+    regularizer: Regularizer
+
+    def rotation(self, U: Array) -> Array:
+        """The best V for this U."""
+        in_use = self.regularizer.free.any(0)
+        return jnp.where(in_use, polar(self.cross.T @ U), 0)
+
+    def coef(self, U: Array) -> Array:
+        """What the stopping rule watches. U has the row norms of ``U V'``, and is cheaper."""
+        return U
+
+    def spread(self, U: Array) -> Array:
+        """``|X U|^2 / 2``, the loss's only curved term once V is fixed."""
+        return 0.5 * (
+            jnp.square(U.T @ self.X).sum() if self.gram is None else jnp.vdot(U, self.gram @ U)
+        )
+
+    def loss_given(self, U: Array, pull: Array) -> Array:
+        """The loss with V held fixed, where ``pull = X'Y V``. It bounds the loss from above."""
+        return 0.5 * self.total + self.spread(U) - jnp.vdot(U, pull)
+
+    def pull(self, U: Array) -> Array:
+        """``X'Y V`` at the best V. No gradient flows through the SVD, where it could be NaN.
+
+        None is needed: V is optimal, so its change has no first-order effect on the loss.
+        """
+        return self.cross @ lax.stop_gradient(self).rotation(lax.stop_gradient(U))
+
+    def loss(self, U: Array) -> Array:
+        """Half the residual sum of squares."""
+        return self.loss_given(U, self.pull(U))
+
+    def objective(self, U: Array) -> Array:
+        """Loss plus penalty."""
+        return self.loss(U) + self.regularizer.value(U)
+
+    def rounding(self, objective: Array) -> Array:
+        """Changes of the objective below this are rounding error."""
+        return 16 * jnp.finfo(self.total.dtype).eps * (self.total + abs(objective))
+
+    def curvatures(self) -> Array:
+        """The diagonal of X'X."""
+        diagonal = jnp.square(self.X).sum(1) if self.gram is None else jnp.diag(self.gram)
+        return jnp.where(diagonal > 0, diagonal, jnp.maximum(diagonal.max(), 1e-30))
+
+    def residual(self, U: Array) -> Array:
+        """The proximal gradient, as the share of Y's size by which it would move the fit."""
+        curvatures = self.curvatures()
+        step = 1 / (8 * curvatures.max())
+        slope = (U - self.regularizer.prox(U - step * jax.grad(self.loss)(U), step)) / step
+        return jnp.sqrt(jnp.sum(jnp.square(slope) / curvatures[:, None]) / self.total)
+
+    def ridge_solution(self, Y: Array, ridge: Array) -> Array:
+        """The paper's closed form, ``W* Q_r``. With ``ridge = 0`` it is the least-norm solution."""
+        left, values, right = jnp.linalg.svd(self.X, full_matrices=False)
+        kept = values > values.max() * max(self.X.shape) * jnp.finfo(values.dtype).eps
+        scale = jnp.where(kept, lax.rsqrt(jnp.where(kept, values**2 + ridge, 1)), 0)[:, None]
+        whitened = scale * values[:, None] * (right @ Y)
+        width = self.regularizer.free.shape[1]
+        directions = jnp.linalg.svd(whitened, full_matrices=False)[2][:width].T
+        directions = jnp.pad(directions, ((0, 0), (0, width - directions.shape[1])))
+        return jnp.where(self.regularizer.free, left @ (scale * whitened @ directions), 0)

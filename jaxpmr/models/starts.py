@@ -1,0 +1,148 @@
+"""Starting points. Each maps a problem and a key to parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpmr.models.factored import Factors, generic_direction, reduce_to
+from jaxpmr.models.problem import Params, Problem, choose
+from jaxpmr.penalties.base import row_norms
+
+_MARGINAL_STEPS = 8
+_TRUNCATED_POWER_STEPS = 20
+
+
+def _rank(problem: Problem) -> int:
+    return problem.regularizers[0].free.shape[1] // problem.model.n_outputs
+
+
+def _masked(problem: Problem, factors: Factors) -> Factors:
+    return problem.masked(Params(factors, problem.null.fixed)).factors
+
+
+def _unit_columns(factor: Array) -> Array:
+    norms = row_norms(factor.T)
+    return factor / jnp.where(norms > 0, norms, 1)
+
+
+def feasible(problem: Problem, params: Params) -> Params:
+    """Project onto the penalties' constraints, by a prox with a step of zero."""
+    zero = jnp.zeros((), problem.X.dtype)
+    pairs = zip(problem.regularizers, params.factors, strict=True)
+    return params._replace(factors=tuple(r.prox(factor, zero) for r, factor in pairs))
+
+
+def nudged(problem: Problem, params: Params) -> Params:
+    """Move slightly off ``params``: a component that is zero is stationary, and would stay zero."""
+    factors = []
+    for factor in params.factors:
+        norms = row_norms(factor)[:, None]
+        noise = generic_direction(factor.shape, factor) * len(factor) ** 0.5
+        factors.append(factor + 1e-3 * norms * noise)
+    return params._replace(factors=_masked(problem, tuple(factors)))
+
+
+def _scaled(problem: Problem, factors: Factors) -> Params:
+    """Give a direction the size that lowers the loss most, within a factor of 2."""
+    baseline = problem.likelihood.baseline(problem.null.fixed)
+    direction = problem.inner(problem.model.coef(factors))
+    weights = problem.likelihood.weights
+    spread = jnp.sqrt((weights * jnp.square(direction)).sum() / weights.sum())
+    sizes = problem.null.unit * 2.0 ** jnp.arange(-7, 2, dtype=direction.dtype)
+    sizes /= jnp.where(spread > 0, spread, 1)
+    losses = jax.vmap(lambda size: problem.likelihood.loss(baseline + size * direction))(sizes)
+    size = sizes[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+    return Params(tuple(f * size ** (1 / len(factors)) for f in factors), problem.null.fixed)
+
+
+def _within_constraints(problem: Problem, target: Array, factors: Factors) -> Factors:
+    """Truncated power iteration: refit each factor to ``target``, then project it."""
+    zero = jnp.zeros((), target.dtype)
+    repeated = jnp.repeat(target, _rank(problem), axis=0)
+    sizes = row_norms(factors[0].T)
+
+    def sweep(_: int, units: Factors) -> Factors:
+        for m, regularizer in enumerate(problem.regularizers):
+            others = [unit.T @ unit for o, unit in enumerate(units) if o != m]
+            overlap = jnp.triu(jnp.prod(jnp.stack(others), axis=0), 1)
+            overlap *= jnp.kron(jnp.eye(len(target)), jnp.ones((_rank(problem),) * 2)).astype(bool)
+            explained = (units[m] * sizes ** len(units)) @ overlap  # by the earlier components
+            update = regularizer.prox((reduce_to(repeated, (m,), units) - explained), zero)
+            units = (*units[:m], _unit_columns(update), *units[m + 1 :])
+        return units
+
+    def refined(start: Factors) -> tuple[Array, Factors]:
+        units = lax.fori_loop(0, _TRUNCATED_POWER_STEPS, sweep, tuple(map(_unit_columns, start)))
+        result = tuple(unit * sizes for unit in units)
+        return jnp.vdot(problem.model.coef(result), target), result
+
+    # Signs matter to a one-sided constraint, and flipping two factors changes nothing else.
+    flipped = (-factors[0], -factors[1], *factors[2:])
+    scores, results = lax.map(refined, jax.tree.map(lambda *f: jnp.stack(f), factors, flipped))
+    return choose(scores[0] >= scores[1], *(tuple(r[i] for r in results) for i in (0, 1)))
+
+
+def score(problem: Problem, key: Any) -> Params:
+    """The default: the leading terms of the one-step marginal regressions, sized on the loss."""
+    target = -problem.adjoint(problem.null.slope) / jnp.where(problem.energy > 0, problem.energy, 1)
+    target /= jnp.maximum(abs(target).max(), jnp.finfo(target.dtype).tiny)
+    factors = problem.model.factorize(target, _rank(problem))
+    if any(r.penalty.constrains for r in problem.regularizers) and len(factors) > 1:
+        factors = _within_constraints(problem, target, factors)
+    return nudged(problem, _scaled(problem, _masked(problem, factors)))
+
+
+def marginal(problem: Problem, key: Any) -> Params:
+    """Jeong and Fang's: regress y on each cell alone, and take the singular vectors of the slopes."""
+    likelihood, null = problem.likelihood, problem.null
+    baseline = likelihood.baseline(null.fixed)
+
+    def regress(cell: Array) -> Array:
+        centred = cell - jnp.average(cell, weights=likelihood.weights)
+        reach = 2 * null.unit / jnp.maximum(abs(centred).max(), jnp.finfo(cell.dtype).tiny)
+
+        def newton(_: int, line: tuple[Array, Array]) -> tuple[Array, Array]:
+            slope, curvature = likelihood.derivatives(baseline + line[0] + line[1] * centred)
+            own = jnp.maximum(jnp.einsum("kkn->kn", curvature), 0)
+            h0, h1, h2 = ((own * centred**p).sum(1, keepdims=True) for p in range(3))
+            g0, g1 = ((slope * centred**p).sum(1, keepdims=True) for p in range(2))
+            step = jnp.clip(jnp.nan_to_num((g1 - h1 * g0 / h0) / (h2 - h1**2 / h0)), -reach, reach)
+            return line[0] - (g0 - h1 * step) / h0, line[1] - step
+
+        zeros = jnp.zeros((len(baseline), 1), cell.dtype)
+        return lax.fori_loop(0, _MARGINAL_STEPS, newton, (zeros, zeros))[1][:, 0]
+
+    cells = problem.X.reshape(-1, problem.X.shape[-1])
+    slopes = lax.map(regress, cells, batch_size=min(256, len(cells)))
+    slopes = slopes.T.reshape(-1, *problem.X.shape[:-1])
+    factors = _masked(problem, problem.model.factorize(slopes, _rank(problem)))
+    return Params(tuple(map(_unit_columns, factors)), null.fixed)
+
+
+def mean(problem: Problem, key: Any) -> Params:
+    """Shi, Xu and Baraniuk's: singular vectors of the mean of X, which ignores y, and ``b = 0``."""
+    weights = problem.likelihood.weights
+    average = problem.adjoint(jnp.tile(weights / weights.sum(), (problem.model.n_outputs, 1)))
+    first, *rest = map(_unit_columns, problem.model.factorize(average, _rank(problem)))
+    return Params(_masked(problem, (-first, *rest)), jnp.zeros_like(problem.null.fixed))
+
+
+def random(problem: Problem, key: Any) -> Params:
+    """Normal factors, signed and sized on the loss."""
+    keys = jax.random.split(key, len(problem.regularizers))
+    pairs = zip(keys, problem.regularizers, strict=True)
+    first, *rest = (jax.random.normal(k, r.free.shape, problem.X.dtype) for k, r in pairs)
+    first, *rest = _masked(problem, (first, *rest))
+    direction = problem.inner(problem.model.coef((first, *rest)))
+    return _scaled(problem, (-jnp.sign(jnp.vdot(direction, problem.null.slope)) * first, *rest))
+
+
+STARTS: dict[str, Callable[[Problem, Array], Params]] = {
+    "auto": score,
+    "marginal": marginal,
+    "mean": mean,
+    "random": random,
+}

@@ -1,0 +1,87 @@
+"""What the reduced-rank calls return."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmr._support import STATIC
+from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced
+from jaxpmr.fitting.results import Solved
+from jaxpmr.fitting.samples import Names
+from jaxpmr.fitting.summary import support_lines
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class ReducedRankFit(Solved):
+    """``E Y = intercept + X @ coef``, in the units that were passed. A path has a leading axis.
+
+    Attributes:
+        coef: (p, k).
+        intercept: (k,).
+        factors: U of shape (p, rank) and an orthonormal V of shape (k, rank): ``coef = U @ V.T``.
+        rows: A mask of the selected predictors.
+        loss: Half the residual sum of squares.
+        grid: After selection, the strengths for each rank that was tried, and
+        scores: the criterion there; lower is better.
+
+    The other fields are those of :class:`Fit`.
+    """
+
+    coef: Any
+    intercept: Any
+    factors: tuple[Any, Any]
+    rows: Any
+    rank: Any
+    lam: Any
+    objective: Any
+    loss: Any
+    residual: Any
+    n_iter: Any
+    status: Any
+    history: Any
+    center: Any
+    center_eta: Any
+    grid: Any = None
+    scores: Any = None
+    names: Names = field(default=(None,), metadata=STATIC)
+
+    @property
+    def lams(self) -> Any:
+        """A path's grid."""
+        return self.lam
+
+    @property
+    def supports(self) -> tuple[Any]:
+        """``(rows,)``."""
+        return (self.rows,)
+
+    def predict(self, X: Any) -> Any:
+        """The mean of Y, (n, k)."""
+        X = as_numbers("X", X, keep_on_device=True)
+        if X.shape[1:] != self.center.shape[-1:]:
+            raise ValueError(
+                f"X has shape {X.shape}, but the model needs (samples, {self.center.shape[-1]})."
+            )
+        check_finite("X", X, ("sample", "column"), self.names)
+        coef, center, center_eta = (
+            as_numbers("the fit", part) for part in (self.coef, self.center, self.center_eta)
+        )
+        origin = center.reshape(-1, X.shape[1])[0]
+        with jax.default_matmul_precision("highest"):
+            return (
+                (X - origin) @ coef
+                + (origin - center)[..., None, :] @ coef
+                + center_eta[..., None, :]
+            )
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        title = "Reduced-rank regression"
+        if is_traced(self):
+            return f"{title}, traced", []
+        if np.ndim(self.status):
+            return f"{title}, a batch of shape {self.status.shape}", [self._status_line()]
+        lines = [*support_lines(self.supports, self.names), self._status_line()]
+        return f"{title}, rank {int(self.rank)}, lam {float(self.lam):.4g}", lines

@@ -1,0 +1,47 @@
+"""Penalties on a factor, each a ``value`` and a ``prox``. Pass one, or one for each mode."""
+
+from collections.abc import Callable
+
+from jaxpmr._support import lookup
+from jaxpmr.penalties.base import Penalty, per_class, row_norms, soft_threshold
+from jaxpmr.penalties.entries import bounds, elastic_net, lasso, nonnegative, ridge, unpenalised
+from jaxpmr.penalties.fused import fused
+from jaxpmr.penalties.groups import group_lasso, group_mcp, group_scad, sparse_group
+from jaxpmr.penalties.limits import l0, top_groups
+
+__all__ = [
+    "bounds",
+    "elastic_net",
+    "fused",
+    "group_lasso",
+    "group_mcp",
+    "group_scad",
+    "l0",
+    "lasso",
+    "nonnegative",
+    "per_class",
+    "ridge",
+    "row_norms",
+    "soft_threshold",
+    "sparse_group",
+    "top_groups",
+]
+
+BUILT_IN: dict[str, Callable[[], Penalty]] = {
+    "adaptive_group_lasso": group_lasso,
+    "group_lasso": lambda: group_lasso(weights=None),
+    "sparse_group": sparse_group,
+    "group_mcp": group_mcp,
+    "group_scad": group_scad,
+    "lasso": lasso,
+    "ridge": ridge,
+    "elastic_net": elastic_net,
+    "nonnegative": nonnegative,
+    "fused": fused,
+    "none": unpenalised,
+}
+
+
+def as_penalty(penalty: str | Penalty) -> Penalty:
+    """Look a penalty up by name, or pass one through."""
+    return penalty if isinstance(penalty, Penalty) else lookup("penalty", penalty, BUILT_IN)()

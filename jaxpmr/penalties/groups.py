@@ -1,0 +1,109 @@
+"""Penalties on the norms of a factor's rows, which drop whole rows and columns of the coefficient."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpmr.penalties.base import Penalty, row_norms, soft_threshold, with_row_norms
+
+Weights = Literal["adaptive"] | ArrayLike | None
+
+
+def _check_weights(size: int, weights: Any, **_: Any) -> None:
+    if np.shape(weights) not in [(), (size,)]:
+        raise ValueError(
+            f"Penalty weights have shape {np.shape(weights)} but their mode has size {size}. "
+            "Pass one penalty for each mode, as in penalty=(for_rows, for_columns)."
+        )
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("Penalty weights must be finite and at least 0.")
+
+
+def _weighted(name: str, value: Any, prox: Any, weights: Weights, **params: Any) -> Penalty:
+    adaptive = isinstance(weights, str)
+    if adaptive and weights != "adaptive":
+        raise ValueError(f"weights must be 'adaptive', None or an array, not {weights!r}.")
+    given = np.asarray(weights, float) if isinstance(weights, list | tuple) else weights
+    params |= {"weights": 1.0 if adaptive or weights is None else given, "width": None}
+    kinks: Any = "entries" if "l1_ratio" in params else "rows"
+    return Penalty(value, prox, params, name, adaptive, kinks, check=_check_weights)
+
+
+def _strengths(factor: Array, lam: Array, weights: Any = 1.0, width: Any = None) -> Array:
+    """``lam * gamma * w_j``, where Jeong and Fang's gamma is the root of a group's length."""
+    return lam * (factor.shape[1] if width is None else width) ** 0.5 * weights
+
+
+def _group_value(factor: Array, lam: Array, **scales: Any) -> Array:
+    return jnp.sum(_strengths(factor, lam, **scales) * row_norms(factor))
+
+
+def _group_prox(factor: Array, lam: Array, step: Array, **scales: Any) -> Array:
+    threshold = step * _strengths(factor, lam, **scales)
+    return with_row_norms(factor, soft_threshold(row_norms(factor), threshold))
+
+
+def group_lasso(weights: Weights = "adaptive") -> Penalty:
+    """``lam * sqrt(r) * sum_j w_j |u_j|``: the default penalty.
+
+    Args:
+        weights: ``"adaptive"`` for one over each row's norm in a pilot fit, ``None`` for ones, or
+            one weight for each row. A weight of 0 leaves its row unpenalised.
+    """
+    return _weighted("group lasso", _group_value, _group_prox, weights)
+
+
+def _sparse_value(factor: Array, lam: Array, l1_ratio: Array, **scales: Any) -> Array:
+    entries = lam * l1_ratio * abs(factor).sum()
+    return entries + _group_value(factor, lam * (1 - l1_ratio), **scales)
+
+
+def _sparse_prox(factor: Array, lam: Array, step: Array, l1_ratio: Array, **scales: Any) -> Array:
+    entries = soft_threshold(factor, step * lam * l1_ratio)
+    return _group_prox(entries, lam * (1 - l1_ratio), step, **scales)
+
+
+def sparse_group(l1_ratio: ArrayLike = 0.5, weights: Weights = None) -> Penalty:
+    """``l1_ratio`` times the lasso plus ``1 - l1_ratio`` times the group lasso."""
+    return _weighted("sparse group lasso", _sparse_value, _sparse_prox, weights, l1_ratio=l1_ratio)
+
+
+def _folded(norm: Array, start: Any, knot: Any) -> Array:
+    """A curve with slope 1 up to ``start``, which then falls evenly to 0 at ``knot``."""
+    capped = jnp.minimum(norm, knot)
+    return capped - jnp.maximum(capped - start, 0) ** 2 / (2 * (knot - start))
+
+
+def _folded_value(factor: Array, lam: Array, start: Any, knot: Any, **scales: Any) -> Array:
+    return jnp.sum(_strengths(factor, lam, **scales) * _folded(row_norms(factor), start, knot))
+
+
+def _folded_prox(
+    factor: Array, lam: Array, step: Array, start: Any, knot: Any, **scales: Any
+) -> Array:
+    # The best of the three pieces' minimisers, so that it is exact for any step.
+    norm, tau = row_norms(factor), step * _strengths(factor, lam, **scales)
+    bend = 1 - tau / (knot - start)
+    middle = start + (norm - tau - start) / jnp.where(bend > 0, bend, 1)
+    candidates = jnp.stack(
+        [jnp.clip(norm - tau, 0, start), jnp.clip(middle, start, knot), jnp.maximum(norm, knot)]
+    )
+    cost = 0.5 * (candidates - norm) ** 2 + tau * _folded(candidates, start, knot)
+    return with_row_norms(factor, jnp.take_along_axis(candidates, cost.argmin(0)[None], 0)[0])
+
+
+def group_mcp(knot: ArrayLike = 1.0, weights: Weights = None) -> Penalty:
+    """The minimax concave penalty: a group lasso whose slope falls to 0 at the norm ``knot``.
+
+    The textbook form has ``knot = gamma * lam``. The loss here is a sum over samples, so ``lam``
+    grows with n, and the knot is given apart from it.
+    """
+    return _weighted("group MCP", _folded_value, _folded_prox, weights, start=0.0, knot=knot)
+
+
+def group_scad(knot: Any = 1.0, a: Any = 3.7, weights: Weights = None) -> Penalty:
+    """SCAD: a group lasso up to the norm ``knot / a``, whose slope then falls to 0 at ``knot``."""
+    return _weighted("group SCAD", _folded_value, _folded_prox, weights, start=knot / a, knot=knot)

@@ -1,0 +1,43 @@
+"""What the host-side calls share: float64 on a CPU, with X in NumPy."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from jaxpmr.families import Family
+from jaxpmr.fitting.arrays import as_numbers, is_traced
+from jaxpmr.fitting.samples import Samples, check_samples
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+SAMPLE_KEYWORDS = ("weights", "offset", "covariates", "trials", "row_names", "col_names")
+
+
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """Run ``function`` in float64 on a CPU, whatever the global settings are."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_traced(args, kwargs, jax.device_put(0)):
+            raise TypeError(
+                f"{function.__name__} runs on the host, so it cannot be traced. Use pmr.sweep to "
+                "run many, or pmr.fit and pmr.path under jit and vmap."
+            )
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(jax.enable_x64(True))
+            if jax.default_backend() != "cpu":
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def samples_of(X: Any, y: Any, family: str | Family, options: Mapping[str, Any]) -> Samples:
+    """Check the data and those of ``options`` that describe them, and bring X to the host."""
+    samples = check_samples(X, y, family, **{name: options.get(name) for name in SAMPLE_KEYWORDS})
+    return replace(samples, X=as_numbers("X", samples.X))

@@ -1,0 +1,107 @@
+"""Accelerated proximal alternating linearised minimisation: Yang and Min's Algorithm 1."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpmr._support import lookup
+from jaxpmr.models.curvature import flatten
+from jaxpmr.models.problem import Params, Problem, choose
+from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
+from jaxpmr.solvers.driver import Solver, State
+
+
+class _Memory(NamedTuple):
+    previous: Params
+    beta: Array
+    t: Array  # of the fixed schedule
+    gradient: Array  # of the loss, as the last sweep met it
+    Ls: Array
+
+
+@dataclass(frozen=True)
+class APALM(Solver):
+    """Extrapolate all blocks at once, keep that point only if it is no worse, then take one
+    proximal step for each factor and one for the intercept. The objective never rises.
+
+    The defaults are the paper's. A family without a Lipschitz bound gets a searched step.
+
+    Attributes:
+        momentum: ``"adaptive"`` is APALM+, ``"nesterov"`` is APALM (Table II), and ``"none"`` is
+            plain block proximal gradient.
+        beta: The first momentum of APALM+.
+        beta_max: Its upper limit.
+        rate: What it is multiplied by after a success and divided by after a failure.
+        gamma: Steps are ``1 / (gamma * Lipschitz constant)``.
+        rule_only: Stop as soon as the paper's rule (8) holds. If the stationarity residual is
+            still above ``tol`` then, the status is ``STALLED``. By default both must hold.
+    """
+
+    momentum: Literal["adaptive", "nesterov", "none"] = "adaptive"
+    beta: float = 0.6
+    beta_max: float = 0.9999
+    rate: float = 1.3
+    gamma: float = 1.5
+    rule_only: bool = False
+    min_tol: ClassVar[float] = 1e-3
+
+    def __post_init__(self) -> None:
+        lookup("momentum", self.momentum, dict.fromkeys(["adaptive", "nesterov", "none"]))
+
+    def init(self, problem: Problem, params: Params) -> State:
+        """Start at rest."""
+        objective = problem.objective(params)
+        beta = jnp.full_like(objective, self.beta if self.momentum == "adaptive" else 0)
+        unseen = jnp.full_like(flatten(params), jnp.inf)
+        memory = _Memory(params, beta, jnp.ones_like(beta), unseen, first_guesses(problem, params))
+        return State(params, objective, memory)
+
+    def step(self, problem: Problem, state: State) -> State:
+        """Lines 2 to 12 of Algorithm 1."""
+        params, memory = state.params, state.memory
+        beta, t, Ls = memory.beta, memory.t, memory.Ls
+        if self.momentum != "none":
+            ahead = jax.tree.map(lambda w, old: w + beta * (w - old), params, memory.previous)
+            # A point that breaks a sparsity limit has an infinite objective, and is rejected.
+            kept = problem.objective(ahead) <= state.objective
+            params = choose(kept, ahead, params)
+            if self.momentum == "adaptive":
+                beta = jnp.where(
+                    kept, jnp.minimum(self.beta_max, self.rate * beta), beta / self.rate
+                )
+            else:
+                t = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
+                beta = (memory.t - 1) / t
+
+        slopes = []
+        for mode in range(len(params.factors)):
+            block = Block.of(problem, params, mode)
+            point = block.point(params)
+            gradient = jax.grad(block.loss)(point)
+            if problem.likelihood.family.lipschitz is None:
+                point, _, L = backtrack(block, point, longer(block, params, Ls[mode], 0.5), 2)
+            else:
+                L = self.gamma * lipschitz_constant(block)
+                point = block.descend(point, gradient, L)._replace(fixed=point.fixed)
+            params, Ls = block.put(params, point), Ls.at[mode].set(L)
+            slopes.append(gradient.factor)
+
+        slope = jax.grad(block.loss)(point).fixed
+        if problem.likelihood.family.lipschitz is not None:
+            point = point._replace(fixed=point.fixed - slope / L)
+        params = block.put(params, point)
+        memory = _Memory(state.params, beta, t, flatten(Params(tuple(slopes), slope)), Ls)
+        return State(params, block.loss(point) + problem.penalty(params), memory)
+
+    def settled(self, problem: Problem, old: State, new: State, tol: Array) -> Array:
+        """Equation (8): per sample, the objective moved under 1e-5 or its gradient under 1e-4."""
+        n = problem.likelihood.weights.sum()
+        turned = jnp.linalg.norm(new.memory.gradient - old.memory.gradient)
+        return (abs(new.objective - old.objective) / n < 1e-5) | (turned / n < 1e-4)
+
+    def gives_up(self, settled: Array) -> Array:
+        """With ``rule_only``, whenever the rule holds."""
+        return settled & self.rule_only

@@ -1,0 +1,51 @@
+"""Block coordinate proximal descent: Algorithm 2 of Jeong and Fang, and of Shi, Xu and Baraniuk."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+
+from jaxpmr._support import lookup
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
+from jaxpmr.solvers.driver import Solver, State
+
+
+@dataclass(frozen=True)
+class BCPD(Solver):
+    """One proximal gradient step for each factor in turn.
+
+    Attributes:
+        steps: ``"lipschitz"`` takes the valid Lipschitz constant, and guarantees descent.
+            ``"printed"`` takes Jeong and Fang's (22) and (23) as printed, which do not.
+            ``"adaptive"`` is Shi, Xu and Baraniuk's search (13) to (16), which guarantees descent
+            with far longer steps. A family without a Lipschitz bound always gets the search.
+        eta: The search first tries the last ``L / eta``, and then multiplies it by ``eta``.
+    """
+
+    steps: Literal["lipschitz", "printed", "adaptive"] = "lipschitz"
+    eta: float = 2.0
+
+    def __post_init__(self) -> None:
+        lookup("step rule", self.steps, dict.fromkeys(["lipschitz", "printed", "adaptive"]))
+
+    def init(self, problem: Problem, params: Params) -> State:
+        """The memory is each block's last ``L``."""
+        return State(params, problem.objective(params), first_guesses(problem, params))
+
+    def step(self, problem: Problem, state: State) -> State:
+        """Equations (14) and (15) for U, then (16) and (17) for V."""
+        params, Ls = state.params, state.memory
+        search = self.steps == "adaptive" or problem.likelihood.family.lipschitz is None
+        for mode in range(len(params.factors)):
+            block = Block.of(problem, params, mode)
+            point = block.point(params)
+            if search:
+                L = longer(block, params, Ls[mode], 1 / self.eta)
+                point, loss, L = backtrack(block, point, L, self.eta)
+            else:
+                L = lipschitz_constant(block, printed=self.steps == "printed")
+                point = block.descend(point, jax.grad(block.loss)(point), L)
+                loss = block.loss(point)
+            params, Ls = block.put(params, point), Ls.at[mode].set(L)
+        return State(params, loss + problem.penalty(params), Ls)

@@ -1,0 +1,171 @@
+"""The one loop that runs every solver."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. Results hold it as an integer array, so that it can be batched."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    NON_FINITE = 3
+    SEPARATED = 4
+    INVALID_INPUT = 5
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.MAX_ITER: "ran out of iterations; raise max_iter",
+    Status.STALLED: (
+        "stalled before reaching tol, most likely at the precision of its floats; "
+        "loosen tol or use float64"
+    ),
+    Status.NON_FINITE: "met a non-finite objective; check the data, the family and the penalty",
+    Status.SEPARATED: (
+        "found perfect separation, so no finite unpenalised estimate exists; use lam > 0"
+    ),
+    Status.INVALID_INPUT: "was given an invalid response, weight, rank or lam under a trace",
+}
+_RUNNING = -1
+
+
+class State(NamedTuple):
+    """What a solver carries from one iteration to the next."""
+
+    params: Any
+    objective: Array
+    memory: Any = ()  #: the solver's own: steps, momentum
+
+
+class Solution(NamedTuple):
+    """Where the loop ended, and how."""
+
+    params: Any
+    objective: Array
+    residual: Array
+    n_iter: Array
+    status: Array
+    history: Array | None
+    memory: Any  #: the solver's own, at the end
+
+
+@dataclass(frozen=True)
+class Solver:
+    """An algorithm. Subclasses are frozen dataclasses that define ``step``, and often ``init``."""
+
+    max_iter: ClassVar[int] = 10_000  #: the default iteration limit
+    min_tol: ClassVar[float] = 0.0  #: the default tolerance is no tighter than this
+    patience: ClassVar[int] = 200  #: iterations without progress before it counts as stalled
+
+    def suited_to(self, problem: Any) -> "Solver":
+        """The solver that actually runs. Only the default chooses another than itself."""
+        return self
+
+    def init(self, problem: Any, params: Any) -> State:
+        """The state before the first iteration."""
+        return State(params, problem.objective(params))
+
+    def step(self, problem: Any, state: State) -> State:
+        """One iteration."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(problem, state).")
+
+    def settled(self, problem: Any, old: State, new: State, tol: Array) -> Array:
+        """Jeong and Fang's stopping rule (24), with ``|F|`` since F may be negative."""
+        before, after = problem.coef(old.params), problem.coef(new.params)
+        moved = jnp.linalg.norm((after - before).ravel()) / (1 + jnp.linalg.norm(before.ravel()))
+        gained = abs(new.objective - old.objective) / (1 + abs(old.objective))
+        return jnp.maximum(moved, gained) <= tol
+
+    def residual(self, problem: Any, state: State) -> Array:
+        """The stationarity residual at ``state``."""
+        return problem.residual(state.params)
+
+    def gives_up(self, settled: Array) -> Array:
+        """Whether to stop although the residual is still large."""
+        return jnp.zeros_like(settled)
+
+
+class _Loop(NamedTuple):
+    state: State
+    n_iter: Array
+    status: Array
+    residual: Array
+    best: Array  # the objective and the residual when each last improved
+    idle: Array
+    history: Array | None
+
+
+def run(
+    solver: Solver, problem: Any, params: Any, tol: Array, max_iter: Array, history: int = 0
+) -> Solution:
+    """Iterate until the solver's own rule holds *and* the stationarity residual is within ``tol``.
+
+    A short step can look like convergence, so the rule alone is not trusted. The residual costs
+    two passes over X and is computed only once progress has become small.
+
+    Args:
+        solver: The algorithm.
+        problem: Anything with ``coef``, ``objective``, ``residual`` and ``rounding``.
+        params: The start.
+        tol: Tolerance for the rule and the residual.
+        max_iter: Iteration limit.
+        history: Length of the record of objectives, or 0 for none.
+    """
+    first = solver.init(problem, params)
+    unknown = jnp.full_like(first.objective, jnp.inf)
+    eps = jnp.finfo(unknown.dtype).eps
+
+    def iterate(loop: _Loop) -> _Loop:
+        state, n_iter = solver.step(problem, loop.state), loop.n_iter + 1
+        settled = solver.settled(problem, loop.state, state, tol)
+        descended = state.objective < loop.best[0] - problem.rounding(state.objective)
+        last = n_iter >= max_iter
+        residual = lax.cond(
+            settled | ~descended | last,
+            lambda: jnp.maximum(solver.residual(problem, state), eps),
+            lambda: unknown,
+        )
+        improved = jnp.stack([descended, residual < 0.99 * loop.best[1]])
+        idle = jnp.where(improved.any(), 0, loop.idle + 1)
+        stuck = (idle >= solver.patience) | solver.gives_up(settled)
+        outcomes = {
+            Status.NON_FINITE: ~jnp.isfinite(state.objective) | jnp.isnan(residual),
+            Status.CONVERGED: (settled | stuck) & (residual <= tol),
+            Status.STALLED: stuck,
+            Status.MAX_ITER: last,
+        }
+        status = jnp.asarray(_RUNNING, jnp.int32)
+        for outcome, happened in reversed(outcomes.items()):
+            status = jnp.where(happened, int(outcome), status)
+        best = jnp.where(improved, jnp.stack([state.objective, residual]), loop.best)
+        record = None if loop.history is None else loop.history.at[n_iter].set(state.objective)
+        return _Loop(state, n_iter, status, residual, best, idle, record)
+
+    zero = jnp.zeros((), jnp.int32)
+    record = (
+        jnp.full(history, jnp.nan, unknown.dtype).at[0].set(first.objective) if history else None
+    )
+    status = jnp.where(max_iter > 0, zero + _RUNNING, int(Status.MAX_ITER))
+    start = _Loop(first, zero, status, unknown, jnp.stack([first.objective, unknown]), zero, record)
+    end = lax.while_loop(lambda loop: loop.status == _RUNNING, iterate, start)
+    state = end.state
+    return Solution(
+        state.params,
+        state.objective,
+        end.residual,
+        end.n_iter,
+        end.status,
+        end.history,
+        state.memory,
+    )

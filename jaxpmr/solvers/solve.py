@@ -1,0 +1,66 @@
+"""The driver as a JAX function that batches well and can be differentiated."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from jaxpmr.solvers.driver import Solution, Solver, run
+from jaxpmr.solvers.implicit import solution_tangent
+
+
+def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
+    """Call ``function`` so that, on a CPU, ``vmap`` runs its lanes one after another.
+
+    A batched ``while_loop`` makes every lane wait for the slowest at every level of nesting, and
+    a CPU has no idle units to make that up. Accelerators keep the ordinary batched form.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*args)
+    # A penalty or family may close over a batched value, which must become an argument.
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    evaluate = sequential_vmap(
+        lambda consts, flat: jax.core.eval_jaxpr(traced.jaxpr, consts, *flat)
+    )
+    return jax.tree.structure(shapes).unflatten(
+        evaluate(list(traced.consts), jax.tree.leaves(args))
+    )
+
+
+def run_batched(
+    solver: Solver, history: int, problem: Any, start: Any, tol: Array, max_iter: Array
+) -> Solution:
+    """The driver's loop, in the form that suits ``vmap`` on this hardware."""
+
+    def loop(problem: Any, start: Any, tol: Array, max_iter: Array) -> Solution:
+        return run(solver, problem, start, tol, max_iter, history)._replace(memory=None)
+
+    return lane_by_lane(loop, problem, start, tol, max_iter)
+
+
+_solve = jax.custom_jvp(run_batched, nondiff_argnums=(0, 1))
+
+
+@_solve.defjvp
+def _solve_jvp(
+    solver: Solver, history: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Solution, Solution]:
+    def zeros(x: Array) -> Any:
+        is_float = jnp.issubdtype(x.dtype, jnp.floating)
+        return jnp.zeros_like(x) if is_float else np.zeros(x.shape, jax.dtypes.float0)
+
+    solution = _solve(solver, history, *primals)
+    with jax.default_matmul_precision("highest"):
+        params, objective = solution_tangent(primals[0], solution.params, tangents[0])
+    return solution, jax.tree.map(zeros, solution)._replace(params=params, objective=objective)
+
+
+def solve(
+    solver: Solver, problem: Any, start: Any, tol: Array, max_iter: Array, history: int = 0
+) -> Solution:
+    """Run ``solver`` from ``start``. Derivatives come from the optimality conditions, not the loop."""
+    return _solve(solver.suited_to(problem), history, problem, start, tol, max_iter)

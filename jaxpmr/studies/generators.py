@@ -1,0 +1,219 @@
+"""Simulated data from JAX keys. Every generator works under ``jit`` and ``vmap``."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+from jax.typing import ArrayLike
+
+from jaxpmr._support import lookup
+from jaxpmr.families import Family, as_family
+from jaxpmr.fitting.request import as_key
+from jaxpmr.fitting.results import supports_of
+
+Sampler = Callable[..., Array]
+
+
+class Simulation(NamedTuple):
+    """A data set, and the truth behind it."""
+
+    X: Array
+    y: Array
+    coef: Array
+    supports: tuple[Array, ...]
+
+    @property
+    def rows(self) -> Array:
+        """A mask of the rows that matter."""
+        return self.supports[0]
+
+    @property
+    def cols(self) -> Array:
+        """A mask of the columns that matter."""
+        return self.supports[1]
+
+
+def paper_coef() -> np.ndarray:
+    """Jeong and Fang's 10 x 10 coefficient, rebuilt from MATLAB's default random stream."""
+    stream = np.random.RandomState(5489)
+    U, V = (2 * stream.rand(*shape).T - 1 for shape in [(3, 10), (10, 3)])
+    U[::2], V[:, 1::2] = 0, 0
+    return U @ V
+
+
+def random_coef(
+    key: Any,
+    shape: tuple[int, ...] = (10, 10),
+    rank: int = 3,
+    active: tuple[int, ...] | None = None,
+) -> Array:
+    """A coefficient whose factors are uniform on (-1, 1), and zero outside the active indices.
+
+    Args:
+        active: How many indices of each mode matter; they are placed at random. By default every
+            second one does, as in the paper.
+    """
+    product = jnp.ones(rank)
+    for mode, (size, mode_key) in enumerate(
+        zip(shape, random.split(as_key(key), len(shape)), strict=True)
+    ):
+        values, places = random.split(mode_key)
+        if active is None:
+            kept = jnp.arange(size) % 2 == (mode + 1) % 2 if size > 1 else jnp.ones(1, bool)
+        else:
+            kept = random.permutation(places, size) < active[mode]
+        factor = random.uniform(values, (size, rank), minval=-1, maxval=1) * kept[:, None]
+        product = product[..., None, :] * factor
+    return product.sum(-1)
+
+
+def _correlate(X: Array, axis: int, correlation: float) -> Array:
+    """Give neighbours along ``axis`` the correlation ``correlation ** distance``."""
+    index = np.arange(X.shape[axis])
+    root = np.linalg.cholesky(correlation ** abs(index[:, None] - index))
+    return jnp.moveaxis(jnp.moveaxis(X, axis, -1) @ root.T.astype(X.dtype), -1, axis)
+
+
+#: The correlation between neighbouring rows, and between neighbouring columns. For the last, the
+#: draft gives only "0.5^|j-k|" and a spatial scale of 0.3; we read the scale as exp(-0.3 distance).
+DESIGNS = {
+    "iid": (),
+    "row_correlated": (0.5,),
+    "spatio_temporal": (float(np.exp(-0.3)), 0.5),
+}
+
+
+def _tweedie(key: Array, mean: Array, phi: Any, power: Any) -> Array:
+    count_key, amount_key = random.split(key)
+    count = random.poisson(count_key, mean ** (2 - power) / (phi * (2 - power)))
+    amount = random.gamma(amount_key, jnp.maximum(count, 1) * (2 - power) / (power - 1))
+    return jnp.where(count > 0, amount * phi * (power - 1) * mean ** (power - 1), 0)
+
+
+def _negative_binomial(key: Array, mean: Array, phi: Any, size: Any) -> Array:
+    rate_key, count_key = random.split(key)
+    return random.poisson(count_key, mean * random.gamma(rate_key, size, mean.shape) / size)
+
+
+_SAMPLERS: dict[str, Sampler] = {
+    "gaussian": lambda key, mean, phi: mean + phi**0.5 * random.normal(key, mean.shape),
+    "bernoulli": lambda key, mean, phi: random.bernoulli(key, mean),
+    "probit": lambda key, mean, phi: random.bernoulli(key, mean),
+    "binomial": lambda key, mean, phi, trials: random.binomial(key, trials, mean),
+    "poisson": lambda key, mean, phi: random.poisson(key, mean),
+    "negative_binomial": _negative_binomial,
+    "gamma": lambda key, mean, phi: mean * phi * random.gamma(key, 1 / phi, mean.shape),
+    "exponential": lambda key, mean, phi: mean * random.exponential(key, mean.shape),
+    "inverse_gaussian": lambda key, mean, phi: random.wald(key, mean * phi) / phi,
+    "tweedie": _tweedie,
+    "huber": lambda key, mean, phi, delta: mean + phi**0.5 * random.t(key, 3, mean.shape),
+    "multinomial": lambda key, mean, phi: random.categorical(key, jnp.log(mean)),
+}
+
+
+def simulate(
+    key: Any,
+    n: int,
+    family: str | Family = "bernoulli",
+    *,
+    coef: ArrayLike | None = None,
+    design: str = "iid",
+    response: Literal["draw", "mean"] | Sampler = "draw",
+    nsr: ArrayLike = 0.0,
+    noise_scale: Literal["entry", "formula"] = "entry",
+    observe: Literal["noisy", "clean"] = "noisy",
+    intercept: ArrayLike = 0.0,
+    dispersion: ArrayLike = 1.0,
+    trials: ArrayLike = 10,
+) -> Simulation:
+    """Jeong and Fang's simulation, for any family, with each reading of their text as an option.
+
+    The response always depends on ``X + E``, as their formula says.
+
+    Args:
+        key: A JAX key or a seed.
+        n: The number of samples.
+        family: For ``"multinomial"``, ``coef`` has a leading axis of classes.
+        coef: The truth. By default a new :func:`random_coef` for each key; see :func:`paper_coef`.
+        design: ``"iid"``, ``"row_correlated"`` or ``"spatio_temporal"``.
+        response: ``"draw"`` samples y from the family. ``"mean"`` is its mean, such as a
+            proportion. For a family of your own, pass ``sampler(key, mean)``.
+        nsr: The noise-to-signal ratio.
+        noise_scale: The noise's spread is ``nsr`` times that of an ``"entry"`` of X, or, by the
+            paper's ``"formula"``, times the mean Frobenius norm of X.
+        observe: Return ``X + E``, or the ``"clean"`` X.
+        intercept: b.
+        dispersion: For the families that have one.
+        trials: For the binomial family.
+    """
+    family = as_family(family)
+    classes = family.n_outputs != 1
+    keys = random.split(as_key(key), 5)
+    if coef is None:
+        count = family.n_outputs or 3
+        coef = (
+            jax.vmap(random_coef)(random.split(keys[0], count)) if classes else random_coef(keys[0])
+        )
+    coef = jnp.asarray(coef, float)
+    shape = coef.shape[classes:]
+    X = random.normal(keys[1], (n, *shape))
+    for mode, correlation in enumerate(lookup("design", design, DESIGNS)):
+        X = _correlate(X, mode + 1, correlation)
+    norm = jnp.linalg.norm(X.reshape(n, -1), axis=1).mean()
+    sigma = nsr * lookup("noise_scale", noise_scale, {"entry": 1.0, "formula": norm})
+    noisy = X + sigma * random.normal(keys[2], X.shape)
+    eta = intercept + noisy.reshape(n, -1) @ coef.reshape(*coef.shape[:classes], -1).T
+    mean = jax.vmap(family.mean)(eta)
+    if callable(response):
+        y = response(keys[3], mean)
+    elif lookup("response", response, {"draw": True, "mean": False}):
+        extra = {"trials": trials} if family.name == "binomial" else family.params
+        name = family.name.removesuffix("_reference")
+        y = lookup("family to draw from", name, _SAMPLERS)(keys[3], mean, dispersion, **extra)
+    else:
+        y = mean
+    seen = lookup("observe", observe, {"noisy": noisy, "clean": X})
+    return Simulation(seen, y.astype(X.dtype), coef, supports_of(coef.reshape(-1, *shape)))
+
+
+def block_classes(
+    key: Any, n: int, size: int, recipe: Literal["text", "fixed"] = "text", block: int = 20
+) -> Simulation:
+    """Yang and Min's two classes of normal noise, which differ in their upper left block.
+
+    Classes alternate, so any leading share of the samples is balanced.
+
+    Args:
+        recipe: ``"text"`` conditions the block on ``v1' X v2 + 1`` being at least 0.5 (class 0) or
+            at most -0.5 (class 1). ``"fixed"`` follows the authors' code, and plants one block in
+            each class: plus or minus ``A'A`` for a normal A, less half the identity.
+    """
+    noise_key, first, second = random.split(as_key(key), 3)
+    X, y = random.normal(noise_key, (n, size, size)), jnp.arange(n) % 2
+    if lookup("recipe", recipe, {"text": True, "fixed": False}):
+        pattern = -jnp.outer(*random.uniform(first, (2, block)))
+        norm = jnp.linalg.norm(pattern)
+        lower, upper = jnp.where(y == 1, 1.5, -jnp.inf), jnp.where(y == 1, jnp.inf, 0.5)
+        wanted = random.truncated_normal(second, lower / norm, upper / norm)
+        corner = X[:, :block, :block]
+        shift = wanted - (corner * pattern).sum((1, 2)) / norm
+        corner += shift[:, None, None] * pattern / norm
+    else:
+        A = random.normal(first, (block, block))
+        pattern = A.T @ A
+        corner = (2 * y - 1)[:, None, None] * pattern - 0.5 * jnp.eye(block)
+    coef = jnp.zeros((size, size)).at[:block, :block].set(pattern)
+    return Simulation(
+        X.at[:, :block, :block].set(corner), y.astype(X.dtype), coef, supports_of(coef[None])
+    )
+
+
+def shifted_classes(key: Any, n: int, size: int) -> Simulation:
+    """Shi, Xu and Baraniuk's scaling test: normal noise, plus 1 in one class and less 1 in the other."""
+    y = jnp.arange(n) % 2
+    X = random.normal(as_key(key), (n, size, size)) + (2 * y - 1)[:, None, None]
+    coef = jnp.ones((size, size))
+    return Simulation(X, y.astype(X.dtype), coef, supports_of(coef[None]))

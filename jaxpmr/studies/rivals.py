@@ -1,0 +1,84 @@
+"""The three methods that Jeong and Fang compare against.
+
+Each is tuned by the same code, prior and criterion as :func:`jaxpmr.select`, takes its keywords,
+and returns a :class:`Selection`. Only the model differs.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpmr.families import Family
+from jaxpmr.fitting.path import DEFAULT_TOL, check_grid
+from jaxpmr.fitting.request import make_request
+from jaxpmr.fitting.samples import Samples
+from jaxpmr.models.grouped import Grouped
+from jaxpmr.selection.candidates import FLOAT, Settings
+from jaxpmr.selection.host import SAMPLE_KEYWORDS, on_host, samples_of
+from jaxpmr.selection.results import Selection
+from jaxpmr.selection.select import SEED_TOL, select, select_with
+
+
+def structured_lasso(
+    X: Any, y: Any, family: str | Family = "gaussian", **options: Any
+) -> Selection:
+    """Zhao and Leng's rank-one model with the penalty ``|a|_1 |b|_1``.
+
+    Once the scales of a and b are balanced, that penalty has the stationary points of a lasso on
+    each factor, at another strength.
+    """
+    return select(X, y, family, ranks=1, penalty="lasso", **options)
+
+
+@on_host
+def row_column(X: Any, y: Any, family: str | Family = "gaussian", **options: Any) -> Selection:
+    """An adaptive group lasso on the rows, and then one on the columns of the rows that remain."""
+    return _in_sequence(samples_of(X, y, family, options), options, first=0)
+
+
+@on_host
+def column_row(X: Any, y: Any, family: str | Family = "gaussian", **options: Any) -> Selection:
+    """An adaptive group lasso on the columns, and then one on the rows of those that remain."""
+    return _in_sequence(samples_of(X, y, family, options), options, first=1)
+
+
+def _in_sequence(samples: Samples, options: dict[str, Any], first: int) -> Selection:
+    if len(samples.shape) != 2 or min(samples.shape) == 1 or samples.family.n_outputs > 1:
+        raise ValueError(
+            "The sequential rivals need a matrix predictor and a response without classes."
+        )
+    options = {name: value for name, value in options.items() if name not in SAMPLE_KEYWORDS}
+    opening = _select_groups(samples, first, **options)
+    if not opening.rows.any():
+        return opening
+    # Zeroing the dropped groups freezes them, and keeps the shape and so the compilation.
+    kept = np.expand_dims(opening.supports[first], 1 - first)
+    closing = _select_groups(replace(samples, X=samples.X * kept), 1 - first, **options)
+    if opening.probabilities is None or closing.probabilities is None:
+        return closing
+    by_mode = {first: opening.probabilities[first], 1 - first: closing.probabilities[1 - first]}
+    return replace(closing, probabilities=(by_mode[0], by_mode[1]))
+
+
+def _select_groups(
+    samples: Samples, mode: int, n_lams: int = 20, standardize: bool = True, **options: Any
+) -> Selection:
+    """The ordinary adaptive group lasso, whose groups are the indices of one mode."""
+    if mode == 1:
+        samples = replace(samples, X=samples.X.swapaxes(1, 2), names=samples.names[::-1])
+    tol = SEED_TOL if options.get("criterion", "evidence") == "evidence" else DEFAULT_TOL
+    plan, request = make_request(samples, FLOAT, rank=1, lam=1.0, default_tol=tol)
+    settings = Settings(
+        replace(plan, model=Grouped(group_size=samples.shape[1])), request, (1,), standardize, 1
+    )
+    chosen = select_with(settings, samples, check_grid(n_lams, None, FLOAT), **options)
+    return chosen if mode == 0 else replace(_transposed(chosen), paths=_transposed(chosen.paths))
+
+
+def _transposed(fit: Any) -> Any:
+    modes = ["factors", "supports", "names"] + ["probabilities"] * bool(
+        getattr(fit, "probabilities", None)
+    )
+    swapped = {name: getattr(fit, name)[::-1] for name in modes}
+    return replace(fit, coef=fit.coef.mT, center=fit.center.mT, **swapped)

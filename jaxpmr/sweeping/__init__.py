@@ -1,0 +1,1 @@
+"""Functions run over named grids."""

@@ -1,0 +1,39 @@
+"""The command line."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+import jax
+
+from paper_figures.run import Run
+
+STUDIES = ["jeong_fang", "readings", "selection", "dryer", "shi", "yang_min", "dubois", "real_data"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m paper_figures", description=__doc__)
+    parser.add_argument(
+        "studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)}; all by default"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="a few small runs, into paper_figures/quick"
+    )
+    parser.add_argument("--out", type=Path, help="the folder for results")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with the data sets that real_data needs"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(STUDIES):
+        parser.error(f"no study is called {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    here = Path(__file__).parent
+    out = arguments.out or here / ("quick" if arguments.quick else "results")
+    cache = (arguments.out or here) / "cache"
+    run = Run(out, cache, arguments.quick, arguments.data)
+    for study in arguments.studies or STUDIES:
+        importlib.import_module(f"paper_figures.{study}").build(run)
+
+
+if __name__ == "__main__":
+    main()
