@@ -67,9 +67,10 @@ def check_penalty(penalty: Penalty, shape: tuple[int, int] = (6, 3)) -> None:
                 moved = prox(factor, lam, step)
                 if not (np.isfinite(moved).all() and np.isfinite(value(moved, lam))):
                     raise CheckError(
-                        f"prox, or value at its result, is NaN or infinite for a factor with a row of zeros "
-                        f"(lam={lam}, step={step}). Guard each division, as in x / jnp.where(norm > 0, norm, 1), "
-                        "and make prox return a point that value allows."
+                        "prox, or value at its result, is NaN or infinite for a factor with a row "
+                        f"of zeros (lam={lam}, step={step}). Guard each division, as in x / "
+                        "jnp.where(norm > 0, norm, 1), and make prox return a point that value "
+                        "allows."
                     )
         for size, lam, step in [
             (1, 1.0, 1.0),
@@ -82,7 +83,8 @@ def check_penalty(penalty: Penalty, shape: tuple[int, int] = (6, 3)) -> None:
         moved = prox(draws.normal(size=shape), 0.1, 0.1)
         if not np.isfinite(np.where(moved != 0, jax.grad(value)(moved, 1.0), 0)).all():
             raise CheckError(
-                "value has a non-finite gradient at nonzero entries. Guard each root, log and division."
+                "value has a non-finite gradient at nonzero entries. Guard each root, log and "
+                "division."
             )
 
 
@@ -108,9 +110,9 @@ def _check_minimises(
     )
     if not costs[0] <= np.nanmin(costs) + 1e-9 * (1 + abs(costs[0])) or not np.isfinite(costs[0]):
         raise CheckError(
-            f"prox does not minimise |z - factor|^2 / 2 + step * value(z, lam): at lam={lam}, step={step} it "
-            f"reaches {costs[0]:.6g}, and another point {np.nanmin(costs):.6g}. Check that it uses step * lam, "
-            "and that value has the same constants."
+            f"prox does not minimise |z - factor|^2 / 2 + step * value(z, lam): at lam={lam}, "
+            f"step={step} it reaches {costs[0]:.6g}, and another point {np.nanmin(costs):.6g}. "
+            "Check that it uses step * lam, and that value has the same constants."
         )
 
 
@@ -154,9 +156,9 @@ def check_family(family: Family, y: Any = None) -> None:
             )
             if len(bad := np.argwhere(~np.isfinite(found[name]))):
                 raise CheckError(
-                    f"{name} is NaN or non-finite at eta={etas[bad[0, 0]]}, y={y[bad[0, 1]]}. If that y is not "
-                    "allowed, set valid= or pass y=. Otherwise use stable forms such as jax.nn.softplus, and "
-                    "keep both branches of a jnp.where finite."
+                    f"{name} is NaN or non-finite at eta={etas[bad[0, 0]]}, y={y[bad[0, 1]]}. If "
+                    "that y is not allowed, set valid= or pass y=. Otherwise use stable forms "
+                    "such as jax.nn.softplus, and keep both branches of a jnp.where finite."
                 )
         means = np.asarray(jax.vmap(mean)(etas))
         if not np.isfinite(means).all():
@@ -173,6 +175,7 @@ def _check_agreement(nll: Any, etas: np.ndarray, means: np.ndarray) -> None:
     before, after = slopes(etas - 1, means), slopes(etas + 1, means)
     if ((before > 0) | (after < 0)).sum() > len(etas) // 3:
         raise CheckError(
-            "mean and nll disagree: y = mean(eta) is not best explained by eta. Check that both use the same "
-            "link, that the arguments are in the order (eta, y), and that nll is the negative log-likelihood."
+            "mean and nll disagree: y = mean(eta) is not best explained by eta. Check that both "
+            "use the same link, that the arguments are in the order (eta, y), and that nll is the "
+            "negative log-likelihood."
         )

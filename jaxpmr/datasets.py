@@ -7,6 +7,8 @@ import numpy as np
 from jaxpmr._support import require
 from jaxpmr.fitting.options import check_count
 
+__all__ = ["Dataset", "load_dryer"]
+
 _ABNORMAL_BATCHES = range(34, 62)
 
 

@@ -17,6 +17,21 @@ from jax.typing import ArrayLike
 
 from jaxpmr._support import STATIC, lookup
 
+__all__ = [
+    "bernoulli",
+    "binomial",
+    "exponential",
+    "gamma",
+    "gaussian",
+    "huber",
+    "inverse_gaussian",
+    "multinomial",
+    "negative_binomial",
+    "poisson",
+    "probit",
+    "tweedie",
+]
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -263,7 +263,7 @@ def sweep(
     values = values.reshape(len(result.axes[hue]) if hue else 1, len(result.axes[x]), -1)
     ax, places = _axes(ax), axis_labels(result.axes[x])
     for i, line in enumerate(values):
-        error = np.ma.filled(line.std(1) / np.sqrt(np.maximum(line.count(1) - 1, 1)), np.nan)
+        error = np.ma.filled(line.std(1) / np.sqrt(np.maximum(np.ma.count(line, 1) - 1, 1)), np.nan)
         label = f"{hue} = {axis_labels(result.axes[hue])[i]}" if hue else None
         ax.errorbar(
             places,

@@ -96,8 +96,8 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, bytes
         raise ValueError(f"{path} is damaged, or is not a jaxpmr model file.") from error
     if header["version"] > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {header['version']}, which is newer than the {FORMAT_VERSION} that "
-            "this jaxpmr reads. Upgrade jaxpmr."
+            f"{path} has format version {header['version']}, which is newer than the "
+            f"{FORMAT_VERSION} that this jaxpmr reads. Upgrade jaxpmr."
         )
     return header, members
 

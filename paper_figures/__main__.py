@@ -26,13 +26,13 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
         parser.error(f"no study is called {', '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
     here = Path(__file__).parent
     out = arguments.out or here / ("quick" if arguments.quick else "results")
     cache = (arguments.out or here) / "cache"
     run = Run(out, cache, arguments.quick, arguments.data)
-    for study in arguments.studies or STUDIES:
-        importlib.import_module(f"paper_figures.{study}").build(run)
+    with jax.enable_x64(True):
+        for study in arguments.studies or STUDIES:
+            importlib.import_module(f"paper_figures.{study}").build(run)
 
 
 if __name__ == "__main__":

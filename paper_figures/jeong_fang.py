@@ -37,9 +37,9 @@ def all_methods(seed: int, n: int, **reading: Any) -> dict[str, Any]:
 
 def summarise(run: Run, **cell: Any) -> list[dict[str, Any]]:
     """A line for each method: the mean of each measure, and the spread of the accuracy."""
-    lines = []
-    for method, measures in run.repeated(all_methods, **cell).items():
-        frame = pd.DataFrame(measures.item())
+    lines, found = [], run.repeated(all_methods, **cell)
+    for method in METHODS:
+        frame = pd.DataFrame(found[method].item())[list(studies.Accuracy._fields)]
         lines.append(
             {**cell, "method": method, **frame.mean(), "accuracy_sd": frame.accuracy.std()}
         )

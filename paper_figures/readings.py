@@ -33,8 +33,4 @@ def build(run: Run) -> None:
             | {name: found.mean() for name, found in run.repeated(by_criterion, **cell).items()}
         )
     run.table("jeong_fang_readings", lines)
-    sizes = run.either([100, 200], [100])
-    run.table(
-        "jeong_fang_bernoulli",
-        [line for n in sizes for line in summarise(run, n=n, response="draw")],
-    )
+    run.table("jeong_fang_bernoulli", summarise(run, n=100, response="draw"))

@@ -32,7 +32,7 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
     if is_traced(value):
         return value
     if isinstance(value, jax.Array):
-        devices = value.sharding.device_set
+        devices: Any = value.sharding.device_set
         if keep_on_device and (len(devices) > 1 or next(iter(devices)).platform != "cpu"):
             return _with_automatic_axes(value)
         if not value.is_fully_addressable:
@@ -42,7 +42,9 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
     if hasattr(value, "toarray"):
         raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.toarray().")
     try:
-        array = np.asarray(value.astype(float).filled(np.nan) if np.ma.isMA(value) else value)
+        array = np.asarray(
+            np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else value
+        )
         if array.dtype.kind in "biuf":
             return array
         if array.dtype.kind in "OV":

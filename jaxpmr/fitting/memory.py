@@ -35,7 +35,8 @@ def check_memory(what: str, needed: float, array: Any = None) -> None:
     if needed > available:
         raise MemoryError(
             f"{what} would need about {needed / 2**30:,.1f} GiB, and there is only "
-            f"{available / 2**30:,.1f} GiB. Ask for less, use float32, or shard X over more devices."
+            f"{available / 2**30:,.1f} GiB. Ask for less, use float32, or shard X over more "
+            "devices."
         )
 
 

@@ -57,7 +57,9 @@ def check_penalties(
     penalty: Penalties, shape: tuple[int, ...], dtype: np.dtype
 ) -> tuple[Penalty, ...]:
     """One penalty for each mode. ``None`` leaves a mode unpenalised."""
-    given = list(penalty) if isinstance(penalty, list | tuple) else [penalty] * len(shape)
+    given: list[Any] = (
+        list(penalty) if isinstance(penalty, list | tuple) else [penalty] * len(shape)
+    )
     if len(given) != len(shape):
         raise ValueError(f"Got {len(given)} penalties for a predictor with {len(shape)} modes.")
     penalties = tuple(as_penalty("none" if one is None else one) for one in given)

@@ -128,7 +128,8 @@ def compiled_path(
     order = jnp.argsort(lams)
     results = _follow(plan, problem, request, start, lams[order], doublings)
     results = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], results)
-    fits = jax.vmap(lambda result: engine.to_fit(problem, data, *result, request.rank))(results)
+    convert = functools.partial(engine.to_fit, problem, data, rank=request.rank)
+    fits = jax.vmap(convert)(*results)
     return retyped(fits, Path), results[0].params
 
 

@@ -56,10 +56,8 @@ def make_request(
     named = isinstance(init, str)
     if named:
         lookup("init", init, STARTS)
-    if n_starts > 1 or (named and init == "random"):
-        key = as_key(key)
-    else:
-        key = None
+    is_random = n_starts > 1 or (named and init == "random")
+    key = as_key(key) if is_random else None
     plan = Plan(
         Factored(samples.family.n_outputs),
         room,

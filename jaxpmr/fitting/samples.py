@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.families import Family, as_family
-from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, namespace
+from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, namespace, working_dtype
+from jaxpmr.fitting.memory import check_memory
 
 Names = tuple[tuple[str, ...] | None, ...]
 
@@ -65,6 +66,7 @@ def check_samples(
     X = as_numbers("X", X, keep_on_device=True)
     if X.ndim < 2 or 0 in X.shape:
         raise ValueError(f"X must have shape (samples, rows, columns, ...), not {X.shape}.")
+    check_memory(f"A copy of X, of shape {X.shape},", X.size * working_dtype(X).itemsize, X)
     names = check_names(given, X.shape[1:])
     check_finite("X", X, ("sample", *mode_labels(X.ndim - 1)), names)
 

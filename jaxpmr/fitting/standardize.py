@@ -124,7 +124,9 @@ def prepare(samples: Samples, standardize: bool, dtype: np.dtype) -> Data:
     xp = namespace(samples.y, weights, samples.offset, covariates)
     used = weights > 0
     y = xp.where(used, samples.y.T, xp.asarray(samples.y)[xp.argmax(used)][..., None]).T
-    offset = np.zeros((family.n_outputs, n)) if samples.offset is None else samples.offset.T * used
+    offset: Any = (
+        np.zeros((family.n_outputs, n)) if samples.offset is None else samples.offset.T * used
+    )
     likelihood = Likelihood(
         family, y, weights, offset, xp.concatenate([np.ones((1, n)), covariates])
     )

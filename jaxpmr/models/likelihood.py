@@ -1,8 +1,9 @@
 """A family together with the samples: the loss as a function of the linear predictor."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -41,6 +42,10 @@ class Likelihood:
         family = self.family
         per_sample = eta[0] if family.n_outputs == 1 else eta.T
         nll = jax.vmap(lambda eta, y: family.nll(eta, y, **family.params))(per_sample, self.y)
+        message = "a family's nll must give one number for each sample"
+        chex.assert_shape(
+            nll, self.weights.shape, custom_message=message, exception_type=ValueError
+        )
         return nll.astype(eta.dtype)
 
     def loss(self, eta: Array) -> Array:
@@ -97,7 +102,7 @@ class Likelihood:
         magnitude = jnp.sum(self.weights * abs(self.terms(eta))) + jnp.sum(abs(slope * eta))
         return Null(fixed, slope, information, unit, magnitude)
 
-    def _newton_step(self, fixed: Array, damping: Array) -> Array:
+    def _newton_step(self, fixed: Array, damping: Any) -> Array:
         slope, curvature = self.derivatives(self.baseline(fixed))
         gradient = self.covariates @ slope.T
         hessian = jnp.einsum("an,kln,bn->akbl", self.covariates, curvature, self.covariates)

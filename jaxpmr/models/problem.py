@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +13,11 @@ from jaxpmr._support import STATIC
 from jaxpmr.models.factored import Factored, Factors
 from jaxpmr.models.likelihood import Likelihood, Null
 from jaxpmr.penalties.base import Penalty
+
+_WRONG_SHAPE: dict[str, Any] = {
+    "custom_message": "a penalty's value must be one number, and its prox a whole factor",
+    "exception_type": ValueError,
+}
 
 
 class Params(NamedTuple):
@@ -46,7 +52,9 @@ class Regularizer:
 
     def _apply(self, function: Any, factor: Array, *step: Array, out_axis: int) -> Array:
         def call(part: Array) -> Array:
-            return jnp.asarray(function(part, self.lam, *step, **self.penalty.params))
+            result = jnp.asarray(function(part, self.lam, *step, **self.penalty.params))
+            chex.assert_shape(result, part.shape if step else (), **_WRONG_SHAPE)
+            return result
 
         if not self.penalty.per_class:
             return call(factor)

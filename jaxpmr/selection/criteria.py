@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from jaxpmr.selection.supports import Scorer, Support
+from jaxpmr.selection.scorer import Scorer
+from jaxpmr.selection.supports import Support
 
 CRITERIA = ("aic", "bic", "ebic")
 

@@ -7,11 +7,13 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.models.problem import Params
-from jaxpmr.selection.supports import Scorer, Support
+from jaxpmr.selection.scorer import Scorer
+from jaxpmr.selection.supports import Support
 
 _MAX_CLIMB = 120  # refits while looking for the best support
 _MAX_SAMPLED = 80  # refits while sampling around it
@@ -230,7 +232,7 @@ def weigh(
     """
     empty = Support.of((frozenset(),) * len(scorer.live), 0)
     null_score = scorer.score(
-        empty, starts[-1]._replace(fixed=np.asarray(scorer.problem.null.fixed))
+        empty, starts[-1]._replace(fixed=jax.device_get(scorer.problem.null.fixed))
     )
     length = len(supports) // len(scorer.settings.ranks)
     runs = [slice(first, first + length) for first in range(0, len(supports), length)]

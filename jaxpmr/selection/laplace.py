@@ -5,11 +5,14 @@ estimated with the fit, by MacKay's updates. The score is Laplace's approximatio
 Gauss-Newton Hessian.
 """
 
+import itertools
+import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpmr.models.curvature import Jacobian, flatten, unflatten
@@ -232,3 +235,21 @@ def refit(
     return Refit(
         solution._replace(params=params, memory=None), loss, jnp.stack([log_ratio, phi]), tau, flips
     )
+
+
+def log_symmetry(refit: Refit, rank: int, outputs: int) -> float:
+    """What Laplace's approximation misses because a matrix's factors are not unique.
+
+    Rotating U and V together changes nothing, so the posterior's peak is a ring, whose volume
+    takes the place of the prior's width in those directions. Trading scale between U and V meets
+    twice the prior's curvature.
+    """
+    if len(refit.solution.params.factors) != 2 or rank == 0:
+        return 0.0
+    U = refit.solution.params.factors[0]
+    U = U.reshape(len(U), outputs, -1).swapaxes(0, 1)
+    strengths = np.linalg.eigvalsh(U.mT @ U)[:, -rank:] / refit.variance
+    pairs = itertools.combinations(np.maximum(strengths.T, 1e-9), 2)
+    radii = sum((0.5 * np.log((a + b) / np.pi) for a, b in pairs), np.zeros(outputs))
+    spheres = sum(math.log(2 * math.pi ** (k / 2) / math.gamma(k / 2)) for k in range(1, rank + 1))
+    return float(np.maximum(radii + spheres - rank * (rank + 1) / 4 * math.log(2), 0).sum())

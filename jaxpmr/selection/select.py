@@ -26,7 +26,8 @@ from jaxpmr.selection.cross_validation import RULES, CrossValidation, cross_vali
 from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.host import on_host
 from jaxpmr.selection.results import Selection
-from jaxpmr.selection.supports import Scorer, Support
+from jaxpmr.selection.scorer import Scorer
+from jaxpmr.selection.supports import Support
 from jaxpmr.solvers.driver import Status
 
 _DEFAULT_MAX_RANK = 3
@@ -165,16 +166,16 @@ def select_with(
     fit = paths[points[chosen]]
     count = scorer.problem.model.n_parameters(support.sizes, support.rank)
     dispersion = scorer.noise.estimate(fit.loss, count + len(scorer.problem.null.fixed))
-    if relax or support.rank == 0:
+    rank = int(fit.rank) if support.rank and not relax else support.rank
+    if relax or (rank == 0 and fit.rows.any()):
         fit, dispersion = scorer.final_fit(support, starts[chosen], fit.lam)
     return retyped(
         fit,
         Selection,
         factors=tuple(
-            factor[..., : settings.plan.model.width(samples.shape, support.rank)]
-            for factor in fit.factors
+            factor[..., : settings.plan.model.width(samples.shape, rank)] for factor in fit.factors
         ),
-        rank=np.int64(support.rank),
+        rank=np.int64(rank),
         names=samples.names,
         criterion=criterion,
         probabilities=finding and _for_each_mode(finding, fit.supports),
@@ -226,7 +227,8 @@ def _report_failures(paths: Path, cv: CrossValidation | None) -> None:
     if status.any():
         worst = Status(int(status.max()))
         warnings.warn(
-            f"{np.count_nonzero(status)} of {status.size} fits did not converge; one {worst.message}. "
+            f"{np.count_nonzero(status)} of {status.size} fits did not converge; one "
+            f"{worst.message}. "
             "See .paths.status" + ("." if cv is None else " and .cv.status."),
             ConvergenceWarning,
             stacklevel=5,

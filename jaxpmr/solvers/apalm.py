@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpmr._support import lookup
 from jaxpmr.models.curvature import flatten
-from jaxpmr.models.problem import Params, Problem, choose
+from jaxpmr.models.problem import Params, Problem, Regularizer, choose
 from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
 from jaxpmr.solvers.driver import Solver, State
 
@@ -20,6 +20,14 @@ class _Memory(NamedTuple):
     t: Array  # of the fixed schedule
     gradient: Array  # of the loss, as the last sweep met it
     Ls: Array
+
+
+def _ridge_strength(regularizer: Regularizer, factor: Array) -> Array:
+    """The penalty's curvature along the factor itself: lambda for a ridge, and 0 for a norm."""
+    bend = jax.grad(jax.grad(lambda scale: regularizer.value(scale * factor)))
+    return jnp.maximum(
+        jnp.nan_to_num(bend(jnp.ones((), factor.dtype)) / jnp.vdot(factor, factor)), 0
+    )
 
 
 @dataclass(frozen=True)
@@ -84,8 +92,10 @@ class APALM(Solver):
             if problem.likelihood.family.lipschitz is None:
                 point, _, L = backtrack(block, point, longer(block, params, Ls[mode], 0.5), 2)
             else:
-                L = self.gamma * lipschitz_constant(block)
-                point = block.descend(point, gradient, L)._replace(fixed=point.fixed)
+                # The paper steps on loss plus ridge with this L. The prox takes the ridge's share.
+                ridge = _ridge_strength(problem.regularizers[mode], point.factor)
+                L = self.gamma * (lipschitz_constant(block) + ridge)
+                point = block.descend(point, gradient, L - ridge)._replace(fixed=point.fixed)
             params, Ls = block.put(params, point), Ls.at[mode].set(L)
             slopes.append(gradient.factor)
 

@@ -24,7 +24,7 @@ class _Inner(NamedTuple):
     loss: Array
     L: Array
     k: Array  # steps since the momentum restarted
-    count: Array
+    tries: Array
     done: Array
 
 
@@ -71,9 +71,9 @@ class BCD(Solver):
             )
             done = block.distance(point, inner.point) <= tol**2 * jnp.sum(jnp.square(point.factor))
             k = jnp.where(restarted, 2, inner.k + 1)
-            return _Inner(point, inner.point, loss, L, k, inner.count + 1, done)
+            return _Inner(point, inner.point, loss, L, k, inner.tries + 1, done)
 
         point = block.point(params)
         counts = jnp.asarray(2), jnp.asarray(0)
         start = _Inner(point, point, jnp.zeros_like(L), L, *counts, jnp.asarray(False))
-        return lax.while_loop(lambda i: ~i.done & (i.count < self.inner_iter), advance, start)
+        return lax.while_loop(lambda i: ~i.done & (i.tries < self.inner_iter), advance, start)

@@ -39,7 +39,7 @@ class _Trial(NamedTuple):
     point: Array  # its zeros are the entries held at zero
     caution: Array  # the damping, relative to the residual
     objective: Array
-    count: Array
+    tries: Array
     accepted: Array
     fresh: Array  # the point is yet to be seeded by a proximal step
 
@@ -111,11 +111,11 @@ class Newton(Solver):
             accepted = objective <= ceiling
             failed = ~accepted & ~(solved & blocked)
             caution = jnp.where(failed, trial.caution * 4, trial.caution)
-            return _Trial(moved, caution, objective, trial.count + 1, accepted, failed)
+            return _Trial(moved, caution, objective, trial.tries + 1, accepted, failed)
 
         no, yes = jnp.asarray(False), jnp.asarray(True)
         first = _Trial(start, caution, state.objective, jnp.asarray(0), no, yes)
-        trial = lax.while_loop(lambda t: ~t.accepted & (t.count < _MAX_TRIALS), attempt, first)
+        trial = lax.while_loop(lambda t: ~t.accepted & (t.tries < _MAX_TRIALS), attempt, first)
         landed = unflatten(jnp.where(trial.accepted, trial.point, start), params)
         balanced = problem.rebalance(landed)
         saving = problem.penalty(landed) - problem.penalty(balanced)

@@ -26,8 +26,8 @@ def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
     evaluate = sequential_vmap(
         lambda consts, flat: jax.core.eval_jaxpr(traced.jaxpr, consts, *flat)
     )
-    return jax.tree.structure(shapes).unflatten(
-        evaluate(list(traced.consts), jax.tree.leaves(args))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), evaluate(list(traced.consts), jax.tree.leaves(args))
     )
 
 

@@ -1,0 +1,57 @@
+"""The ``jaxpmr`` command. JAX is loaded only once there is something to fit."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxpmr._support import require
+
+
+def tell(message: object, prefix: str = "") -> None:
+    """One line on standard error, which leaves standard output to the result."""
+    text = " ".join(str(message).split())
+    print(prefix + "".join(c if c.isprintable() else "?" for c in text), file=sys.stderr)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    tell(message, "warning: ")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Whatever goes wrong ends in one line on standard error, not a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        click = require("click", "cli")
+        from jaxpmr.cli.commands import cli
+
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return cli.main(arguments, "jaxpmr", standalone_mode=False) or 0
+        except click.exceptions.NoArgsIsHelpError as error:
+            print(error.format_message())
+            return 0
+        except click.ClickException as error:
+            tell(error.format_message(), "error: ")
+            return 2
+        except click.Abort:
+            tell("interrupted")
+            return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        if os.environ.get("JAXPMR_TRACEBACK"):
+            raise
+        if isinstance(error, OSError) and error.filename:
+            tell(f"{error.filename}: {error.strerror}.", "error: ")
+        elif isinstance(error, ValueError | ImportError | MemoryError | FloatingPointError):
+            tell(error, "error: ")
+        else:
+            tell(
+                f"{type(error).__name__}: {error}. Set JAXPMR_TRACEBACK=1 to see where.", "error: "
+            )
+    return 1

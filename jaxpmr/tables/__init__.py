@@ -1,0 +1,11 @@
+"""Labelled arrays from DataFrames and from the files that plants export. Needs the ``tables`` extra."""
+
+from jaxpmr._support import require
+
+for _module in ("pandas", "pyarrow"):
+    require(_module, "tables")
+
+from jaxpmr.tables.read import read  # noqa: E402
+from jaxpmr.tables.table import Table, TableError  # noqa: E402
+
+__all__ = ["Table", "TableError", "read"]

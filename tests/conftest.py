@@ -1,0 +1,25 @@
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=[True, False], ids=["float64", "float32"])
+def x64(request, _float64):
+    with jax.enable_x64(request.param):
+        yield request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Compiled programs hold memory mappings, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

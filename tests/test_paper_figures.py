@@ -1,0 +1,25 @@
+"""The quick mode of paper_figures, and its resumption."""
+
+import sys
+
+import pandas as pd
+
+from paper_figures.__main__ import main
+from tests.common import ROOT
+
+
+def test_quick_mode_writes_every_output_and_resumes(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["paper_figures", "--quick", "--out", str(tmp_path)])
+    main()
+    committed = {file.name for file in (ROOT / "paper_figures/results").iterdir()} - {
+        "real_data.csv"
+    }
+    assert committed <= {file.name for file in tmp_path.iterdir()}
+    table = pd.read_csv(tmp_path / "jeong_fang_table2.csv")
+    assert table.published.tolist() == [95.8, 91.6, 92.7, 94.0]
+
+    capsys.readouterr()
+    monkeypatch.setattr(sys, "argv", [*sys.argv, "jeong_fang"])
+    main()
+    assert capsys.readouterr().out == ""  # each cell that is computed is announced
+    assert pd.read_csv(tmp_path / "jeong_fang_table2.csv").equals(table)

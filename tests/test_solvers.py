@@ -1,0 +1,140 @@
+"""One bank of problems that every solver must pass."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax import export
+
+import jaxpmr as pmr
+from jaxpmr import penalties, solvers
+from tests.common import close, planted
+
+MONOTONE = ["auto", "bcpd", "accelerated", "bcd", "apalm+"]
+ANY_STATUS = pytest.mark.filterwarnings("ignore::jaxpmr.fitting.results.ConvergenceWarning")
+
+
+def kkt_violation(X, y, fit, lam):
+    """The group lasso's optimality conditions, worked by hand."""
+    error = np.asarray(fit.predict(X)) - y
+    G, (U, V) = np.tensordot(error, X, 1), map(np.asarray, fit.factors)
+    worst = abs(error.sum())
+    for row, slope in zip([*U, *V], [*(G @ V), *(G.T @ U)], strict=True):
+        size, tau = np.linalg.norm(row), lam * 2**0.5
+        worst = max(
+            worst, np.linalg.norm(slope + tau * row / size) if size else np.linalg.norm(slope) - tau
+        )
+    return worst
+
+
+@pytest.mark.parametrize("solver", MONOTONE)
+@given(seed=st.integers(0, 1000), lam=st.floats(0.5, 20))
+@ANY_STATUS
+def test_the_objective_never_rises_and_converged_means_stationary(solver, seed, lam):
+    X, y = planted("bernoulli", seed=seed)
+    options = {
+        "penalty": "group_lasso",
+        "standardize": False,
+        "history": True,
+        "tol": 1e-6,
+        "max_iter": 3000,
+    }
+    fit = pmr.fit(X, y, "bernoulli", rank=2, lam=lam, solver=solver, **options)
+    history = np.asarray(fit.history)
+    assert np.diff(history[: int(fit.n_iter) + 1]).max() <= 1e-11
+    assert history[int(fit.n_iter)] == fit.objective
+    assert np.isnan(history[int(fit.n_iter) + 1 :]).all()
+    assert fit.converged or solver in ("bcpd", "apalm+")  # their steps are too short to promise it
+    assert not fit.converged or kkt_violation(X, y, fit, lam) < 2e-3
+
+
+OWN_FAMILY = pmr.Family(nll=lambda eta, y: jnp.exp(eta) - y * eta, mean=jnp.exp)
+OWN_PENALTY = pmr.Penalty(
+    value=lambda factor, lam: lam * abs(factor).sum(),
+    prox=lambda factor, lam, step: jnp.sign(factor) * jnp.maximum(abs(factor) - step * lam, 0),
+)
+
+
+@pytest.mark.parametrize("solver", ["auto", "bcpd", "bcd", "apalm+"])
+def test_your_own_family_and_penalty_reach_the_built_in_optimum(solver):
+    X, y = planted("poisson")
+    expected = pmr.fit(X, y, "poisson", lam=30.0, penalty="lasso")
+    fit = pmr.fit(X, y, OWN_FAMILY, lam=30.0, penalty=OWN_PENALTY, solver=solver, tol=1e-7)
+    close(fit.coef, expected.coef, 1e-4)
+    assert np.array_equal(fit.rows, expected.rows)
+
+
+SCHEDULE = optax.cosine_decay_schedule(0.03, 2000)
+
+
+@pytest.mark.parametrize(
+    ("solver", "tol"),
+    [
+        ("lbfgs", 1e-5),
+        (optax.adam(SCHEDULE), 1e-3),
+        (solvers.Optax(optax.adam(SCHEDULE), 20), 2e-2),
+    ],
+)
+@ANY_STATUS
+def test_optax_solvers_reach_the_smooth_optimum(solver, tol):
+    X, y = planted()
+    close(
+        pmr.fit(X, y, rank=2, penalty="ridge", solver=solver).coef,
+        pmr.fit(X, y, rank=2, penalty="ridge").coef,
+        tol,
+    )
+
+
+def test_solvers_say_what_they_cannot_do():
+    X, y = planted()
+    with pytest.warns(UserWarning, match="no exact zeros"):
+        jax.eval_shape(lambda: pmr.fit(X, y, solver=optax.sgd(0.1), penalty="lasso"))
+    with pytest.raises(ValueError, match="cannot keep the constraint"):
+        pmr.fit(X, y, solver="lbfgs", penalty=penalties.l0(2))
+    with pytest.raises(ValueError, match="declare its kinks"):
+        pmr.fit(X, y, solver="newton", penalty=OWN_PENALTY)
+
+
+@ANY_STATUS
+def test_adaptive_momentum_needs_at_most_half_the_iterations():
+    data = pmr.studies.block_classes(0, 200, 40, "text", block=8)
+    options = {
+        "penalty": penalties.l0(0.3),
+        "lam": 2e-4,
+        "history": True,
+        "max_iter": 600,
+        "tol": 0,
+        "init": "random",
+    }
+    plain, adaptive = (
+        pmr.fit(data.X, data.y, "bernoulli", solver=name, **options) for name in ["apalm", "apalm+"]
+    )
+    assert 0 < np.argmax(adaptive.history <= plain.objective) <= plain.n_iter / 2
+
+
+@pytest.mark.parametrize("solver", [*MONOTONE, "apalm", "bpg", "lbfgs"])
+def test_every_solver_lowers_for_cuda_and_tpu(solver):
+    penalty = {"lbfgs": "ridge", "auto": "adaptive_group_lasso"}.get(solver, "group_lasso")
+    shapes = jax.ShapeDtypeStruct((100, 6, 4), np.float32), jax.ShapeDtypeStruct((100,), np.float32)
+    with jax.enable_x64(False):
+        program = jax.jit(
+            lambda X, y: pmr.fit(X, y, "bernoulli", rank=2, solver=solver, penalty=penalty).coef
+        )
+        text = export.export(program, platforms=["cuda", "tpu"])(*shapes).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("solver", ["auto", "forward_backward", "block"])
+def test_reduced_rank_solvers_lower_for_cuda_and_tpu(solver):
+    shapes = jax.ShapeDtypeStruct((50, 8), np.float32), jax.ShapeDtypeStruct((50, 3), np.float32)
+    with jax.enable_x64(False):
+        program = jax.jit(lambda X, Y: pmr.reduced_rank(X, Y, rank=2, solver=solver).coef)
+        assert export.export(program, platforms=["cuda", "tpu"])(*shapes).out_avals[0].shape == (
+            8,
+            3,
+        )
