@@ -107,7 +107,6 @@ def test_adaptive_momentum_needs_at_most_half_the_iterations():
         "history": True,
         "max_iter": 600,
         "tol": 0,
-        "init": "random",
     }
     plain, adaptive = (
         pmr.fit(data.X, data.y, "bernoulli", solver=name, **options) for name in ["apalm", "apalm+"]

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ _MAX_SAMPLED = 80  # refits while sampling around it
 _MAX_STEPS = 500
 _MAX_WORK = 1e11  # floating-point operations, after which sampling stops
 _HOPELESS = 30.0  # nats below a path's best at which its denser supports are skipped
+_CELL_SEEDS = 3
 _DECISIVE = 10.0  # nats
 _MARGIN = 1.0  # nats by which a prediction may fall short of the best and still be tried
 
@@ -52,6 +53,27 @@ def score_path(scorer: Scorer, supports: list[Support], starts: list[Params]) ->
         best = max(best, scores[i])
         behind = behind + is_new if scores[i] < best - _HOPELESS else 0
     return scores
+
+
+def score_strongest_cells(scorer: Scorer) -> None:
+    """Score the single cells that are most correlated with y.
+
+    With more cells than samples, noise drowns a small support in the pilot fit, and so on the paths.
+    """
+    problem = scorer.problem
+    if len(scorer.live) == 1 or np.count_nonzero(problem.energy) <= scorer.noise.n:
+        return
+    X, null, energy = jax.device_get((problem.X, problem.null, problem.energy))
+    pulls = -(X @ null.slope.T) / np.sqrt(np.where(energy > 0, energy, np.inf))[..., None]
+    strengths = np.square(pulls).sum(-1)
+    for place in np.argsort(-strengths, None)[:_CELL_SEEDS]:
+        cell = tuple(map(int, np.unravel_index(place, strengths.shape)))
+        factors: list[Any] = [np.zeros((size, scorer.outputs)) for size in strengths.shape]
+        slopes = pulls[cell] / (null.information * math.sqrt(energy[cell]))
+        for mode, (factor, index) in enumerate(zip(factors, cell, strict=True)):
+            factor[index] = abs(slopes) ** (1 / len(cell)) * (1 if mode else np.sign(slopes))
+        support = Support(tuple(frozenset([index]) for index in cell), 1)
+        scorer.score(support, Params(tuple(factors), null.fixed))
 
 
 def _with_signal(scorer: Scorer) -> dict[Support, float]:
@@ -175,6 +197,10 @@ def explore(scorer: Scorer, draws: np.random.Generator) -> Posterior:
     climb(scorer, ranks)
     while ranks[-1] < scorer.settings.highest_rank and _needs_top_rank(scorer, ranks[-1]):
         ranks.append(ranks[-1] + 1)
+        # A further component may need rows and columns that no single flip would bring in.
+        roomy = [s for s in _with_signal(scorer) if scorer.admits(s._replace(rank=ranks[-1]))]
+        if widest := max(roomy, key=lambda support: math.prod(support.sizes), default=None):
+            scorer.score_from(Support.of(widest.indices, ranks[-1]), widest)
         climb(scorer, ranks)
     visits = _walk(scorer, _best(scorer), ranks, draws)
     total = visits.total()
@@ -239,6 +265,8 @@ def weigh(
     scores = null_score - np.concatenate(
         [score_path(scorer, supports[run], starts[run]) for run in runs]
     )
+    if draws is not None:
+        score_strongest_cells(scorer)
     if not _with_signal(scorer):
         return scores, Finding(empty, [np.zeros(len(live)) for live in scorer.live], 0.0)
     posterior = among_visited(scorer) if draws is None else explore(scorer, draws)

@@ -75,8 +75,12 @@ class Newton(Solver):
         return state.memory[0].residual
 
     def settled(self, problem: Any, old: State, new: State, tol: Array) -> Array:
-        """The error left after a Newton step is about the square of that step."""
-        return super().settled(problem, old, new, jnp.sqrt(tol))
+        """The error left after a Newton step is about the square of that step.
+
+        float32's tolerance is too loose for that to hold yet, so it gets a margin.
+        """
+        margin = 0.1 if new.objective.dtype == jnp.float32 else 1
+        return super().settled(problem, old, new, margin * jnp.sqrt(tol))
 
     def step(self, problem: Problem, state: State) -> State:
         """One Hessian, and as many trial steps as it takes to descend."""
