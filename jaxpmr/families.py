@@ -74,11 +74,27 @@ class Family:
 
 
 # The functions stand at module level so that two calls of a constructor give equal pytrees,
-# which share one compilation.
+# which share one compilation, and so that results can be pickled.
 
 
 def _identity(eta: Array) -> Array:
     return eta
+
+
+def _exp(eta: Array) -> Array:
+    return jnp.exp(eta)
+
+
+def _logistic(eta: Array) -> Array:
+    return jax.nn.sigmoid(eta)
+
+
+def _normal_cdf(eta: Array) -> Array:
+    return ndtr(eta)
+
+
+def _softmax(eta: Array) -> Array:
+    return jax.nn.softmax(eta)
 
 
 def _one(y: Array, **_: Any) -> float:
@@ -117,7 +133,7 @@ def _bernoulli(eta: Array, y: Array) -> Array:
 
 def bernoulli() -> Family:
     """A 0/1 response or a proportion, with the logit link: ``log(1 + e^eta) - y eta``."""
-    return Family(_bernoulli, jax.nn.sigmoid, name="bernoulli", lipschitz=_one, **_PROPORTION)
+    return Family(_bernoulli, _logistic, name="bernoulli", lipschitz=_one, **_PROPORTION)
 
 
 def _binomial(eta: Array, y: Array) -> Array:
@@ -137,7 +153,7 @@ def binomial() -> Family:
     """``y`` successes in ``trials=``, with the logit link. The mean is the probability."""
     return Family(
         _binomial,
-        jax.nn.sigmoid,
+        _logistic,
         name="binomial",
         dispersion="over",
         valid=_is_within_trials,
@@ -152,7 +168,7 @@ def _probit(eta: Array, y: Array) -> Array:
 
 def probit() -> Family:
     """A 0/1 response or a proportion, with the normal distribution function as its mean."""
-    return Family(_probit, ndtr, name="probit", lipschitz=_one, **_PROPORTION)
+    return Family(_probit, _normal_cdf, name="probit", lipschitz=_one, **_PROPORTION)
 
 
 def _poisson(eta: Array, y: Array) -> Array:
@@ -161,7 +177,7 @@ def _poisson(eta: Array, y: Array) -> Array:
 
 def poisson() -> Family:
     """Counts, with the log link: ``e^eta - y eta``."""
-    return Family(_poisson, jnp.exp, name="poisson", **_NONNEGATIVE)
+    return Family(_poisson, _exp, name="poisson", **_NONNEGATIVE)
 
 
 def _negative_binomial(eta: Array, y: Array, size: Array) -> Array:
@@ -170,7 +186,7 @@ def _negative_binomial(eta: Array, y: Array, size: Array) -> Array:
 
 def negative_binomial(size: ArrayLike = 1.0) -> Family:
     """Counts of variance ``mu + mu^2 / size``, with the log link."""
-    return Family(_negative_binomial, jnp.exp, {"size": size}, "negative_binomial", **_NONNEGATIVE)
+    return Family(_negative_binomial, _exp, {"size": size}, "negative_binomial", **_NONNEGATIVE)
 
 
 def _gamma(eta: Array, y: Array) -> Array:
@@ -179,12 +195,12 @@ def _gamma(eta: Array, y: Array) -> Array:
 
 def gamma() -> Family:
     """A positive response, with the log link: ``y e^-eta + eta``. The shape is 1 / dispersion."""
-    return Family(_gamma, jnp.exp, name="gamma", dispersion="free", **_POSITIVE)
+    return Family(_gamma, _exp, name="gamma", dispersion="free", **_POSITIVE)
 
 
 def exponential() -> Family:
     """Waiting times, with the log link: the gamma family with its shape fixed at 1."""
-    return Family(_gamma, jnp.exp, name="exponential", dispersion="fixed", **_POSITIVE)
+    return Family(_gamma, _exp, name="exponential", dispersion="fixed", **_POSITIVE)
 
 
 def _inverse_gaussian(eta: Array, y: Array) -> Array:
@@ -193,7 +209,7 @@ def _inverse_gaussian(eta: Array, y: Array) -> Array:
 
 def inverse_gaussian() -> Family:
     """A positive response of variance proportional to ``mu^3``, with the log link."""
-    return Family(_inverse_gaussian, jnp.exp, {}, "inverse_gaussian", "free", **_POSITIVE)
+    return Family(_inverse_gaussian, _exp, {}, "inverse_gaussian", "free", **_POSITIVE)
 
 
 def _tweedie(eta: Array, y: Array, power: Array) -> Array:
@@ -204,7 +220,7 @@ def tweedie(power: ArrayLike = 1.5) -> Family:
     """Amounts with exact zeros, of variance proportional to ``mu^power`` for 1 < power < 2."""
     if isinstance(power, int | float) and not 1 < power < 2:
         raise ValueError(f"The Tweedie power must lie strictly between 1 and 2, not {power}.")
-    return Family(_tweedie, jnp.exp, {"power": power}, "tweedie", "free", **_NONNEGATIVE)
+    return Family(_tweedie, _exp, {"power": power}, "tweedie", "free", **_NONNEGATIVE)
 
 
 def _huber(eta: Array, y: Array, delta: Array) -> Array:
@@ -235,7 +251,7 @@ def multinomial(n_classes: int = 0, *, reference: bool = False) -> Family:
     """
     return Family(
         _multinomial,
-        jax.nn.softmax,
+        _softmax,
         name="multinomial_reference" if reference else "multinomial",
         dispersion="fixed",
         valid=_is_label,

@@ -189,12 +189,7 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         jointly = lookup("multi_class", self.multi_class, {"multinomial": True, "ovr": False})
         X, y = self._check_training(X, y)
         check_classification_targets(y)
-        weighed = (
-            sample_weight is not None
-            and np.shape(sample_weight) == y.shape
-            and np.any(sample_weight)
-        )
-        self.classes_ = np.unique(y[np.asarray(sample_weight) != 0] if weighed else y)
+        self.classes_ = np.unique(y[check_weights(sample_weight, X) > 0])
         if len(self.classes_) < 2:
             raise ValueError(f"y has one class only. Class counts: {self.classes_[0]}: {len(y)}.")
         members = y[:, None] == self.classes_

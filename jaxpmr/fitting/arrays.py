@@ -1,12 +1,17 @@
 """Taking in arrays that may be NumPy, traced, on an accelerator or sharded."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _ALIGNMENT = 64  # bytes; JAX uses such a buffer on a CPU without copying it
 
@@ -55,10 +60,36 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
     raise TypeError(f"{name} must be an array of real numbers, but holds {found}.")
 
 
+def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """Let the compiler place intermediate results, also where the user's mesh has explicit axes."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        given = {**dict(enumerate(args)), **kwargs}
+        arrays = {str(k): v for k, v in given.items() if isinstance(v, jax.Array)}
+        meshes = [jax.typeof(array).sharding.mesh for array in arrays.values()]
+        explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if explicit is None:
+            return function(*args, **kwargs)
+
+        def call(arrays: dict[str, Any]) -> T:
+            positional: Any = [arrays.get(str(i), value) for i, value in enumerate(args)]
+            keywords: Any = {name: arrays.get(name, value) for name, value in kwargs.items()}
+            return function(*positional, **keywords)
+
+        if is_traced(arrays):
+            with jax.sharding.use_abstract_mesh(explicit):
+                return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(arrays)
+        with jax.set_mesh(None):
+            return call(jax.tree.map(_with_automatic_axes, arrays))
+
+    return wrapped
+
+
 def _with_automatic_axes(array: jax.Array) -> jax.Array:
-    """Let the compiler place intermediate results. No data moves."""
+    """The same shards under a mesh of automatic axes. No data moves."""
     sharding = array.sharding
-    if not isinstance(sharding, NamedSharding) or not sharding.mesh.explicit_axes:
+    if not isinstance(sharding, NamedSharding):
         return array
     mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)  # type: ignore[arg-type]
     shards = [shard.data for shard in array.addressable_shards]

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpmr.families import Family
 from jaxpmr.fitting import engine
-from jaxpmr.fitting.arrays import working_dtype
+from jaxpmr.fitting.arrays import on_any_mesh, working_dtype
 from jaxpmr.fitting.memory import check_fit_memory
 from jaxpmr.fitting.options import Penalties, check_strengths
 from jaxpmr.fitting.request import Request, make_request
@@ -27,6 +27,7 @@ from jaxpmr.solvers.solve import solve
 DEFAULT_TOL = 1e-7
 
 
+@on_any_mesh
 def fit(
     X: Any,
     y: Any,

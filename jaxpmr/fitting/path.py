@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpmr.families import Family
 from jaxpmr.fitting import engine, grid
-from jaxpmr.fitting.arrays import is_traced, working_dtype
+from jaxpmr.fitting.arrays import is_traced, on_any_mesh, working_dtype
 from jaxpmr.fitting.memory import check_fit_memory
 from jaxpmr.fitting.options import Penalties, check_count, check_strengths
 from jaxpmr.fitting.request import Request, make_request
@@ -28,6 +28,7 @@ DEFAULT_TOL = 1e-5
 _MAX_DOUBLINGS = 8
 
 
+@on_any_mesh
 def path(
     X: Any,
     y: Any,
