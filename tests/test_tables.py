@@ -80,6 +80,7 @@ VARIANTS = {
     "spaces": lambda f: csv(f).replace(",", " , "),
     "trailing separator": lambda f: csv(f).replace("\n", ",\n"),
     "letter case": lambda f: csv(f.rename(columns={"batch": "BATCH", "yield": "Yield"})),
+    "spaces in headers": lambda f: csv(f).replace("_", " "),
     "excel's hint": lambda f: "sep=;\n" + csv(f, sep=";"),
 }
 
@@ -143,12 +144,17 @@ def test_spellings_that_differ_in_case_are_merged_unless_both_exist():
         ("id,a_1,a_2,y\n", "no data"),
         ("", "empty"),
         ("id,Давление_1,Давление_2,y\nu,1,5,1\n".encode("cp1251"), "--encoding"),
+        ("id,é_1,é_2,y\n".encode() + b"\xff,1,5,1\n", "stray byte in line 2"),
         (b"PK\3\4 cut short", "damaged"),
     ],
 )
 def test_doubtful_files_name_their_cause(text, message, saved):
     with pytest.raises(TableError, match=message):
         read(saved(text), "y")
+
+
+def test_stages_saved_as_floats_keep_their_names(saved):
+    assert_clean(read(saved(csv(LONG.astype({"stage": float}))), "yield"))
 
 
 def test_a_stated_decimal_mark_settles_the_doubt(saved):

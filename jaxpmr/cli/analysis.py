@@ -9,6 +9,7 @@ import jaxpmr as pmr
 from jaxpmr.cli import tell
 from jaxpmr.families import as_family
 from jaxpmr.tables import Table
+from jaxpmr.tables.table import listing
 
 _MOST_CLASSES = 20
 NO_SIGNAL = "No signal was found"
@@ -64,6 +65,10 @@ def _with_family(table: Table, response: str, name: str | None) -> tuple[Table, 
     if binary or as_family(name).n_outputs != 1:
         classes = table.classes or tuple(f"{level:g}" for level in levels)
         table = replace(table, y=codes.astype(float), classes=classes)
+        counts = (
+            f"{label}: {count}" for label, count in zip(classes, np.bincount(codes), strict=True)
+        )
+        note += f" Samples in each class: {listing(counts, _MOST_CLASSES)}."
         note += f" The event is {response} = {classes[1]}." * binary
     elif table.classes:
         raise ValueError(

@@ -1,5 +1,6 @@
 """Arrange a sheet's numbers as samples by variables by stages."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,6 +74,8 @@ def arrange(
         )
     values = numbers(sheet, names)
 
+    if all(re.fullmatch(r"\d+[.,]0+", label) for label in stages.labels):  # saved as floats
+        stages = stages._replace(labels=[re.split("[.,]", label)[0] for label in stages.labels])
     exact = _down(samples), variables, stages
     loose = exact[0].merged(str.casefold), variables.merged(str.casefold), stages.merged(stage_key)
     averaged = roles.layout == "profiles"

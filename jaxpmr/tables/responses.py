@@ -1,5 +1,6 @@
 """The response: one value for each sample, from a column of this sheet or of another."""
 
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Response(NamedTuple):
 
 def from_labels(keys: Keys) -> Response:
     """Number text labels in alphabetical order, with the event last. Letter case does not matter."""
-    keys = keys.merged(str.casefold)
+    keys = keys.merged(lambda label: unicodedata.normalize("NFKC", label).casefold().rstrip("."))
     # "None" can name a class, as in a column of defect types.
     known = [label for label in keys.labels if label.casefold() not in set(MISSING) - {"none"}]
     classes = sorted(

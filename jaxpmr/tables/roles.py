@@ -142,12 +142,13 @@ def _split(names: list[str], pattern: str) -> dict[str, tuple[str, str]]:
     return {name: pair for name, pair in parts.items() if all(pair)}
 
 
-def _splits_evenly(names: list[str]) -> tuple[str, dict[str, tuple[str, str]]] | None:
-    """The default split of the headers, if it gives a grid that is at least half full."""
+def _split_at(names: list[str], mark: str) -> tuple[str, dict[str, tuple[str, str]]] | None:
+    """The headers split at ``mark``, if it gives a grid that is at least half full."""
     stage_first = sum(
-        bool(re.match(rf"({_STAGE_WORDS}) ?\d+_", name, re.IGNORECASE)) for name in names
+        bool(re.match(rf"({_STAGE_WORDS}) ?\d+{re.escape(mark)}", name, re.IGNORECASE))
+        for name in names
     )
-    pattern = "{stage}_{variable}" if stage_first > len(names) / 2 else "{variable}_{stage}"
+    pattern = mark.join(["{variable}", "{stage}"][:: -1 if stage_first > len(names) / 2 else 1])
     parts = _split(names, pattern)
     variables = Counter(variable.casefold() for variable, _ in parts.values())
     stages = Counter(stage_key(stage) for _, stage in parts.values())
@@ -161,6 +162,10 @@ def _splits_evenly(names: list[str]) -> tuple[str, dict[str, tuple[str, str]]] |
         {stage_key(s) for _, s in parts.values()}
     )
     return (pattern, parts) if parts and 2 * len(parts) >= max(cells, len(names)) else None
+
+
+def _splits_evenly(names: list[str]) -> tuple[str, dict[str, tuple[str, str]]] | None:
+    return next(filter(None, (_split_at(names, mark) for mark in "_ .-")), None)
 
 
 def split_headers(names: list[str], pattern: str | None) -> tuple[str, dict[str, tuple[str, str]]]:

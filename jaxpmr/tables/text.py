@@ -37,8 +37,13 @@ def _encoding(content: bytes, notes: list[str]) -> str:
     try:
         content.decode("utf-8")
         return "utf-8"
-    except UnicodeDecodeError:
-        pass
+    except UnicodeDecodeError as error:
+        lenient = content.decode("utf-8", "replace")
+        if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
+            line = content.count(b"\n", 0, error.start) + 1
+            raise TableError(
+                f"The file is UTF-8 but for a stray byte in line {line}. Mend it, or pass --encoding."
+            ) from error
     # Western text has its accented letters singly or in pairs; whole words of them are another script.
     if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", content):
         guess = require("charset_normalizer", "tables").from_bytes(content[:100_000]).best()
