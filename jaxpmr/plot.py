@@ -276,7 +276,11 @@ def sweep(
     wide = all(isinstance(p, int | float) and p > 0 for p in places) and max(places) >= 20 * min(
         places
     )
-    ax.set(xlabel=x, ylabel=y, **({"xscale": "log"} if wide else {}))
+    ax.set(xlabel=x, ylabel=y)
+    if wide:
+        ax.set_xscale("log")
+        ax.xaxis.set_minor_formatter(require("matplotlib.ticker", "plot").NullFormatter())
+        ax.set_xticks(ticks := places[:: 1 + len(places) // 9], [f"{tick:.3g}" for tick in ticks])
     if hue:
         ax.legend(frameon=False)
     return ax

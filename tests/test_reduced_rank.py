@@ -78,7 +78,7 @@ def test_path_ends_empty_and_vmap_equals_one_by_one():
     path = pmr.reduced_rank_path(X, Y, rank=2, penalty="adaptive_group_lasso")
     assert not path.rows[-1].any()
     assert path.rows[-2].any()
-    assert path.rows[5].tolist() == [True] * 3 + [False] * 7
+    assert path.rows[12].tolist() == [True] * 3 + [False] * 7
     batch = jax.jit(
         jax.vmap(lambda rank, lam: pmr.reduced_rank(X, Y, rank=rank, max_rank=4, lam=lam))
     )(jnp.array([1, 2]), jnp.array([3.0, 9]))

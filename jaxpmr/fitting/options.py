@@ -77,6 +77,13 @@ def check_strengths(name: str, lam: Any, dtype: np.dtype) -> Any:
     return namespace(lam).asarray(lam, dtype)
 
 
+def check_min_ratio(ratio: Any, default: float | None = None) -> Any:
+    """A grid's smallest strength over its largest."""
+    if ratio is not None and not is_traced(ratio) and not 0 < ratio <= 1:
+        raise ValueError(f"min_ratio must be above 0 and at most 1, not {ratio}.")
+    return default if ratio is None else ratio
+
+
 def check_tol(tol: Any, default: float, dtype: np.dtype) -> Any:
     """The tolerance. The default is loosened to what float32 can reach."""
     if tol is None:

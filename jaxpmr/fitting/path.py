@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 
 from jaxpmr.families import Family
 from jaxpmr.fitting import engine, grid
-from jaxpmr.fitting.arrays import is_traced, on_any_mesh, working_dtype
+from jaxpmr.fitting.arrays import on_any_mesh, working_dtype
 from jaxpmr.fitting.memory import check_fit_memory
-from jaxpmr.fitting.options import Penalties, check_count, check_strengths
+from jaxpmr.fitting.options import Penalties, check_count, check_min_ratio, check_strengths
 from jaxpmr.fitting.request import Request, make_request
 from jaxpmr.fitting.results import Path, retyped, warn_if_failed
 from jaxpmr.fitting.samples import check_samples
@@ -90,8 +90,7 @@ def path(
         history=history,
     )
     lams = check_grid(n_lams, lams, dtype)
-    if min_ratio is not None and not is_traced(min_ratio) and not 0 < np.asarray(min_ratio) <= 1:
-        raise ValueError(f"min_ratio must be above 0 and at most 1, not {min_ratio}.")
+    min_ratio = check_min_ratio(min_ratio)
     check_fit_memory(samples.X, plan.max_rank * plan.model.n_outputs, len(lams), dtype.itemsize)
     result, _ = compiled_path(plan, prepare(samples, standardize, dtype), request, lams, min_ratio)
     warn_if_failed(result)

@@ -93,7 +93,7 @@ def path_quietly(
     rank: Any,
     n_lams: int = 20,
     lams: Any = None,
-    min_ratio: Any = 0.01,
+    min_ratio: Any = None,
     penalty: str | Penalty = "group_lasso",
     solver: str | Solver = "auto",
     weights: Any = None,
@@ -116,6 +116,8 @@ def path_quietly(
     solver = solver if isinstance(solver, Solver) else lookup("solver", solver, SOLVERS)()
     max_iter = options.check_max_iter(max_iter, solver)
     lams = check_grid(n_lams, lams, dtype)
+    # Adaptive weights square the spread of the strengths at which rows leave.
+    min_ratio = options.check_min_ratio(min_ratio, 1e-4 if penalty.adaptive else 1e-2)
     if init is not None and np.shape(init) != (p, room):
         raise ValueError(f"init has shape {np.shape(init)}, where {(p, room)} is needed.")
     check_memory(
