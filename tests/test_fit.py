@@ -143,6 +143,17 @@ def test_under_a_trace_bad_input_is_a_status_and_nothing_retraces():
     assert status(X, counts, -1.0) == pmr.Status.INVALID_INPUT
 
 
+def test_an_undeclared_constraint_is_respected_whatever_the_signs():
+    nonnegative = pmr.Penalty(
+        value=lambda factor, lam: lam * factor.sum(),
+        prox=lambda factor, lam, step: jnp.maximum(factor - step * lam, 0.0),
+    )
+    for shift in range(4):
+        coef = np.roll(np.outer([0, 1, 0, 0, 0.7, 0], [1, 1, 0, 0]), shift, (0, 1))
+        close(pmr.fit(*planted(coef=coef), lam=2.0, penalty=nonnegative).coef, coef, 0.15)
+    assert pmr.select(X, y, penalty=nonnegative, ranks=1).coef.min() == 0
+
+
 def tensor_data():
     coef = np.einsum("i,j,k->ijk", [1, 0, -1, 0, 0], [0, 1, 1, 0], [1, 0, 0.8])
     return *planted(n=150, coef=coef), coef

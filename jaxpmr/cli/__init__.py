@@ -25,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        click = require("click", "cli")
+        wants_demo = "demo" in (sys.argv if arguments is None else arguments)
+        click = require("click", "demo" if wants_demo else "cli")
         from jaxpmr.cli.commands import cli
 
         try:

@@ -107,7 +107,7 @@ def first_point(
 ) -> Params:
     """The user's start, or the pilot if there is one, or the start that the plan names."""
     problem, data, given, pilot = jax.lax.stop_gradient((problem, data, given, pilot))
-    constrained = any(r.penalty.constrains for r in problem.regularizers)
+    constrained = any(r.penalty.may_constrain for r in problem.regularizers)
     if given is not None:
         start = _standardised_start(problem, data, given)
     elif plan.init == "auto" and pilot is not None and not constrained:

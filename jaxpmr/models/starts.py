@@ -90,7 +90,7 @@ def score(problem: Problem, key: Any) -> Params:
     target = -problem.adjoint(problem.null.slope) / jnp.where(problem.energy > 0, problem.energy, 1)
     target /= jnp.maximum(abs(target).max(), jnp.finfo(target.dtype).tiny)
     factors = problem.model.factorize(target, _rank(problem))
-    if any(r.penalty.constrains for r in problem.regularizers) and len(factors) > 1:
+    if any(r.penalty.may_constrain for r in problem.regularizers) and len(factors) > 1:
         factors = _within_constraints(problem, target, factors)
     return nudged(problem, _scaled(problem, _masked(problem, factors)))
 

@@ -34,7 +34,7 @@ class Penalty:
         kinks: Where ``value`` is not smooth: where whole ``"rows"`` are zero, where single
             ``"entries"`` are, or ``"none"``. Giving it promises that ``value`` is otherwise a
             smooth sum over rows, and lets the default solver take Newton steps.
-        constrains: The penalty forbids some values. The start then takes that into account.
+        constrains: The penalty forbids some values. Needed only together with ``kinks``.
         check: ``check(size, **params)`` raises if the parameters do not suit a mode of that size.
         per_class: With several classes, penalise each class's factor alone. By default they
             stand side by side, so a row is kept or dropped for all classes at once.
@@ -49,6 +49,11 @@ class Penalty:
     constrains: bool = field(default=False, metadata=STATIC)
     check: Callable[..., None] | None = field(default=None, metadata=STATIC)
     per_class: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def may_constrain(self) -> bool:
+        """True unless the penalty has said enough about itself to rule that out."""
+        return self.constrains or self.kinks is None
 
     def with_params(self, **params: Any) -> "Penalty":
         """A copy with some parameters changed."""

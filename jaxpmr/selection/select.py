@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr._support import lookup
@@ -86,7 +87,6 @@ def select(
         rule: For ``"cv"``: ``"min"``, or ``"1se"`` for the simplest model within one standard error.
         key: A JAX key or a seed, for the folds and the search.
     """
-    lookup("criterion", criterion, dict.fromkeys(["evidence", *CRITERIA, "cv"]))
     samples = check_samples(X, y, family, weights, offset, covariates, trials, row_names, col_names)
     samples = replace(samples, X=as_numbers("X", samples.X))
     limit = max_rank_of(samples.shape)
@@ -120,12 +120,11 @@ def select_with(
     key: Any = None,
 ) -> Selection:
     """:func:`select` after its checks, for any model."""
+    lookup("criterion", criterion, dict.fromkeys(["evidence", *CRITERIA, "cv"]))
     lookup("rule", rule, dict.fromkeys(RULES))
     _check_size(settings, samples, len(grid))
     if relax is None:
-        relax = criterion == "evidence" and not any(
-            p.constrains for p in settings.request.penalties
-        )
+        relax = criterion == "evidence" and not _is_constrained(settings, samples)
     draws = generator_of(key)
     splits = make_folds(samples, folds, groups, draws) if criterion == "cv" else []
 
@@ -185,6 +184,19 @@ def select_with(
         scores=np.reshape(scores, paths.status.shape),
         cv=cv,
     )
+
+
+def _is_constrained(settings: Settings, samples: Samples) -> bool:
+    """Whether a penalty forbids some values, which a refit without it would not respect."""
+    for penalty, size in zip(settings.request.penalties, samples.shape, strict=True):
+        if penalty.constrains:
+            return True
+        if penalty.may_constrain:  # then a prox with a step of zero would move something
+            probe = jnp.asarray(100 * np.random.default_rng(0).normal(size=(size, 2)))
+            params = {**penalty.params, **({"weights": 1.0} if penalty.adaptive else {})}
+            if not np.allclose(penalty.prox(probe, 1.0, 0.0, **params), probe):
+                return True
+    return False
 
 
 def _check_size(settings: Settings, samples: Samples, n_lams: int) -> None:

@@ -27,9 +27,7 @@ class ForwardBackward(Solver):
 
     def init(self, problem: ReducedRank, U: Array) -> State:
         """The memory is each block's last step."""
-        if self.n_blocks > 1 and (
-            problem.regularizer.penalty.kinks is None or problem.regularizer.penalty.constrains
-        ):
+        if self.n_blocks > 1 and problem.regularizer.penalty.may_constrain:
             raise ValueError(
                 f"Row blocks need a sum over rows, unlike {problem.regularizer.penalty}."
             )

@@ -36,6 +36,9 @@ class Sweep(Summarised):
     def __getitem__(self, index: Any) -> Any:
         return self.values[index]
 
+    def __len__(self) -> int:
+        return len(self.values)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
 
