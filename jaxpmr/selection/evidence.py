@@ -18,7 +18,8 @@ from jaxpmr.selection.supports import Support
 _MAX_CLIMB = 120  # refits while looking for the best support
 _MAX_SAMPLED = 80  # refits while sampling around it
 _MAX_STEPS = 500
-_MAX_WORK = 1e11  # floating-point operations, after which sampling stops
+_MAX_WORK = 1e11  # floating-point operations, after which sampling and raising the rank stop
+_MAX_CLIMB_WORK = 1e12
 _HOPELESS = 30.0  # nats below a path's best at which its denser supports are skipped
 _CELL_SEEDS = 3
 _DECISIVE = 10.0  # nats
@@ -122,6 +123,8 @@ def climb(scorer: Scorer, ranks: list[int]) -> None:
         expand(support)
     limit = len(scorer.scores) + _MAX_CLIMB
     while queue and -queue[0][0] >= best - _MARGIN and len(scorer.scores) < limit:
+        if scorer.work > _MAX_CLIMB_WORK:
+            break
         *_, support, parent = heapq.heappop(queue)
         if (
             support not in scorer.scores
@@ -182,7 +185,9 @@ def _conditional_gains(scorer: Scorer, support: Support) -> list[np.ndarray]:
     return result
 
 
-def _needs_top_rank(scorer: Scorer, top: int) -> bool:
+def _needs_higher_rank(scorer: Scorer, top: int) -> bool:
+    if top >= scorer.settings.highest_rank or scorer.work > _MAX_WORK:
+        return False
     below = max(score for support, score in scorer.scores.items() if support.rank < top)
     return scorer.scores[_best(scorer)] > below + _DECISIVE
 
@@ -195,7 +200,7 @@ def explore(scorer: Scorer, draws: np.random.Generator) -> Posterior:
     """
     ranks = list(scorer.settings.ranks)
     climb(scorer, ranks)
-    while ranks[-1] < scorer.settings.highest_rank and _needs_top_rank(scorer, ranks[-1]):
+    while _needs_higher_rank(scorer, ranks[-1]):
         ranks.append(ranks[-1] + 1)
         # A further component may need rows and columns that no single flip would bring in.
         roomy = [s for s in _with_signal(scorer) if scorer.admits(s._replace(rank=ranks[-1]))]
