@@ -107,7 +107,7 @@ def build(run: Run) -> None:
             for line in run.cached(compare, **cell, seed=s, max_iter=max_iter)
         )
         runs["iterations_to_match_apalm"] = _iterations_to_match(runs)
-        for line in runs[runs.seed == FIRST_SEED].itertuples():
+        for line in runs[(runs.seed == FIRST_SEED) & (runs.method != "default")].itertuples():
             ax.semilogy(line.history, label=line.method)
         ax.set(title=f"{n} x {size} x {size}, {recipe}", xlabel="iteration", ylabel="objective")
         if n == 1000:
