@@ -32,7 +32,7 @@ def arrange(
     """Place every number. ``others`` are the columns that may hold variables."""
     count = len(sheet)
     keys = {
-        part: Keys.of(sheet.columns[name])
+        part: Keys.of(sheet.encoded(name))
         for part, name in roles.columns.items()
         if part in ("sample", "variable", "stage")
     }
@@ -106,8 +106,11 @@ def arrange(
         notes.append(f"Merged with another spelling of the same label: {listing(sorted(merged))}.")
 
     present = ~np.isnan(values) & usable[:, None]
-    counts = np.bincount(cells[present], minlength=readings.size)
-    totals = np.bincount(cells[present], values[present], minlength=readings.size)
+    counts = readings
+    if not present.all():
+        cells, values = cells[present], values[present]
+        counts = np.bincount(cells, minlength=readings.size)
+    totals = np.bincount(cells.ravel(), values.ravel(), minlength=readings.size)
     X = np.divide(totals, counts, out=np.full(readings.size, np.nan), where=counts > 0).reshape(
         shape
     )

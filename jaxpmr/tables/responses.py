@@ -53,7 +53,7 @@ def from_labels(keys: Keys) -> Response:
 def of_samples(sheet: Sheet, name: str, samples: Keys) -> Response:
     """Each sample's response. Its lines may repeat it or leave it blank, but must not disagree."""
     if share_of_numbers(sheet.columns[name]) < 0.5:
-        lines = from_labels(Keys.of(sheet.columns[name]))
+        lines = from_labels(Keys.of(sheet.encoded(name)))
     else:
         lines = Response(numbers(sheet, [name])[:, 0])
     rows = np.flatnonzero(~np.isnan(lines.y) & (samples.codes >= 0))

@@ -73,7 +73,7 @@ def infer(sheet: Sheet, given: Roles, candidates: list[str]) -> Roles:
     if layout is None and (given.slices or given.time):
         layout = "profiles"
     elif layout is None and not given.pattern:
-        repeats = sample is not None and len(Keys.of(sheet.columns[sample]).labels) < len(sheet)
+        repeats = sample is not None and len(Keys.of(sheet.encoded(sample)).labels) < len(sheet)
         if column("variable") and (repeats or column("value")):
             layout = "long"
         elif column("stage") and (repeats or "stage" in named):
@@ -89,7 +89,7 @@ def infer(sheet: Sheet, given: Roles, candidates: list[str]) -> Roles:
             sample is None
             and first in free
             and "_" not in first
-            and len(Keys.of(sheet.columns[first]).labels) == len(sheet)
+            and len(Keys.of(sheet.encoded(first)).labels) == len(sheet)
         ):
             sample = first
         return Roles("wide", sample, pattern=given.pattern)

@@ -33,6 +33,12 @@ def is_text(column: pa.Array) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 
 
+def _trimmed(column: pa.Array) -> pa.Array:
+    """Trimming is slow, and needless if every byte is visible ASCII."""
+    signed = np.frombuffer(column.buffers()[2] or b"", np.int8)  # other scripts' are negative
+    return column if signed.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(column)
+
+
 def blanks(column: pa.Array) -> np.ndarray:
     """A mask of the empty cells."""
     empty = (
@@ -59,6 +65,7 @@ class Sheet:
     decimal: str | None = None
     point_by_default: bool = True
     marks_seen: set[str] = field(default_factory=set)
+    _encoded: dict[str, pa.Array] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -67,7 +74,7 @@ class Sheet:
         """Tidy the header, and drop empty lines and nameless empty columns."""
         named = []
         for number, (name, column) in enumerate(zip(names, columns, strict=True), start=1):
-            column = pc.utf8_trim_whitespace(column) if is_text(column) else column
+            column = _trimmed(column) if is_text(column) else column
             label = tidy("" if name is None else str(name))
             if label or not blanks(column).all():
                 named.append((label or f"column {number}", column))
@@ -97,6 +104,12 @@ class Sheet:
     def find(self, name: str, flag: str) -> str:
         """The column that ``name`` means."""
         return find(name, list(self.columns), "column", flag)
+
+    def encoded(self, name: str) -> pa.Array:
+        """A column as codes and their labels."""
+        if name not in self._encoded:
+            self._encoded[name] = self.columns[name].dictionary_encode()
+        return self._encoded[name]
 
     def cell(self, name: str, row: int) -> str:
         """A cell's text and place, for a message."""

@@ -35,7 +35,8 @@ def _encoding(content: bytes, notes: list[str]) -> str:
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        content.decode("utf-8")
+        if not content.isascii():
+            content.decode("utf-8")
         return "utf-8"
     except UnicodeDecodeError as error:
         lenient = content.decode("utf-8", "replace")
@@ -145,9 +146,7 @@ def read_text(
     ).end()
     # The fast reader knows neither ragged lines nor a space before a quote.
     padded = re.search(rb'%s +"' % re.escape(separator.encode()), content[:100_000])
-    columns = (
-        None if padded else _read_regular(memoryview(content)[end_of_header:], separator, width)
-    )
+    columns = None if padded else _read_regular(content, end_of_header, separator, width)
     if columns is None:
         columns = _read_irregular(below(), width)
 
@@ -159,13 +158,13 @@ def read_text(
     return sheet
 
 
-def _read_regular(body: memoryview, separator: str, width: int) -> list[Any] | None:
-    keys = [str(i) for i in range(width)]
+def _read_regular(content: bytes, start: int, separator: str, width: int) -> list[Any] | None:
+    keys, has_quotes = [str(i) for i in range(width)], content.find(b'"', start) >= 0
     try:
         table = pyarrow.csv.read_csv(
-            pa.py_buffer(body),
+            pa.py_buffer(content)[start:],
             pyarrow.csv.ReadOptions(column_names=keys),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
         )
     except pa.ArrowInvalid:
