@@ -91,7 +91,7 @@ def _iterations_to_match(runs: pd.DataFrame) -> pd.Series:
 
 
 def build(run: Run) -> None:
-    sizes = run.either([(1000, 200, 3, 400), (200, 800, 1, 200)], [(100, 24, 1, 30)])
+    sizes = run.either([(1000, 200, 3, 1200), (200, 800, 1, 1200)], [(100, 24, 1, 30)])
     figure, axes = panels(2, len(sizes))
     tables = []
     for ax, (recipe, (n, size, count, max_iter)) in zip(

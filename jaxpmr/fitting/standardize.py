@@ -70,7 +70,9 @@ def _finish(Z: Any, anchor: Any, weights: Any, scale: bool, xp: Any) -> tuple[An
     swallowing the spread.
     """
     used, share = weights > 0, (weights / weights.sum()).astype(Z.dtype)
-    Z *= used
+    has_unused = xp is not np or not used.all()
+    if has_unused:
+        Z *= used
     mean = Z @ share
     Z -= mean[..., None]
     variance = np.einsum("...n,...n,n->...", Z, Z, share) if xp is np else (Z * Z) @ share
@@ -84,7 +86,8 @@ def _finish(Z: Any, anchor: Any, weights: Any, scale: bool, xp: Any) -> tuple[An
         scales = tuple(np.ones(size, Z.dtype) for size in variance.shape)
         Z += (center * live).astype(Z.dtype)[..., None]
         energy, center = variance + live * center**2, center * ~live
-    Z *= used
+    if has_unused:
+        Z *= used
     return Z, Scaling(center, center - center.astype(Z.dtype), scales, live, energy)
 
 

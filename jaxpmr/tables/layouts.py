@@ -105,19 +105,27 @@ def arrange(
     ]:
         notes.append(f"Merged with another spelling of the same label: {listing(sorted(merged))}.")
 
-    present = ~np.isnan(values) & usable[:, None]
-    counts = readings
-    if not present.all():
-        cells, values = cells[present], values[present]
-        counts = np.bincount(cells, minlength=readings.size)
-    totals = np.bincount(cells.ravel(), values.ravel(), minlength=readings.size)
-    X = np.divide(totals, counts, out=np.full(readings.size, np.nan), where=counts > 0).reshape(
-        shape
-    )
-    incomplete = (counts < np.maximum(readings, 1)).reshape(shape)
+    if not usable.all():
+        cells, values = cells[usable], values[usable]
+    X, incomplete = (part.reshape(shape) for part in _means(cells.ravel(), values.ravel(), readings))
     return Grid(
         X, incomplete, Keys(axes[0].codes[:, 0], axes[0].labels), axes[1].labels, axes[2].labels
     ), roles
+
+
+def _means(
+    cells: np.ndarray, values: np.ndarray, readings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each cell's values, and whether any of them is missing."""
+    means = np.full(len(readings), np.nan)
+    if readings.max() <= 1:
+        means[cells] = values
+        return means, np.isnan(means)
+    present = ~np.isnan(values)
+    counts = np.bincount(cells[present], minlength=len(readings))
+    totals = np.bincount(cells[present], values[present], minlength=len(readings))
+    np.divide(totals, counts, out=means, where=counts > 0)
+    return means, counts < np.maximum(readings, 1)
 
 
 def _down(keys: Keys) -> Keys:

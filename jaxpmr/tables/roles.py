@@ -73,7 +73,7 @@ def infer(sheet: Sheet, given: Roles, candidates: list[str]) -> Roles:
     if layout is None and (given.slices or given.time):
         layout = "profiles"
     elif layout is None and not given.pattern:
-        repeats = sample is not None and len(Keys.of(sheet.encoded(sample)).labels) < len(sheet)
+        repeats = sample is not None and len(sheet.encoded(sample).dictionary) < len(sheet)
         if column("variable") and (repeats or column("value")):
             layout = "long"
         elif column("stage") and (repeats or "stage" in named):
