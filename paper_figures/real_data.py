@@ -17,7 +17,11 @@ from paper_figures.peers import logistic_score
 from paper_figures.run import FIRST_SEED, Run
 
 
-def classify(name: str, folder: str) -> dict[str, Any]:
+#: How many times the folds are drawn. One draw of a small data set is mostly noise.
+_DRAWS = {"robot_lp1": 5, "cifar2": 5, "digits": 1}
+
+
+def classify(name: str, folder: str, seed: int) -> dict[str, Any]:
     """Five-fold accuracy of ``select`` with no other argument."""
     if name == "digits":
         digits = load_digits()
@@ -25,10 +29,11 @@ def classify(name: str, folder: str) -> dict[str, Any]:
     else:
         data = np.load(f"{folder}/{name}.npz")
         X, y = data["X"].astype(float), data["y"]
-    skill = pmr.cross_validate(X, y, "multinomial" if y.max() > 1 else "bernoulli", key=FIRST_SEED)
+    skill = pmr.cross_validate(X, y, "multinomial" if y.max() > 1 else "bernoulli", key=seed)
     peer = logistic_score(X, y, skill.folds, "accuracy")
     return {
         "data": name,
+        "fold_seed": str(seed),
         "measure": "accuracy",
         "jaxpmr": skill.scores["accuracy"],
         "l1_peer": peer,
@@ -55,6 +60,7 @@ def yeast(folder: str) -> dict[str, Any]:
     )
     return {
         "data": "yeast",
+        "fold_seed": "0",
         "measure": "r2",
         "jaxpmr": scores[0],
         "l1_peer": scores[1],
@@ -68,7 +74,8 @@ def build(run: Run) -> None:
         return
     lines = [run.cached(yeast, folder=str(run.data))]
     lines += [
-        run.cached(classify, name=name, folder=str(run.data))
-        for name in ["robot_lp1", "cifar2", "digits"]
+        run.cached(classify, name=name, folder=str(run.data), seed=FIRST_SEED + draw)
+        for name, count in _DRAWS.items()
+        for draw in range(count)
     ]
     run.table("real_data", lines)

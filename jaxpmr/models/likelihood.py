@@ -48,6 +48,7 @@ class Likelihood:
         )
         return nll.astype(eta.dtype)
 
+    @jax.jit
     def loss(self, eta: Array) -> Array:
         """The weighted sum of the negative log-likelihoods."""
         return jnp.sum(self.weights * self.terms(eta))
@@ -56,6 +57,7 @@ class Likelihood:
         """The gradient of the loss."""
         return jax.grad(self.loss)(eta)
 
+    @jax.jit
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         """The gradient, and each sample's Hessian as (outputs, outputs, n)."""
         if len(eta) == 1:

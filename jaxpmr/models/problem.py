@@ -1,4 +1,7 @@
-"""The penalised objective: a model, a likelihood and a penalty for each factor."""
+"""The penalised objective: a model, a likelihood and a penalty for each factor.
+
+Methods that a program calls many times are jitted, so that they are traced and lowered only once.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -41,10 +44,12 @@ class Regularizer:
     free: Array
     n_outputs: int = field(default=1, metadata=STATIC)
 
+    @jax.jit
     def value(self, factor: Array) -> Array:
         """The penalty at ``factor``."""
         return self._apply(self.penalty.value, factor, out_axis=0).sum().astype(factor.dtype)
 
+    @jax.jit
     def prox(self, factor: Array, step: Array) -> Array:
         """The proximal map, with the entries that are not free held at zero."""
         moved = self._apply(self.penalty.prox, jnp.where(self.free, factor, 0), step, out_axis=1)
@@ -107,6 +112,7 @@ class Problem:
         """Changes of the objective below this are rounding error."""
         return 4 * jnp.finfo(self.X.dtype).eps * (self.null.magnitude + abs(objective))
 
+    @jax.jit
     def curvatures(self, params: Params) -> Params:
         """A typical curvature of the loss along each row of each factor, and of ``fixed``.
 

@@ -1,6 +1,7 @@
 """The penalised paths, one for each rank, that every criterion chooses from."""
 
 import functools
+import gc
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,6 +39,7 @@ class Settings:
 
     def prepare(self, samples: Samples) -> Data:
         """The standardised data, handed to JAX once and without a copy."""
+        gc.collect(0)  # JAX lets go of earlier copies only at a collection or at its next call
         return jax.device_put(prepare(samples, self.standardize, FLOAT), may_alias=True)
 
     def paths(self, data: Data, grids: np.ndarray) -> tuple[Path, Params]:

@@ -107,7 +107,9 @@ def arrange(
 
     if not usable.all():
         cells, values = cells[usable], values[usable]
-    X, incomplete = (part.reshape(shape) for part in _means(cells.ravel(), values.ravel(), readings))
+    X, incomplete = (
+        part.reshape(shape) for part in _means(cells.ravel(), values.ravel(), readings)
+    )
     return Grid(
         X, incomplete, Keys(axes[0].codes[:, 0], axes[0].labels), axes[1].labels, axes[2].labels
     ), roles
