@@ -16,7 +16,6 @@ import jaxpmr as pmr
 from paper_figures.peers import logistic_score
 from paper_figures.run import FIRST_SEED, Run
 
-
 #: How many times the folds are drawn. One draw of a small data set is mostly noise.
 _DRAWS = {"robot_lp1": 5, "cifar2": 5, "digits": 1}
 

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr.models.linalg import thin_svd
 from jaxpmr.models.problem import Regularizer
 
 
 def polar(matrix: Array) -> Array:
     """The orthonormal factor of a polar decomposition, and a subgradient of the trace norm."""
-    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, _, right = thin_svd(matrix)
     return left @ right
 
 
@@ -81,11 +82,11 @@ class ReducedRank:
 
     def ridge_solution(self, Y: Array, ridge: Array) -> Array:
         """The paper's closed form, ``W* Q_r``. With ``ridge = 0`` it is the least-norm solution."""
-        left, values, right = jnp.linalg.svd(self.X, full_matrices=False)
+        left, values, right = thin_svd(self.X)
         kept = values > values.max() * max(self.X.shape) * jnp.finfo(values.dtype).eps
         scale = jnp.where(kept, lax.rsqrt(jnp.where(kept, values**2 + ridge, 1)), 0)[:, None]
         whitened = scale * values[:, None] * (right @ Y)
         width = self.regularizer.free.shape[1]
-        directions = jnp.linalg.svd(whitened, full_matrices=False)[2][:width].T
+        directions = thin_svd(whitened)[2][:width].T
         directions = jnp.pad(directions, ((0, 0), (0, width - directions.shape[1])))
         return jnp.where(self.regularizer.free, left @ (scale * whitened @ directions), 0)
