@@ -122,19 +122,21 @@ class Factored:
 
     def balance(self, factors: Factors) -> Factors:
         """The same coefficient from factors with a smaller sum of squares."""
-        tiny = jnp.finfo(factors[0].dtype).eps * (1e-30 + jnp.square(factors[0]).sum())
+        tiny = 1e4 * jnp.finfo(factors[0].dtype).eps * (1e-30 + jnp.square(factors[0]).sum())
         if len(factors) != 2:
             norms = jnp.sqrt(jnp.stack([jnp.square(f).sum(0) for f in factors]) + tiny)
             level = jnp.exp(jnp.log(norms).mean(0))
             return tuple(f * level / norm for f, norm in zip(factors, norms, strict=True))
-        U, V = factors  # one step toward U'U = V'V
-        identity = np.eye(U.shape[1])
+        # Newton's step toward U'U = V'V is a symmetric change of basis, from a Lyapunov equation.
+        U, V = factors
         same_output = np.kron(np.eye(self.n_outputs), np.ones((U.shape[1] // self.n_outputs,) * 2))
-        left, right = (U.T @ U) * same_output, (V.T @ V) * same_output
-        total = left + right + tiny * identity
-        shifted = total + (right - left) / 2
-        forth, back = solve_positive(jnp.stack([total, shifted]), jnp.stack([shifted, total]))
-        return U @ forth, V @ back.T
+        in_use = U.any(0) | V.any(0)
+        mask = same_output * (in_use & in_use[:, None])
+        left, right = (U.T @ U) * mask, (V.T @ V) * mask
+        values, vectors = jnp.linalg.eigh(left + right)
+        shift = vectors.T @ (right - left) @ vectors / (values + values[:, None] + tiny)
+        change = np.eye(len(mask)) + (vectors @ shift @ vectors.T) * mask
+        return U @ change, solve_positive(change, V.T).T
 
     def width(self, shape: tuple[int, ...], rank: int) -> int:
         """How many columns each of :meth:`as_cp`'s factors needs for one output."""

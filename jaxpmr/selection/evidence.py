@@ -16,7 +16,7 @@ from jaxpmr.selection.scorer import Scorer
 from jaxpmr.selection.supports import Support
 
 _MAX_CLIMB = 120  # refits while looking for the best support
-_MAX_SAMPLED = 80  # refits while sampling around it
+_MAX_SAMPLED = 100  # refits while sampling around it
 _MAX_STEPS = 500
 _MAX_WORK = 1e11  # floating-point operations, after which sampling and raising the rank stop
 _MAX_CLIMB_WORK = 1e12

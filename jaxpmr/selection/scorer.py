@@ -22,7 +22,7 @@ _CHEAP = 3e7  # samples times parameters squared, below which padding beats comp
 _SMALLEST_ROOM = 12
 _MOST_ENTRIES = 2000
 _PASS_COST = 10  # operations that a pass over X is worth for each cell, since memory bounds it
-_ROUGHLY, _CLOSELY = np.array([[0.02, 60], [1e-6, 2000]])  # tolerance in nats, and iteration limit
+_ROUGHLY, _CLOSELY = np.array([[0.05, 60], [1e-6, 2000]])  # tolerance in nats, and iteration limit
 
 
 @dataclass
