@@ -104,6 +104,10 @@ def _check_minimises(
             for sign in (1, -1)
             for e in np.eye(moved.size)[:200]
         ]
+    # A constraint may live in the prox alone. Then a step of zero projects, and rivals must obey it.
+    allowed = prox(factor, lam, 0.0)
+    if np.any(allowed) and np.allclose(prox(allowed, lam, 0.0), allowed):
+        rivals = [prox(rival, lam, 0.0) for rival in rivals]
     points = jnp.asarray(np.stack([moved, *rivals]))
     costs = 0.5 * jnp.square(points - factor).sum((1, 2)) + step * jax.vmap(value, (0, None))(
         points, lam

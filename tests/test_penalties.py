@@ -108,6 +108,11 @@ def test_built_in_penalties_pass_their_check(penalty):
     assert pmr.check_penalty(penalty) is None
 
 
+def test_a_constraint_may_live_in_the_prox_alone():
+    box = pmr.Penalty(lambda u, lam: 0 * u.sum(), lambda u, lam, step: jnp.clip(u, -0.5, 0.5))
+    assert pmr.check_penalty(box) is None
+
+
 def l1(u, lam):
     return lam * abs(u).sum()
 
@@ -121,6 +126,8 @@ def unguarded(u, lam, step):
     ("value", "prox", "message"),
     [
         (l1, lambda u, lam, step: penalties.soft_threshold(u, lam), "does not minimise"),
+        (l1, lambda u, lam, step: jnp.maximum(u - 2 * step * lam, 0), "does not minimise"),
+        (l1, lambda u, lam, step: 0 * u, "does not minimise"),
         (l1, unguarded, "row of zeros"),
         (lambda u, lam: lam * abs(u), lambda u, lam, step: u, "value returns shape"),
         (l1, lambda u, lam, step: u.ravel(), "prox returns shape"),
