@@ -5,6 +5,7 @@ matrix, which changes its rank. Scaling rows and columns only rescales the rows 
 scales are those that give every row and column a mean variance of 1.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxpmr.fitting.samples import Samples
 from jaxpmr.models.likelihood import Likelihood
 
 _BALANCING_SWEEPS = 8
+_TILE = 248  # samples and cells transposed at a time, which keeps to the cache
 
 
 class Scaling(NamedTuple):
@@ -96,10 +98,10 @@ def _on_host(
 ) -> tuple[Any, Scaling]:
     anchor = X[np.argmax(weights > 0)].astype(np.float64)
     Z = aligned_empty((*X.shape[1:], len(X)), dtype)
-    run = max(32, 2**15 // max(anchor.size, 1))  # transposing in runs keeps to the cache
-    for start in range(0, len(X), run):
-        part = slice(start, start + run)
-        Z[..., part] = np.moveaxis(X[part] - anchor, 0, -1)
+    height = max(1, _TILE // math.prod(X.shape[2:]))
+    for first, top in itertools.product(range(0, len(X), _TILE), range(0, len(Z), height)):
+        samples, rows = slice(first, first + _TILE), slice(top, top + height)
+        Z[rows, ..., samples] = np.moveaxis(X[samples, rows] - anchor[rows], 0, -1)
     return _finish(Z, anchor, weights, scale, np)
 
 
