@@ -39,7 +39,7 @@ if __name__ == "__main__":
     arrays, medians = np.load(sys.argv[2]), []
     for X, y in zip(arrays["X"], arrays["y"], strict=True):
         call, times = {"path": path, "row_column": row_column}[sys.argv[1]](X, y), []
-        for _ in range(4 if sys.argv[1] == "path" else 2):
+        for _ in range(11 if sys.argv[1] == "path" else 2):
             start = time.perf_counter()
             call()
             times.append(time.perf_counter() - start)

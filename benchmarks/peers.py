@@ -86,7 +86,7 @@ def _skglm_path(X: np.ndarray, y: np.ndarray) -> None:
 
 def bernoulli_path(context: Context) -> Iterator[str]:
     inputs = paper_data(10)
-    ours = timed_over(lambda X, y: pmr.path(X, y, "bernoulli", rank=3), inputs)
+    ours = timed_over(lambda X, y: pmr.path(X, y, "bernoulli", rank=3), inputs, 10)
     notes = _gap(lambda **options: pmr.path(*inputs[0], "bernoulli", rank=3, **options))
     case = "20-lambda Bernoulli path with its pilot, rank 3, against"
     yield line(f"{case} adelie", ours, context.adelie("path", inputs), 1, notes)
@@ -132,8 +132,8 @@ def ridge(context: Context) -> Iterator[str]:
             for fit in (ours, theirs)
         )
         times = (
-            timed(lambda: ours(mine))._replace(compile=compiling),
-            timed(lambda: theirs(other)).warm,
+            timed(lambda: ours(mine), 25)._replace(compile=compiling),
+            timed(lambda: theirs(other), 25).warm,
         )
     notes = f"each stopped within 0.1% of the final error: {mine} and {other} iterations"
     yield line("Gaussian ridge, rank 3, 1000 x 32 x 32, against TensorLy", *times, 0.5, notes)
