@@ -65,8 +65,8 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        given = {**dict(enumerate(args)), **kwargs}
-        arrays = {str(k): v for k, v in given.items() if isinstance(v, jax.Array)}
+        given = [*enumerate(args), *kwargs.items()]
+        arrays = {str(k): v for k, v in given if isinstance(v, jax.Array)}
         meshes = [jax.typeof(array).sharding.mesh for array in arrays.values()]
         explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if explicit is None:
