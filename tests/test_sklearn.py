@@ -1,6 +1,5 @@
 """The estimators in scikit-learn's own checks and tools."""
 
-import os
 import pickle
 
 import numpy as np
@@ -13,21 +12,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from jaxpmr.sklearn import MatrixClassifier, MatrixRegressor, ReducedRankRegressor
 from tests.common import COLS, ROWS, classes, planted
 
-# Each of the checks' many shapes is compiled anew, so by default the estimators are given their
-# rank and strength, and a penalty without a pilot. JAXPMR_SLOW=1 checks the self-tuning defaults.
-FIXED = {} if os.environ.get("JAXPMR_SLOW") else {"rank": 1, "lam": 0.1, "penalty": "group_lasso"}
-
-
-def exceptions(estimator):
-    random = "random folds and the sampled search differ between weighted and repeated samples"
-    return {} if FIXED else {"check_sample_weight_equivalence_on_dense_data": random}
-
 
 @pytest.mark.filterwarnings("ignore::jaxpmr.fitting.results.ConvergenceWarning")
-@parametrize_with_checks(
-    [kind(**FIXED) for kind in (MatrixRegressor, MatrixClassifier, ReducedRankRegressor)],
-    expected_failed_checks=exceptions,
-)
+@parametrize_with_checks([MatrixRegressor(), MatrixClassifier(), ReducedRankRegressor()])
 def test_estimator_checks(estimator, check):
     check(estimator)
 
