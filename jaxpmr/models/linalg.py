@@ -5,7 +5,6 @@ pool's own threads to wait for it. As many such calls at once as there are cores
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,35 +15,23 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 _SAFE_BATCH = 50_000  # matrices times their size cubed
 
 
-def _in_small_batches(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Let a function of one square matrix take a stack of them."""
-
-    @functools.wraps(function)
-    def wrapped(matrix: Array, *others: Array) -> Array:
-        if matrix.ndim == 2:
-            return function(matrix, *others)
-        count = _SAFE_BATCH // matrix.shape[-1] ** 3
-        if count >= len(matrix):
-            return jax.vmap(function)(matrix, *others)
-        return lax.map(lambda each: function(*each), (matrix, *others), batch_size=count or None)
-
-    return wrapped
-
-
 def _cholesky(matrix: Array) -> Array:
     # LAPACK wants columns first. The matrix is symmetric, so this transpose spares it a copy.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-@_in_small_batches
 def solve_positive(matrix: Array, right: Array) -> Array:
     """``inv(matrix) @ right``, or NaN if ``matrix`` is not positive definite."""
     return cho_solve((_cholesky(matrix), True), right)
 
 
-@_in_small_batches
 def inverse_root(matrix: Array) -> Array:
-    """The lower triangular ``W`` with ``W' W = inv(matrix)``."""
+    """The lower triangular ``W`` with ``W' W = inv(matrix)``, for one matrix or a stack."""
+    if matrix.ndim > 2:
+        count = _SAFE_BATCH // matrix.shape[-1] ** 3
+        if count >= len(matrix):
+            return jax.vmap(inverse_root)(matrix)
+        return lax.map(inverse_root, matrix, batch_size=count or None)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return solve_triangular(_cholesky(matrix), identity, lower=True)
 
