@@ -1,11 +1,10 @@
-"""Information criteria of the penalised fits."""
+"""Information criteria, as plain functions of numbers. Arrays broadcast."""
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
-
-from jaxpmr.selection.scorer import Scorer
-from jaxpmr.selection.supports import Support
 
 CRITERIA = ("aic", "bic", "ebic")
 
@@ -15,12 +14,37 @@ def log_choose(size: int, count: int) -> float:
     return math.lgamma(size + 1) - math.lgamma(count + 1) - math.lgamma(size - count + 1)
 
 
-def information(criterion: str, scorer: Scorer, support: Support, loss: float) -> float:
-    """``-2 log-likelihood + price * parameters``, up to a constant; infinite if saturated.
+def information_criterion(
+    criterion: str,
+    misfit: Any,
+    n_parameters: Any,
+    n: float,
+    subsets: Iterable[tuple[int, Any]] = (),
+    saturated: Any = False,
+) -> np.ndarray:
+    """``misfit + price * n_parameters``; lower is better.
 
-    A rank-r matrix on p rows and q columns has ``r (p + q - r)`` parameters. EBIC adds twice the
-    log of the number of supports of that size.
+    >>> information_criterion("aic", [10.0, 7.0, 0.0], [1, 2, 9], 9, saturated=[0, 0, 1]).tolist()
+    [12.0, 11.0, inf]
+
+    Args:
+        criterion: The price is 2 for ``"aic"``, and ``log(n)`` for ``"bic"`` and ``"ebic"``.
+        misfit: Minus twice the log-likelihood, up to a constant.
+        n_parameters: Of each model.
+        n: The number of observations.
+        subsets: For each mode, how many indices could be chosen and how many were. EBIC adds
+            twice the log of the number of such supports.
+        saturated: Marks the models that may not win. They score infinity, as failed fits do.
     """
+    price = 2 if criterion == "aic" else math.log(n)
+    score = np.asarray(misfit, float) + price * np.asarray(n_parameters)
+    if criterion == "ebic":
+        score = score + 2 * sum(np.vectorize(log_choose)(size, kept) for size, kept in subsets)
+    return np.where(np.isfinite(score) & np.logical_not(saturated), score, np.inf)
+
+
+def information(criterion: str, scorer: Any, support: Any, loss: float) -> float:
+    """:func:`information_criterion` of one point on the paths of ``select``."""
     noise, problem = scorer.noise, scorer.problem
     outputs = int(
         np.asarray(problem.regularizers[0].free).any(0).reshape(scorer.outputs, -1).any(1).sum()
@@ -28,11 +52,7 @@ def information(criterion: str, scorer: Scorer, support: Support, loss: float) -
     count = problem.model.n_parameters(support.sizes, support.rank) * outputs
     # An estimated dispersion heads for zero long before the parameters use up the samples.
     room = (noise.n if noise.lowest >= 1 else 2 * noise.n / 3) * outputs
-    if not math.isfinite(loss) or (count and count + problem.null.fixed.size >= room):
-        return math.inf
-    price = 2 if criterion == "aic" else math.log(noise.n)
-    score = 2 * noise.cost(loss, noise.estimate(loss)) + price * count
-    if criterion == "ebic":
-        pairs = zip(scorer.live, support.sizes, strict=True)
-        score += 2 * sum(log_choose(int(live.sum()), size) for live, size in pairs)
-    return float(score)
+    saturated = count and count + problem.null.fixed.size >= room
+    misfit = 2 * noise.cost(loss, noise.estimate(loss))
+    subsets = zip((int(live.sum()) for live in scorer.live), support.sizes, strict=True)
+    return float(information_criterion(criterion, misfit, count, noise.n, subsets, saturated))

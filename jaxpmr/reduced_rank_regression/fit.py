@@ -21,8 +21,8 @@ from jaxpmr.fitting.samples import check_names, check_weights, per_sample
 from jaxpmr.fitting.standardize import Scaling, standardized
 from jaxpmr.models.problem import Regularizer
 from jaxpmr.models.reduced_rank import ReducedRank
-from jaxpmr.multitask.results import ReducedRankFit
 from jaxpmr.penalties.base import Penalty, row_norms
+from jaxpmr.reduced_rank_regression.results import ReducedRankFit
 from jaxpmr.solvers.driver import Solution, Solver, Status
 from jaxpmr.solvers.forward_backward import Alternating, ForwardBackward
 from jaxpmr.solvers.solve import run_batched

@@ -1,6 +1,5 @@
 """Choose the rank and the strength of a reduced-rank regression."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,10 +11,10 @@ from jaxpmr.families import gaussian
 from jaxpmr.fitting.options import check_ranks
 from jaxpmr.fitting.results import warn_if_failed
 from jaxpmr.fitting.samples import Samples
-from jaxpmr.multitask.fit import check_responses, path_quietly
-from jaxpmr.multitask.results import ReducedRankFit
+from jaxpmr.reduced_rank_regression.fit import check_responses, path_quietly
+from jaxpmr.reduced_rank_regression.results import ReducedRankFit
 from jaxpmr.selection.candidates import stack
-from jaxpmr.selection.criteria import CRITERIA, log_choose
+from jaxpmr.selection.criteria import CRITERIA, information_criterion
 from jaxpmr.selection.cross_validation import RULES, CrossValidation
 from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.host import on_host
@@ -89,8 +88,5 @@ def reduced_rank_select(
 def _information(criterion: str, paths: ReducedRankFit, counts: np.ndarray, n: float) -> np.ndarray:
     p, k = paths.coef.shape[-2:]
     kept = paths.rows.sum(-1)
-    price = 2 if criterion == "aic" else math.log(n * k)
-    scores = n * k * np.log(np.maximum(paths.loss, 1e-12 * paths.loss.max())) + price * counts
-    if criterion == "ebic":
-        scores += 2 * np.vectorize(log_choose)(p, kept)
-    return np.where(kept < 2 * n / 3, scores, np.inf)  # no saturated model may win
+    misfit = n * k * np.log(np.maximum(paths.loss, 1e-12 * paths.loss.max()))
+    return information_criterion(criterion, misfit, counts, n * k, [(p, kept)], kept >= 2 * n / 3)
