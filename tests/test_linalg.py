@@ -1,16 +1,20 @@
 """Balancing of factors, and factorisations of stacks."""
 
+import math
 import re
+import subprocess
+import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxpmr.models import linalg
 from jaxpmr.models.factored import Factored
-from jaxpmr.models.linalg import inverse_root, thin_svd
-from tests.common import close
+from tests.common import ROOT, close
 
 MODEL = Factored(n_outputs=2)
 balance = jax.jit(MODEL.balance)
@@ -31,18 +35,77 @@ def test_balancing_keeps_the_coefficient_and_reaches_its_trace_norm(seed, log_we
     close(squares[-1] / 2, np.linalg.svd(coef, compute_uv=False).sum(), 1e-5)
 
 
-@pytest.mark.parametrize(("count", "size"), [(5, 3), (17, 20), (3, 40)])
-def test_stacks_are_factorised_in_batches_too_small_to_hang_the_thread_pool(count, size):
-    roots = np.random.default_rng(0).normal(size=(count, size, 2 * size))
-    stack = roots @ roots.mT
-    W = inverse_root(stack)
-    close(W.mT @ W, np.linalg.inv(stack))
-    program = str(jax.make_jaxpr(inverse_root)(stack))
-    assert "cholesky" in program
-    for batch in re.findall(r"f64\[(\d+),\d+,\d+\] = cholesky", program):
-        assert int(batch) * size**3 < 2e5
+def positive(*shape):
+    roots = np.random.default_rng(0).normal(size=(*shape, 2 * shape[-1]))
+    return roots @ roots.mT
 
 
-def test_a_batch_of_svds_is_right():
-    stack = np.random.default_rng(0).normal(size=(3, 5, 2))
-    close(jax.vmap(thin_svd)(stack)[1], np.linalg.svd(stack, compute_uv=False))
+def from_eigh(A):
+    values, vectors = linalg.eigh(A)
+    return vectors / values @ vectors.T
+
+
+def from_svd(A):
+    left, values, right = linalg.thin_svd(A)
+    return right.T / values @ left.T
+
+
+INVERSES = {
+    "solve": lambda A: linalg.solve_positive(A, jnp.eye(len(A))),
+    "root": lambda A: linalg.inverse_root(A).T @ linalg.inverse_root(A),
+    "lower": lambda A: linalg.solve_lower(linalg.cholesky(A), linalg.inverse_root(A), True),
+    "pinv": lambda A: linalg.pseudo_inverse(A, 1e-12),
+    "eigh": from_eigh,
+    "svd": from_svd,
+}
+
+
+def lapack_work(function, *args):
+    """For each batched LAPACK call in the CPU's program, its matrices times their size cubed."""
+    text = jax.jit(function).lower(*args).as_text()
+    shapes = re.findall(r"custom_call @lapack.*? : \(tensor<([\dx]+)xf", text)
+    assert shapes
+    sizes = [[int(size) for size in shape.split("x")] for shape in shapes]
+    return [math.prod(size) * size[-1] for size in sizes if math.prod(size[:-2]) > 1]
+
+
+@pytest.mark.parametrize("name", INVERSES)
+def test_nested_batches_are_right_and_too_small_to_hang_the_thread_pool(name):
+    stack, invert = positive(7, 5, 20), jax.vmap(jax.vmap(INVERSES[name]))
+    close(jax.jit(invert)(stack), np.linalg.inv(stack))
+    assert max(lapack_work(invert, stack), default=0) < 2e5
+
+
+@pytest.mark.parametrize("name", ["solve", "lower", "pinv"])
+def test_batched_gradients_are_right_and_safe(name):
+    stack, weights = positive(35, 20), positive(20)
+    slopes = jax.vmap(jax.grad(lambda A: jnp.vdot(weights, INVERSES[name]((A + A.T) / 2))))
+    inverse = np.linalg.inv(stack)
+    close(jax.jit(slopes)(stack), -inverse @ weights @ inverse)
+    assert max(lapack_work(slopes, stack), default=0) < 2e5
+
+
+def test_an_accelerator_gets_the_whole_batch_although_the_default_is_a_cpu():
+    program = jax.jit(jax.vmap(linalg.cholesky)).trace(positive(35, 20))
+    assert "while" in program.lower(lowering_platforms=("cpu",)).as_text()
+    assert "while" not in program.lower(lowering_platforms=("tpu",)).as_text()
+
+
+def test_no_factorisation_bypasses_the_guard():
+    call = r"(jnp|jax\.numpy|lax|jax\.scipy)\.linalg(?!\.norm)"
+    sources = (ROOT / "jaxpmr").rglob("*.py")
+    assert [path.name for path in sources if re.search(call, path.read_text())] == ["linalg.py"]
+
+
+BATCH_OF_GRADIENTS = """
+import jax, numpy as np, jaxpmr as pmr
+X = np.random.default_rng(0).normal(size=(200, 10, 10))
+y = X[:, 0, 0] + X[:, 1, 1] + X[:, 2, 2] + X[:, 3, 4] ** 2
+slope = jax.grad(lambda lam: pmr.fit(X, y, rank=3, lam=lam).loss)
+print((jax.jit(jax.vmap(slope))(np.linspace(0.5, 2, 16)) > 0).all())
+"""
+
+
+def test_a_batch_of_gradients_through_fits_finishes():
+    command = [sys.executable, "-c", BATCH_OF_GRADIENTS]
+    assert subprocess.check_output(command, cwd=ROOT, text=True, timeout=300).strip() == "True"

@@ -1,42 +1,143 @@
-"""Factorisations that never hand LAPACK a large batch.
+"""Factorisations that never hand LAPACK a large batch. Every one in the package goes through here.
 
 On a CPU, jaxlib splits a batch of 2e5 operations or more over its thread pool, and blocks one of the
 pool's own threads to wait for it. As many such calls at once as there are cores hang for good.
+
+Each function takes one matrix or a stack, and sees the axes that ``vmap`` adds, however nested. A
+large stack is then taken in pieces where the program is lowered for a CPU, and whole elsewhere.
 """
 
 import functools
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.custom_batching import custom_vmap
 
-_SAFE_BATCH = 50_000  # matrices times their size cubed
+_SAFE_WORK = 50_000  # matrices, times their rows, columns and the longest side
+_ITERATIVE = 50  # a generous bound on how much dearer an SVD or an eigendecomposition is counted
 
 
-def _cholesky(matrix: Array) -> Array:
-    # LAPACK wants columns first. The matrix is symmetric, so this transpose spares it a copy.
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+def _in_safe_batches(function: Callable[..., Any], cost: int = 1) -> Callable[..., Any]:
+    """Guard a function of stacks of matrices, all with the same leading axes."""
+
+    @custom_vmap
+    def guarded(*stacks: Array) -> Any:
+        lead = stacks[0].shape[:-2]
+        work = cost * max(math.prod(s.shape[-2:]) for s in stacks) * max(stacks[0].shape[-2:])
+        count = max(_SAFE_WORK // max(work, 1), 1)
+        if math.prod(lead) <= count:
+            return function(*stacks)
+
+        def in_pieces(*stacks: Array) -> Any:
+            flat = [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks]
+            results = lax.map(lambda one: function(*one), flat, batch_size=count)
+            return jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), results)
+
+        return lax.platform_dependent(*stacks, cpu=in_pieces, default=function)
+
+    @guarded.def_vmap
+    def _(size: int, batched: list[bool], *stacks: Array) -> tuple[Any, Any]:
+        pairs = zip(stacks, batched, strict=True)
+        results = guarded(*(s if has else lax.broadcast(s, (size,)) for s, has in pairs))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return guarded
+
+
+# LAPACK wants columns first. The matrix is symmetric, so this transpose spares it a copy.
+_cholesky = _in_safe_batches(lambda matrix: lax.linalg.cholesky(matrix.mT, symmetrize_input=False))
+_substitute = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+_forward = _in_safe_batches(_substitute)
+_backward = _in_safe_batches(functools.partial(_substitute, transpose_a=True))
+_svd = _in_safe_batches(lambda m: tuple(jnp.linalg.svd(m, full_matrices=False)), _ITERATIVE)
+_eigh = _in_safe_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)), _ITERATIVE)
+
+
+def _linear_solve(
+    matrix: Array, right: Array, solve: Callable[..., Array], transposed: Callable[..., Array]
+) -> Array:
+    """``solve(right)``, with the derivatives of ``inv(matrix) @ right``."""
+    is_vector = right.ndim < matrix.ndim
+    columns = (right[..., None] if is_vector else right).astype(matrix.dtype)
+    solution = lax.custom_linear_solve(
+        lambda x: jnp.matmul(matrix, x, precision="highest"),
+        columns,
+        lambda _, b: solve(b),
+        lambda _, b: transposed(b),
+    )
+    return solution[..., 0] if is_vector else solution
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """``inv(matrix) @ right``, or NaN if ``matrix`` is not positive definite."""
-    return cho_solve((_cholesky(matrix), True), right)
+    root = _cholesky(lax.stop_gradient(matrix))
+
+    def solve(b: Array) -> Array:
+        return _backward(root, _forward(root, b))
+
+    return _linear_solve(matrix, right, solve, solve)
+
+
+def solve_lower(root: Array, right: Array, transpose: bool = False) -> Array:
+    """``inv(root) @ right`` for a lower triangular ``root``, or the same with its transpose."""
+    forward, backward = (
+        functools.partial(f, lax.stop_gradient(root)) for f in (_forward, _backward)
+    )
+    if transpose:
+        return _linear_solve(jnp.tril(root).mT, right, backward, forward)
+    return _linear_solve(jnp.tril(root), right, forward, backward)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular ``L`` with ``L L' = matrix``, or NaN if there is none."""
+    return _cholesky(matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = cholesky(*primals)
+    inner = solve_lower(root, solve_lower(root, (tangents[0] + tangents[0].mT) / 2).mT)
+    halved = (jnp.tril(inner) + jnp.tril(inner, -1)) / 2
+    return root, jnp.matmul(root, halved, precision="highest")
 
 
 def inverse_root(matrix: Array) -> Array:
-    """The lower triangular ``W`` with ``W' W = inv(matrix)``, for one matrix or a stack."""
-    if matrix.ndim > 2:
-        count = _SAFE_BATCH // matrix.shape[-1] ** 3
-        if count >= len(matrix):
-            return jax.vmap(inverse_root)(matrix)
-        return lax.map(inverse_root, matrix, batch_size=count or None)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return solve_triangular(_cholesky(matrix), identity, lower=True)
+    """The lower triangular ``W`` with ``W' W = inv(matrix)``."""
+    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    return solve_lower(cholesky(matrix), jnp.broadcast_to(identity, matrix.shape))
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The reduced SVD. On a CPU, ``vmap`` takes its matrices one at a time."""
-    svd = functools.partial(jnp.linalg.svd, full_matrices=False)
-    return (sequential_vmap(svd) if jax.default_backend() == "cpu" else svd)(matrix)
+    """The reduced SVD. It has no gradient, which would be NaN at repeated singular values."""
+    return _svd(matrix)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """A symmetric matrix's eigenvalues, ascending, and its eigenvectors. It has no gradient."""
+    return _eigh(matrix)
+
+
+def pseudo_inverse(matrix: Array, rtol: float) -> Array:
+    """The pseudo-inverse, without the singular values below ``rtol`` times the largest."""
+    left, values, right = thin_svd(lax.stop_gradient(matrix))
+    kept = values > rtol * values[..., :1]
+    scaled = right.mT * jnp.where(kept, 1 / values, 0)[..., None, :]
+    return _with_derivative(matrix, jnp.matmul(scaled, left.mT, precision="highest"))
+
+
+@jax.custom_jvp
+def _with_derivative(matrix: Array, inverse: Array) -> Array:
+    return inverse
+
+
+@_with_derivative.defjvp
+def _pseudo_inverse_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    """Golub and Pereyra's formula, which holds while the rank stays the same."""
+    A, P, dA = primals[0], _with_derivative(*primals), tangents[0]
+    beside_range, beside_rows = dA.mT - dA.mT @ A @ P, dA.mT - P @ A @ dA.mT
+    return P, -P @ dA @ P + P @ P.mT @ beside_range + beside_rows @ P.mT @ P

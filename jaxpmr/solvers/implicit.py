@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxpmr.models.linalg import pseudo_inverse
+
 
 def solution_tangent(problem: Any, params: Any, tangent: Any) -> tuple[Any, Array]:
     """How the solution and its objective move when ``problem`` moves along ``tangent``.
@@ -29,6 +31,6 @@ def solution_tangent(problem: Any, params: Any, tangent: Any) -> tuple[Any, Arra
     origin = jnp.zeros_like(solution)
     system = jax.jacfwd(stationarity, argnums=1)(problem, origin)
     _, push = jax.jvp(lambda problem: stationarity(problem, origin), (problem,), (tangent,))
-    inverse = jnp.linalg.pinv(system, rtol=float(jnp.finfo(solution.dtype).eps) ** 0.7)
+    inverse = pseudo_inverse(system, rtol=float(jnp.finfo(solution.dtype).eps) ** 0.7)
     _, objective = jax.jvp(lambda problem: problem.objective(params), (problem,), (tangent,))
     return unravel(-scale * (inverse @ push)), objective

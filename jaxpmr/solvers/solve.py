@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.custom_batching import sequential_vmap
+from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxpmr.solvers.driver import Solution, Solver, run
 from jaxpmr.solvers.implicit import solution_tangent
@@ -17,18 +17,28 @@ def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
     """Call ``function`` so that, on a CPU, ``vmap`` runs its lanes one after another.
 
     A batched ``while_loop`` makes every lane wait for the slowest at every level of nesting, and
-    a CPU has no idle units to make that up. Accelerators keep the ordinary batched form.
+    a CPU has no idle units to make that up. A program that is lowered for an accelerator keeps
+    the ordinary batched form.
     """
-    if jax.default_backend() != "cpu":
-        return function(*args)
     # A penalty or family may close over a batched value, which must become an argument.
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    evaluate = sequential_vmap(
-        lambda consts, flat: jax.core.eval_jaxpr(traced.jaxpr, consts, *flat)
-    )
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), evaluate(list(traced.consts), jax.tree.leaves(args))
-    )
+    inputs = [*traced.consts, *jax.tree.leaves(args)]
+    split = len(traced.consts)
+
+    def evaluate(*inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs[:split], *inputs[split:])
+
+    lanes = custom_vmap(evaluate)
+
+    @lanes.def_vmap
+    def _(size: int, batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
+        axes = tuple(0 if has else None for has in batched)
+        results = lax.platform_dependent(
+            *inputs, cpu=jax.vmap(sequential_vmap(evaluate), axes), default=jax.vmap(evaluate, axes)
+        )
+        return results, [True] * len(results)
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), lanes(*inputs))
 
 
 def run_batched(
