@@ -2,8 +2,10 @@
 
 import importlib
 import os
+import stat
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
@@ -32,17 +34,48 @@ def lookup(kind: str, name: object, table: Mapping[str, T]) -> T:
     return table[name]
 
 
+def is_key(value: object) -> bool:
+    """Whether ``value`` is a typed JAX key, or an array of them."""
+    import jax  # here, so that the command line can answer without loading JAX
+
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write beside ``path`` and then rename, so that a failure leaves an older file whole."""
-    target = Path(path)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    """Write beside ``path`` and then rename, so that a failure leaves an older file whole.
+
+    An older file keeps its permissions, and a symbolic link is followed. A pipe, a device or an
+    open descriptor cannot be replaced, so it is written directly.
+    """
     try:
-        with draft.open("wb") as file:
+        try:
+            old = os.stat(path)
+        except FileNotFoundError:
+            old = None
+        is_descriptor = os.path.abspath(path).startswith(("/dev/std", "/dev/fd/", "/proc/"))
+        if old and (is_descriptor or not stat.S_ISREG(old.st_mode)):
+            with open(path, "ab") as stream:
+                stream.write(content)
+        else:
+            _replace(Path(os.path.realpath(path)), content, old)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from error
+
+
+def _replace(target: Path, content: bytes, old: os.stat_result | None) -> None:
+    draft = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex}.tmp")
+    mode = 0o600 if old else 0o666  # a private file's content is never readable by others
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+                with suppress(OSError, AttributeError):  # not ours to give away, or Windows
+                    os.chown(draft, *owner)
+            with suppress(OSError):  # a file system without modes
+                draft.chmod(stat.S_IMODE(old.st_mode))
         draft.replace(target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, str(target)) from error
     finally:
         draft.unlink(missing_ok=True)

@@ -31,6 +31,8 @@ class Sweep(Summarised):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "values":
             raise AttributeError(name)
+        if isinstance(self.values, dict) and name in self.values and not hasattr(dict, name):
+            return self.values[name]
         return getattr(self.values, name)
 
     def __getitem__(self, index: Any) -> Any:

@@ -1,0 +1,200 @@
+"""Results as trees of JSON nodes, with their arrays set aside."""
+
+import dataclasses
+import importlib
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpmr._support import is_key
+from jaxpmr.families import BUILT_IN, Family
+from jaxpmr.storage.archive import Refusal
+from jaxpmr.sweeping.results import Sweep, axis_labels
+
+#: The only classes that a file can ask for, and the module of each. They are imported on first use.
+RECORDS = {
+    "Accuracy": "studies.measures",
+    "CrossValidation": "selection.cross_validation",
+    "Draws": "bayes.results",
+    "Fit": "fitting.results",
+    "Path": "fitting.results",
+    "Posterior": "bayes.results",
+    "ReducedRankFit": "multitask.results",
+    "Selection": "selection.results",
+    "Simulation": "studies.generators",
+    "Skill": "selection.skill",
+    "Stability": "selection.stability",
+    "Start": "fitting.results",
+    "Sweep": "sweeping.results",
+}
+
+
+def _record(name: str) -> Any:
+    return getattr(importlib.import_module(f"jaxpmr.{RECORDS[name]}"), name)
+
+
+def _is_ours(value: Any) -> bool:
+    return type(value).__module__.startswith("jaxpmr.")
+
+
+def is_record(value: Any) -> bool:
+    """Whether ``value`` is of a class that a file can hold."""
+    name = type(value).__name__
+    return _is_ours(value) and name in RECORDS and type(value) is _record(name)
+
+
+def _fields(value: Any) -> dict[str, Any] | None:
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+    return value._asdict() if isinstance(value, tuple) and hasattr(value, "_fields") else None  # type: ignore[attr-defined]
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) in (tuple, list):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, str | int | float)
+
+
+def _built_in(family: Family) -> Family | None:
+    """The built-in family of which this one is a variant, if there is one."""
+    known = BUILT_IN[family.name]() if family.name in BUILT_IN else None
+    return known if known and (known.nll, known.mean) == (family.nll, family.mean) else None
+
+
+class Encoder:
+    """Makes nodes, and gathers the arrays that they name."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def node(self, value: Any, place: str) -> Any:
+        """The node for ``value``. Its arrays are named after ``place``."""
+        if value is None or isinstance(value, str) or type(value) in (bool, int):
+            return value
+        if type(value) is float:
+            return value if math.isfinite(value) else {"float": str(value)}
+        if isinstance(value, Family):
+            return self._family(value, place)
+        if (fields := _fields(value)) is not None:
+            if isinstance(value, Sweep):
+                fields["axes"] = {name: self._axis(axis) for name, axis in value.axes.items()}
+            if is_record(value):
+                return {"type": type(value).__name__, "fields": self._named(fields, place)}
+            if _is_ours(value):
+                raise TypeError(f"{place} is a {type(value).__name__}, which a file cannot hold.")
+            value = fields  # a class of the user's, which loading could not import
+        if isinstance(value, tuple):
+            return self._each(value, place)
+        if isinstance(value, list):
+            return {"list": self._each(value, place)}
+        if isinstance(value, dict):
+            return {"dict": self._each(value.items(), place)}
+        if is_key(value):
+            data = self.node(jax.random.key_data(value), place)
+            return {"key": data, "impl": str(jax.random.key_impl(value))}
+        return self._array(value, place)
+
+    def _each(self, items: Iterable[Any], place: str) -> list[Any]:
+        return [self.node(item, f"{place}/{i}") for i, item in enumerate(items)]
+
+    def _named(self, items: dict[str, Any], place: str) -> dict[str, Any]:
+        return {name: self.node(item, f"{place}/{name}") for name, item in items.items()}
+
+    def _array(self, value: Any, place: str) -> dict[str, Any]:
+        array = np.asarray(jax.device_get(value))
+        if array.dtype == object:
+            if not isinstance(value, np.ndarray):
+                raise TypeError(f"{place} is a {type(value).__name__}, which a file cannot hold.")
+            return {"objects": self._each(array.flat, place), "shape": list(array.shape)}
+        node = {"array": f"{place}.npy"}
+        if array.dtype.isbuiltin == 2:  # bfloat16 and its like, which .npy has no name for
+            node["dtype"], array = array.dtype.name, array.view(f"u{array.itemsize}")
+        self.arrays[node["array"]] = array
+        return node
+
+    def _family(self, family: Family, place: str) -> dict[str, Any]:
+        known = _built_in(family)
+        options = {
+            name: value
+            for name, value in (_fields(family) or {}).items()
+            if known and name != "n_outputs" and _is_plain(value) and value != getattr(known, name)
+        }
+        return {
+            "family": family.name,
+            "built_in": known is not None,
+            "n_outputs": int(family.n_outputs),
+            "params": self._named(family.params, place),
+            "options": self._named(options, place),
+        }
+
+    @staticmethod
+    def _axis(values: Any) -> Any:
+        """An axis of a sweep, with labels in place of what is code: functions, penalties, solvers."""
+
+        def is_data(value: Any) -> bool:
+            try:
+                Encoder().node(value, "")
+            except TypeError:
+                return False
+            return not isinstance(value, Family) or _built_in(value) is not None
+
+        if not isinstance(values, list):
+            return values
+        pairs = zip(values, axis_labels(values), strict=True)
+        return [value if is_data(value) else label for value, label in pairs]
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoder:
+    """Turns nodes back into values."""
+
+    array: Callable[[str], np.ndarray]
+    family: Family | None
+
+    def value(self, node: Any) -> Any:
+        """What ``node`` stands for. A record's fields that it lacks take their defaults."""
+        match node:
+            case None | str() | int() | float():
+                return node
+            case list():
+                return tuple(map(self.value, node))
+            case {"array": name, "dtype": dtype}:
+                return self.array(name).view(jnp.dtype(dtype))[()]
+            case {"array": name}:
+                return self.array(name)[()]
+            case {"type": "Sweep", "fields": {"axes": axes, **fields}}:
+                return Sweep(axes=Decoder(self.array, None).value(axes), **self._named(fields))
+            case {"type": name, "fields": fields}:
+                return _record(name)(**self._named(fields))
+            case {"family": _}:
+                return self._family(node)
+            case {"float": text}:
+                return float(text)
+            case {"list": items}:
+                return list(map(self.value, items))
+            case {"dict": pairs}:
+                return dict(map(self.value, pairs))
+            case {"objects": items, "shape": shape}:
+                return np.fromiter(map(self.value, items), object, len(items)).reshape(shape)
+            case {"key": data, "impl": impl}:
+                return jax.random.wrap_key_data(self.value(data), impl=impl)
+        raise TypeError(f"no node has the keys {list(node)}")
+
+    def _named(self, items: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.value(item) for name, item in items.items()}
+
+    def _family(self, node: dict[str, Any]) -> Family:
+        base, options = self.family, {}
+        if base is None:
+            if not node["built_in"]:
+                raise Refusal(
+                    f"The model uses your own family {node['family']!r}; pass it as "
+                    "load(path, family=...)."
+                )
+            base, options = BUILT_IN[node["family"]](), self._named(node.get("options", {}))
+        params = self._named(node["params"])
+        return dataclasses.replace(base, params=params, n_outputs=node["n_outputs"], **options)
