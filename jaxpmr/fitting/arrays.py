@@ -14,6 +14,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _ALIGNMENT = 64  # bytes; JAX uses such a buffer on a CPU without copying it
+_CACHED = 2**16  # values taken at a time, so that a second pass finds them in the cache
 
 
 def is_traced(*trees: Any) -> bool:
@@ -24,6 +25,11 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*arrays: Any) -> Any:
     """NumPy, unless one of the arrays has to stay with JAX."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether this is one of pandas' containers, without importing it."""
+    return any(kind.__module__.partition(".")[0] == "pandas" for kind in type(value).__mro__)
 
 
 def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
@@ -47,11 +53,15 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
     if hasattr(value, "toarray"):
         raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.toarray().")
     try:
+        if isinstance(value, list | tuple) and any(map(np.ma.isMA, value)):
+            value = np.ma.stack(value)
         array = np.asarray(
             np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else value
         )
         if array.dtype.kind in "biuf":
             return array
+        if array.dtype.kind == "O" and is_pandas(value):
+            array = np.where(np.asarray(value.isna()), np.nan, array)
         if array.dtype.kind in "OV":
             return array.astype(float)
         found = f"values such as {array.ravel()[:1].tolist()}"
@@ -97,26 +107,57 @@ def _with_automatic_axes(array: jax.Array) -> jax.Array:
     return jax.make_array_from_single_device_arrays(array.shape, automatic, shards)
 
 
-def check_finite(name: str, array: Any, axes: tuple[str, ...], names: tuple[Any, ...] = ()) -> None:
+def check_finite(
+    name: str,
+    array: Any,
+    axes: tuple[str, ...],
+    names: tuple[Any, ...] = (),
+    allow_nan: bool = False,
+    remedy: str = "",
+) -> None:
     """Raise an error that says where the first NaN or infinity is."""
     if is_traced(array) or array.dtype.kind != "f":
         return
     xp = namespace(array)
     with jax.ensure_compile_time_eval():
-        finite = xp.isfinite(array)
+        finite = ~xp.isinf(array) if allow_nan else xp.isfinite(array)
         if finite.all():
             return
         index = np.unravel_index(int(xp.argmin(finite)), array.shape)
         count, value = array.size - int(finite.sum()), float(array[index])
-    labels = (None, *names, *[None] * len(axes))
-    place = ", ".join(
-        f"{axis} {i}" + (f" ({label[i]})" if label else "")
-        for axis, i, label in zip(axes, index, labels, strict=False)
-    )
+    place = place_of(index, axes, (None, *names))
     more = f", and {count - 1} more" if count > 1 else ""
     raise ValueError(
         f"{name} has a non-finite value ({'NaN' if math.isnan(value) else value}) at {place}{more}."
+        + remedy * math.isnan(value)
     )
+
+
+def place_of(index: Any, axes: tuple[str, ...], names: tuple[Any, ...]) -> str:
+    """For example ``sample 7, row 2 (speed), column 3``."""
+    return ", ".join(
+        f"{axis} {i}" + (f" ({labels[i]})" if labels else "")
+        for axis, i, labels in zip(axes, index, (*names, *[None] * len(axes)), strict=False)
+    )
+
+
+def cell_range(X: Any, used: Any) -> tuple[Any, Any]:
+    """The least and the greatest value of each cell, over the samples that are used."""
+    if namespace(X, used) is not np:
+        return _cell_range(X, used)
+    low, high = np.full(X.shape[1:], np.inf), np.full(X.shape[1:], -np.inf)
+    step = max(8, _CACHED // X[0].size)
+    for first in range(0, len(X), step):
+        block, kept = X[first : first + step], used[first : first + step]
+        if len(block := block if kept.all() else block[kept]):
+            low, high = np.minimum(low, block.min(0)), np.maximum(high, block.max(0))
+    return low, high
+
+
+@jax.jit
+def _cell_range(X: jax.Array, used: jax.Array) -> tuple[jax.Array, jax.Array]:
+    X, used = jax.lax.stop_gradient(X), used.reshape(-1, *[1] * (X.ndim - 1))
+    return jnp.where(used, X, jnp.inf).min(0), jnp.where(used, X, -jnp.inf).max(0)
 
 
 def working_dtype(X: Any) -> np.dtype:

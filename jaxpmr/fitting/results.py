@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxpmr._support import STATIC
 from jaxpmr.families import Family
-from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, namespace
-from jaxpmr.fitting.samples import Names, mode_labels, per_sample
+from jaxpmr.fitting.arrays import as_numbers, is_traced, namespace
+from jaxpmr.fitting.labels import Names
 from jaxpmr.fitting.summary import Summarised, support_lines
+from jaxpmr.fitting.training import NewData, Training, check_new
 from jaxpmr.solvers.driver import Status
 
 
@@ -115,6 +116,7 @@ class Fit(Solved):
             has a large mean.
         family: The family that was fitted.
         names: For each mode, its names or ``None``.
+        training: What it remembers of its data, to align and check new data.
     """
 
     coef: Any
@@ -134,6 +136,7 @@ class Fit(Solved):
     center_eta: Any
     family: Family
     names: Names = field(default=(), metadata=STATIC)
+    training: Training | None = None
 
     @property
     def rows(self) -> Any:
@@ -147,18 +150,27 @@ class Fit(Solved):
             raise AttributeError("This predictor has one mode, so it has rows but no columns.")
         return self.supports[1]
 
+    def new_data(self, X: Any, offset: Any = None, covariates: Any = None) -> NewData:
+        """Data to predict from: aligned by name, encoded and checked.
+
+        It warns if X lies far outside what was fitted, or if the fit had an offset and this has none.
+        """
+        return check_new(
+            X,
+            offset,
+            covariates,
+            shape=self.center.shape[np.ndim(self.status) :],
+            names=self.names,
+            training=self.training,
+            n_covariates=self.covariate_coef.shape[-1],
+            n_outputs=self.family.n_outputs,
+        )
+
     def linear_predictor(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
         """``b + <B, X>`` plus any offset and covariates: (n,), or (n, K) with classes."""
         batch, outputs = np.shape(self.status), self.family.n_outputs
-        shape = self.center.shape[len(batch) :]
-        X = as_numbers("X", X, keep_on_device=True)
-        if X.shape[1:] != shape:
-            raise ValueError(f"X has shape {X.shape}, but the model needs (samples, *{shape}).")
-        check_finite("X", X, ("sample", *mode_labels(len(shape))), self.names)
-        wanted = self.covariate_coef.shape[-1]
-        if (covariates is None) != (wanted == 0):
-            raise ValueError(f"The model was fitted with {wanted} covariates; pass as many.")
-
+        X, offset, covariates = self.new_data(X, offset, covariates)
+        shape, wanted = X.shape[1:], covariates.shape[1]
         parts = (self.coef, self.center, self.center_eta, self.covariate_coef)
         coef, center, center_eta, slopes = (as_numbers("the fit", part) for part in parts)
         cells = int(np.prod(shape))
@@ -167,11 +179,10 @@ class Fit(Solved):
         with jax.default_matmul_precision("highest"):
             eta = coef @ (X.reshape(len(X), cells).T - origin) + coef @ (origin - center)
             eta += center_eta.reshape(*batch, outputs, 1)
-            if covariates is not None:
-                values = per_sample("covariates", covariates, X, wanted)
-                eta = eta + slopes.reshape(*batch, outputs, wanted) @ values.T
+            if wanted:
+                eta = eta + slopes.reshape(*batch, outputs, wanted) @ covariates.T
         if offset is not None:
-            eta = eta + per_sample("offset", offset, X, outputs).T
+            eta = eta + offset.T
         eta = eta[..., 0, :] if outputs == 1 else eta.swapaxes(-1, -2)
         return namespace(self.coef, eta).asarray(eta.astype(self.coef.dtype))
 
@@ -187,6 +198,9 @@ class Fit(Solved):
             return f"{title}, a batch of shape {self.status.shape}", [self._status_line()]
         lam = ", ".join(f"{value:.4g}" for value in np.ravel(self.lam))
         lines = [*support_lines(self.supports, self.names), self._status_line()]
+        if self.training is not None and np.any(counts := self.training.n_missing):
+            text = "{:,.0f} sample(s) dropped, {:,.0f} value(s) imputed".format(*counts.tolist())
+            lines.append(("missing", text))
         return f"{title}, rank {int(self.rank)}, lam {lam}", lines
 
 

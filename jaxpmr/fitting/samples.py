@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr._support import lookup
 from jaxpmr.families import Family, as_family
 from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, namespace, working_dtype
+from jaxpmr.fitting.covariates import Coding, encoded
+from jaxpmr.fitting.keys import group_codes, time_ranks
+from jaxpmr.fitting.labels import Axis, Labels, Names, by_sample, mode_labels, unlabelled
 from jaxpmr.fitting.memory import check_memory
-
-Names = tuple[tuple[str, ...] | None, ...]
-
-
-def mode_labels(order: int) -> tuple[str, ...]:
-    """What each mode of a predictor is called in messages."""
-    return ("row", "column", *(f"mode-{m} index" for m in range(2, order)))[:order]
+from jaxpmr.fitting.missing import POLICIES, REMEDY, Filling, completed
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,23 @@ class Samples:
     offset: Any  #: (n, outputs), or None
     covariates: Any  #: (n, c), where c may be 0
     names: Names
+    groups: Any = None  #: a code from 0 for each sample's lot
+    order: Any = None  #: each sample's rank in time; ties share one
+    notes: tuple[str, ...] = ()  #: what was done to the data
+    weighted: bool = True  #: false if no weights were given
+    labels: Labels = Labels()  # noqa: RUF009 (a tuple)
+    coding: Coding = Coding()  # noqa: RUF009
+    filling: Filling | None = None
+
+    @property
+    def sample_names(self) -> Axis:
+        """The names that X, or else y, gave the samples."""
+        return self.labels.samples
+
+    @property
+    def covariate_names(self) -> Axis:
+        """A name for each column of ``covariates``, if they had any."""
+        return self.coding.columns
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,19 +74,28 @@ def check_samples(
     trials: Any = None,
     row_names: Sequence[Any] | None = None,
     col_names: Sequence[Any] | None = None,
+    *,
+    groups: Any = None,
+    order: Any = None,
+    missing: str | None = None,
 ) -> Samples:
-    """Check shapes always, and values wherever they are concrete."""
-    given = [getattr(X, "row_names", None) if row_names is None else row_names]
-    given += [getattr(X, "col_names", None) if col_names is None else col_names]
-    X = as_numbers("X", X, keep_on_device=True)
+    """Align everything with X by name. Check shapes always, and values wherever they are concrete."""
+    X, labels = unlabelled(X)
     if X.ndim < 2 or 0 in X.shape:
         raise ValueError(f"X must have shape (samples, rows, columns, ...), not {X.shape}.")
     check_memory(f"A copy of X, of shape {X.shape},", X.size * working_dtype(X).itemsize, X)
-    names = check_names(given, X.shape[1:])
-    check_finite("X", X, ("sample", *mode_labels(X.ndim - 1)), names)
+    given = check_names([row_names, col_names], X.shape[1:])
+    names = tuple(ours or own for ours, own in zip(given, labels.modes, strict=True))
+    lookup("missing", "error" if missing is None else missing, dict.fromkeys(POLICIES))
+    gaps = missing not in (None, "error")
+    check_finite("X", X, ("sample", *mode_labels(X.ndim - 1)), names, gaps, REMEDY)
+    columns = {"y": y, "weights": weights, "offset": offset, "covariates": covariates}
+    columns |= {"trials": trials, "groups": groups, "order": order}
+    sample_names, columns = by_sample(labels.samples, columns)
+    y, weights, offset, covariates, trials, groups, order = columns.values()
 
     family = as_family(family)
-    y = per_sample("y", y, X)[:, 0]
+    y = per_sample("y", y, X, allow_nan=gaps)[:, 0]
     if (trials is not None) != (family.name == "binomial"):
         raise ValueError(
             "family='binomial' and trials= go together: y holds the successes. "
@@ -81,7 +105,13 @@ def check_samples(
         trials = as_numbers("trials", trials)
         trials = per_sample("trials", trials + np.zeros(len(X)) if trials.ndim == 0 else trials, X)
         y = namespace(y, trials).stack([y, trials[:, 0]], axis=1)
-    weights = check_weights(weights, X)
+    weighted, weights = weights is not None, check_weights(weights, X)
+    covariates, coding = encoded(np.zeros((len(X), 0)) if covariates is None else covariates)
+    covariates = per_sample("covariates", covariates, X, None, gaps)
+    filling, notes = None, coding.notes
+    if gaps:
+        arrays, filling, more = completed(X, y, covariates, weights, str(missing), sample_names)
+        (X, y, covariates, weights), notes = arrays, notes + more
     if family.n_outputs == 0:
         family = replace(family, n_outputs=_count_classes(y, weights))
     samples = Samples(
@@ -90,10 +120,15 @@ def check_samples(
         family,
         weights,
         None if offset is None else per_sample("offset", offset, X, family.n_outputs),
-        np.zeros((len(X), 0))
-        if covariates is None
-        else per_sample("covariates", covariates, X, None),
+        covariates,
         names,
+        groups=group_codes("groups", groups, len(X)),
+        order=time_ranks("order", order, len(X)),
+        notes=notes,
+        weighted=weighted,
+        labels=labels._replace(samples=sample_names),
+        coding=coding,
+        filling=filling,
     )
     if not is_traced(y, weights):
         _check_response(samples, "y")
@@ -111,7 +146,9 @@ def check_weights(weights: Any, X: Any) -> Any:
     return weights
 
 
-def per_sample(name: str, value: Any, X: Any, columns: int | None = 1) -> Any:
+def per_sample(
+    name: str, value: Any, X: Any, columns: int | None = 1, allow_nan: bool = False
+) -> Any:
     """``value`` as finite floats of shape (n, columns), never broadcast."""
     array = as_numbers(name, value)
     if array.ndim not in (1, 2) or len(array) != len(X):
@@ -119,7 +156,8 @@ def per_sample(name: str, value: Any, X: Any, columns: int | None = 1) -> Any:
             f"{name} has shape {array.shape} but X has shape {X.shape}; "
             "they need one entry for each sample."
         )
-    check_finite(name, array, ("sample", "column"))
+    remedy = REMEDY * (name in ("y", "covariates"))
+    check_finite(name, array, ("sample", "column"), (), allow_nan, remedy)
     array = array.reshape(len(X), 1) if array.ndim == 1 else array
     if columns not in (None, array.shape[1]):
         wanted = (len(X),) if columns == 1 else (len(X), columns)

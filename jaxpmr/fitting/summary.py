@@ -10,14 +10,21 @@ _MOST_NAMES = 12
 
 
 class Summarised:
-    """Renders what ``_summary`` returns: a title, and (label, text) lines."""
+    """Renders what ``_summary`` returns: a title, and (label, text) lines.
+
+    The ``cautions`` of a result that has any come first.
+    """
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         raise NotImplementedError
 
+    def _with_cautions(self) -> tuple[str, list[tuple[str, str]]]:
+        title, lines = self._summary()
+        return title, [*(("caution", text) for text in getattr(self, "cautions", ())), *lines]
+
     def summary(self) -> str:
         """A short description in words."""
-        title, lines = self._summary()
+        title, lines = self._with_cautions()
         width = max((len(label) for label, _ in lines), default=0)
         indent = " " * (width + 4)
         body = [
@@ -30,7 +37,7 @@ class Summarised:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        title, lines = self._summary()
+        title, lines = self._with_cautions()
         left = 'style="text-align:left"'
         rows = "".join(
             f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"

@@ -1,5 +1,6 @@
 """Choose rank and strength by held-out loss."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -33,14 +34,20 @@ class CrossValidation(NamedTuple):
             variance = np.average((by_fold - mean) ** 2, 0, sizes) / max(len(sizes) - 1, 1)
         return cls(mean, np.sqrt(variance), by_fold, np.stack(status))
 
-    def choose(self, rule: str, complexity: np.ndarray) -> int:
-        """The flat index of the best fit, or of the simplest within one standard error of it."""
-        best = int(self.mean.argmin())
+    def choose(self, rule: str, complexity: np.ndarray, lams: Any = None) -> int:
+        """The flat index of the best fit, or of the simplest within one standard error of it.
+
+        Of equally simple fits, it takes the one with the largest of ``lams``, which by default rise
+        along the last axis.
+        """
+        mean, best = self.mean.ravel(), int(self.mean.argmin())
         if rule == "min":
             return best
-        near = self.mean.ravel() <= self.mean.ravel()[best] + self.standard_error.ravel()[best]
+        near = mean <= mean[best] + self.standard_error.ravel()[best]
         near[best] = True
-        return int(np.lexsort((self.mean.ravel(), np.where(near, complexity.ravel(), np.inf)))[0])
+        lams = np.arange(self.mean.shape[-1]) if lams is None else np.asarray(lams)
+        strength = np.resize(lams, mean.size)
+        return int(np.lexsort((mean, -strength, np.where(near, complexity.ravel(), np.inf)))[0])
 
 
 @jax.jit
@@ -54,7 +61,7 @@ def sample_losses(family: Family, eta: Any, y: Any) -> jax.Array:
 
 def held_out_eta(fit: Fit, samples: Samples, test: np.ndarray) -> np.ndarray:
     """The linear predictors of some samples, taken a few at a time to keep memory low."""
-    axis = np.ndim(fit.status)
+    axis, fit = np.ndim(fit.status), replace(fit, training=None)  # they are already encoded
     parts = [
         fit.linear_predictor(
             samples.X[rows],

@@ -16,6 +16,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 SAMPLE_KEYWORDS = ("weights", "offset", "covariates", "trials", "row_names", "col_names")
+SAMPLE_KEYWORDS += ("groups", "order", "missing")
 
 
 def on_host(function: Callable[P, T]) -> Callable[P, T]:

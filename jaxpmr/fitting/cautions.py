@@ -1,0 +1,121 @@
+"""Reasons to doubt a result, as sentences that name the cause and the remedy."""
+
+import contextlib
+import contextvars
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+_QUIET = contextvars.ContextVar("quiet", default=False)
+
+_SURE = 2.45  # standard errors; chance goes beyond it in 0.7% of data sets
+_LEAST_CORRELATION = 0.1  # below which nothing is harmed, however many samples show it
+_LONGEST_LAG = 20
+_PROBED = 2_000, 64  # samples and cells of X that show how it drifts
+
+
+class CautionWarning(UserWarning):
+    """The data give reason to doubt a result."""
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back this thread's cautions, for a caller that repeats a call and gives its own."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
+def warn_once(cautions: Iterable[str]) -> None:
+    """Give all the cautions as one warning, if there are any."""
+    if (text := " ".join(dict.fromkeys(cautions))) and not _QUIET.get():
+        warnings.warn(text, CautionWarning, stacklevel=_user_level())
+
+
+def warn_unused(option: str, reason: str) -> None:
+    """Say that an option cannot take effect, and why."""
+    warnings.warn(f"{option} has no effect here: {reason}.", stacklevel=_user_level())
+
+
+def _user_level() -> int:
+    """The ``stacklevel`` of the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxpmr", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str, ...]:
+    """A caution if the residuals of neighbouring samples are alike, through drift or lots.
+
+    Two tests are made: of next neighbours, and, if X drifts too, of all lags in proportion to X's
+    own autocorrelation. The second measures how far the evidence is overstated, and still sees
+    drift that a spurious fit has mostly absorbed. Data that are sorted by y get no caution, since
+    their order says nothing about how they were made.
+
+    Args:
+        residuals: (n,) or (n, k), of mean zero under the model.
+        X: The predictors, with the samples first.
+        weights: Samples of weight 0 are passed over.
+        y: The response.
+    """
+    rows = np.flatnonzero(np.asarray(weights) > 0)
+    errors = np.asarray(residuals, float)[rows].reshape(len(rows), -1)
+    responses = np.asarray(y)[rows].reshape(len(rows), -1)
+    if len(rows) < 12 or not np.isfinite(errors).all() or any(map(_is_sorted, responses.T)):
+        return ()
+    errors = _standardised(errors)
+    lags = range(1, min(_LONGEST_LAG, len(rows) // 8) + 1)
+    products = [(errors[lag:] * errors[:-lag]).sum(1) for lag in lags]
+    sums, squares = np.array([(p.sum(), p @ p) for p in products]).T
+    correlations = sums / max((errors**2).sum(), 1e-300)
+    found = any(
+        profile @ sums > _SURE * np.sqrt(profile**2 @ squares)
+        and profile @ correlations > _LEAST_CORRELATION
+        for profile in (np.eye(len(lags))[0], _drift(X, rows, lags))
+    )
+    if not found:
+        return ()
+    return (
+        f"Neighbouring samples have similar residuals (correlation {correlations[0]:.2f}), as with "
+        "drift over time or with lots, so chance can pass for signal. Pass order= with each "
+        "sample's time, or groups= with its lot.",
+    )
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    """Mean 0 and variance 1, with the extremes pulled in so that they hide nothing."""
+    low, high = np.quantile(columns, [0.02, 0.98], axis=0)
+    reach = np.where(high > low, high - low, np.ptp(columns, axis=0))
+    columns = columns.clip(low - reach, high + reach)
+    spread = columns.std(0)
+    varies = np.ptp(columns, axis=0) > 0
+    return (columns - columns.mean(0)) * varies / np.where(varies, spread, 1)
+
+
+def _drift(X: Any, rows: np.ndarray, lags: range) -> np.ndarray:
+    """The cells' mean autocorrelation at each lag, up to the first at which it is only chance."""
+    X = np.asarray(X)
+    size, rows = X[0].size, rows[: _PROBED[0]]
+    chosen = np.random.default_rng(0).permutation(size)[: _PROBED[1]]
+    cells = _standardised(X[(rows[:, None], *np.unravel_index(chosen, X.shape[1:]))].astype(float))
+    total = max((cells**2).sum(), 1e-300)
+    profile = np.array([(cells[lag:] * cells[:-lag]).sum() / total for lag in lags])
+    return profile * np.logical_and.accumulate(profile > 2 / np.sqrt(len(rows)))
+
+
+def _is_sorted(y: np.ndarray) -> bool:
+    """Whether y only rises or only falls, or holds classes that each come in a stretch or two."""
+    steps, values = np.diff(y.astype(float)), np.unique(y)
+    if len(values) < 2:
+        return False
+    if min((steps > 0).sum(), (steps < 0).sum()) <= (len(y) >= 30):
+        return True
+    are_classes = len(values) == 2 or (np.diff(values) == 1).all()
+    stretches = np.count_nonzero(steps) + 1
+    return bool(are_classes and stretches <= min(len(values) + 2, len(y) / 4))

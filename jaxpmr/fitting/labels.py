@@ -1,0 +1,156 @@
+"""The names that labelled containers carry, and lining data up by them.
+
+Containers are recognised by their attributes, so neither pandas nor xarray is imported.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpmr.fitting.arrays import as_numbers, is_pandas
+
+Axis = tuple[str, ...] | None
+Names = tuple[Axis, ...]
+
+
+class Labels(NamedTuple):
+    """What a container calls its samples, the indices of each mode, and its axes."""
+
+    samples: Axis = None
+    modes: Names = ()
+    dims: Axis = None
+
+
+def mode_labels(order: int) -> tuple[str, ...]:
+    """What each mode of a predictor is called in messages."""
+    return ("row", "column", *(f"mode-{m} index" for m in range(2, order)))[:order]
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    items = list(map(str, items))
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" * (len(items) > most))
+
+
+def is_xarray(value: Any) -> bool:
+    """Whether this is a ``DataArray``."""
+    return hasattr(value, "dims") and hasattr(value, "indexes")
+
+
+def names_of(index: Any) -> Axis:
+    """A pandas index as text. The default one, which only counts from 0, names nothing."""
+    if index is None:
+        return None
+    if type(index).__name__ == "RangeIndex" and (index.start, index.step, index.name) == (
+        0,
+        1,
+        None,
+    ):
+        return None
+    return tuple(map(str, (index.astype(str) if index.nlevels == 1 else index).tolist()))
+
+
+def unlabelled(X: Any, dims: Axis = None) -> tuple[Any, Labels]:
+    """X as numbers, and its names. A ``DataArray`` that has ``dims`` is put in their order."""
+    labels = Labels()
+    if is_xarray(X):
+        own = {str(dim): dim for dim in X.dims}
+        if dims is not None and len(others := [d for d in own if d not in dims[1:]]) == 1:
+            X = X.transpose(*(own[dim] for dim in (*others, *dims[1:]) if dim in own))
+        axes = [names_of(X.indexes.get(dim)) for dim in X.dims] or [None]
+        labels = Labels(axes[0], tuple(axes[1:]), tuple(map(str, X.dims)))
+    elif is_pandas(X) and X.ndim == 2:
+        labels = Labels(names_of(X.index), (names_of(X.columns),))
+    elif isinstance(X, Mapping) and _are_frames(list(X.values())):
+        X, modes = _stacked(list(X.values()), samples := tuple(map(str, X)))
+        labels = Labels(samples, modes)
+    elif isinstance(X, list | tuple) and _are_frames(X):
+        X, modes = _stacked(X, range(len(X)))
+        labels = Labels(None, modes)
+    elif hasattr(X, "row_names"):
+        found = (getattr(X, name, None) for name in ("sample_names", "row_names", "col_names"))
+        axes = [None if names is None else tuple(map(str, names)) for names in found]
+        labels = Labels(axes[0], tuple(axes[1:]))
+    X = as_numbers("X", X, keep_on_device=True)
+    order = max(X.ndim - 1, 0)
+    return X, labels._replace(modes=(*labels.modes, *[None] * order)[:order])
+
+
+def _are_frames(items: Sequence[Any]) -> bool:
+    return len(items) > 0 and all(is_pandas(item) and item.ndim == 2 for item in items)
+
+
+def _stacked(frames: Sequence[Any], samples: Sequence[Any]) -> tuple[np.ndarray, Names]:
+    """One DataFrame for each sample, each put in the order of the first."""
+    arrays, modes = [as_numbers("X", frame) for frame in frames], []
+    for axis, noun in enumerate(mode_labels(2)):
+        indexes = [frame.axes[axis] for frame in frames]
+        wanted = names_of(indexes[0])
+        others = {i: names_of(x) for i, x in enumerate(indexes) if not x.equals(indexes[0])}
+        named = {i: names for i, names in others.items() if names is not None}
+        if indexes[0].dtype.kind in "iufmM" and any(
+            set(names or ()) != set(wanted or ()) for names in others.values()
+        ):
+            wanted = None  # each sample has its own times or line numbers
+        for i, names in named.items() if wanted else ():
+            subject = f"Sample {samples[i]} of X"
+            arrays[i] = arrays[i].take(places(wanted or (), names, subject, noun), axis)
+            places(names, wanted or (), f"Sample {samples[0]} of X", noun)
+        modes.append(wanted)
+    for sample, array in zip(samples, arrays, strict=True):
+        if array.shape != arrays[0].shape:
+            raise ValueError(
+                f"Sample {sample} of X has shape {array.shape}, but the first has {arrays[0].shape}."
+            )
+    return np.stack(arrays), tuple(modes)
+
+
+def as_key(name: str) -> str:
+    """A name in which 7, 7.0 and 007 are one."""
+    whole = name.removesuffix(".0")
+    return str(int(whole)) if whole.removeprefix("-").isdecimal() else name
+
+
+def places(wanted: Sequence[str], given: Sequence[str], subject: str, noun: str) -> np.ndarray:
+    """Where each wanted name is among those given. One that is absent or repeated is an error."""
+    if tuple(wanted) == tuple(given):
+        return np.arange(len(wanted))
+    keys, known = list(wanted), list(given)
+    if not set(keys) <= set(known):
+        keys, known = list(map(as_key, keys)), list(map(as_key, known))
+    first = {name: i for i, name in reversed(list(enumerate(known)))}
+    remedy = "To match by position instead, pass a plain array."
+    if absent := [repr(name) for name, key in zip(wanted, keys, strict=True) if key not in first]:
+        raise ValueError(
+            f"{subject} lacks the {noun} {listing(absent)}; it has "
+            f"{listing(map(repr, given), 3)}. {remedy}"
+        )
+    needed = set(keys)
+    repeated = [name for i, name in enumerate(known) if first[name] != i and name in needed]
+    if repeated and keys != known:
+        raise ValueError(
+            f"{subject} has more than one {noun} named {repeated[0]!r}, so it cannot be aligned "
+            f"by name. {remedy}"
+        )
+    return np.arange(len(keys)) if repeated else np.array([first[key] for key in keys])
+
+
+def by_sample(samples: Axis, values: Mapping[str, Any]) -> tuple[Axis, dict[str, Any]]:
+    """Put each labelled value in the order of ``samples``, or else of the first that has names."""
+    aligned = dict(values)
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            samples, aligned[name] = by_sample(samples, value)
+            continue
+        if is_pandas(value) and hasattr(value, "iloc"):
+            own, rows = names_of(value.index), value.iloc
+        elif is_xarray(value) and value.ndim:
+            own, rows = names_of(value.indexes.get(value.dims[0])), value
+        else:
+            continue
+        if samples is None:
+            samples = own
+        elif own is not None and own != samples:
+            aligned[name] = rows[places(samples, own, name, "sample")]
+    return samples, aligned

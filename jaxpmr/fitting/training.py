@@ -1,0 +1,174 @@
+"""What a model remembers of its data, and the checks on new data that need it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpmr._support import STATIC
+from jaxpmr.fitting.arrays import cell_range, check_finite, is_traced, namespace, place_of
+from jaxpmr.fitting.cautions import warn_once
+from jaxpmr.fitting.covariates import Coding, encoded
+from jaxpmr.fitting.labels import Axis, Names, by_sample, mode_labels, places, unlabelled
+from jaxpmr.fitting.samples import Samples, per_sample
+
+T = TypeVar("T")
+
+_FLOATS = (np.float32, np.float64)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The data that a model was fitted on, as far as predicting needs them.
+
+    Attributes:
+        low: The least value of each cell, and
+        high: the greatest.
+        fill: What stands in for a missing cell, or NaN. ``None`` unless ``missing=`` was given.
+        covariate_fill: The same for the covariates.
+        n_missing: How many samples were dropped, and how many values imputed.
+        names: For each mode, the names that X itself carried.
+        dims: The names of a ``DataArray``'s axes.
+        covariates: The names of the covariates as they were given.
+        levels: For each of those, its levels or ``None``. The first level has no indicator.
+        had_offset: Whether there was an offset.
+    """
+
+    low: Any
+    high: Any
+    fill: Any = None
+    covariate_fill: Any = None
+    n_missing: Any = None
+    names: Names = field(default=(), metadata=STATIC)
+    dims: Axis = field(default=None, metadata=STATIC)
+    covariates: Axis = field(default=None, metadata=STATIC)
+    levels: Names = field(default=(), metadata=STATIC)
+    had_offset: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def coding(self) -> Coding:
+        """How the covariates became numbers."""
+        return Coding(self.covariates, self.levels)
+
+
+class NewData(NamedTuple):
+    """Arrays to predict from, in the model's own order and coding."""
+
+    X: Any
+    offset: Any  #: (n, outputs), or None
+    covariates: Any  #: (n, c), where c may be 0
+
+
+def labelled(result: T, samples: Samples) -> T:
+    """``result`` with the names of ``samples``, and with what it must remember of them."""
+    fill, covariate_fill, n_missing = samples.filling or (None, None, None)
+    own = samples.labels.modes
+    training = Training(
+        *cell_range(samples.X, samples.weights > 0),
+        fill,
+        covariate_fill,
+        n_missing,
+        names=own if any(own) and own != samples.names else (),
+        dims=samples.labels.dims,
+        covariates=samples.coding.names,
+        levels=samples.coding.levels,
+        had_offset=samples.offset is not None,
+    )
+    like = next(x for x in jax.tree.leaves(result) if getattr(x, "dtype", None) in _FLOATS)
+    batch = np.shape(getattr(result, "status", 0))
+
+    def batched(leaf: Any) -> Any:
+        leaf = namespace(leaf).broadcast_to(leaf.astype(like.dtype), (*batch, *leaf.shape))
+        return jax.device_put(leaf) if isinstance(like, jax.Array) else leaf
+
+    training = jax.tree.map(batched, training)
+    return replace(result, names=samples.names, training=training)  # type: ignore[type-var]
+
+
+def check_new(
+    X: Any,
+    offset: Any = None,
+    covariates: Any = None,
+    *,
+    shape: tuple[int, ...],
+    names: Names,
+    training: Training | None,
+    n_covariates: int = 0,
+    n_outputs: int = 1,
+) -> NewData:
+    """Align new data with a model by name, encode and check them, and warn of what looks wrong."""
+    known = training or Training(None, None)
+    X, labels = unlabelled(X, known.dims)
+    nouns = mode_labels(len(shape))
+    if X.ndim == len(shape) + 1:
+        for mode, given in enumerate(labels.modes):
+            choices = [each[mode] for each in (known.names, names) if each and each[mode]]
+            if given and choices:
+                wanted = next((c for c in choices if set(c or ()) <= set(given)), choices[0])
+                if wanted != given:
+                    X = X.take(places(wanted or (), given, "X", nouns[mode]), axis=mode + 1)
+    if X.shape[1:] != shape:
+        raise ValueError(f"X has shape {X.shape}, but the model needs (samples, *{shape}).")
+    _, given = by_sample(labels.samples, {"offset": offset, "covariates": covariates})
+    X = _filled("X", X, known.fill, ("sample", *nouns), names)
+
+    if covariates is None and n_covariates == 0:
+        covariates = np.zeros((len(X), 0))
+    elif covariates is None or (n_covariates == 0 and not known.levels):
+        count = len(known.levels) or n_covariates
+        raise ValueError(f"The model was fitted with {count} covariates; pass as many.")
+    else:
+        covariates = encoded(given["covariates"], known.coding)[0]
+        covariates = per_sample("covariates", covariates, X, n_covariates, allow_nan=True)
+        axes, columns = ("sample", "column"), (known.coding.columns,)
+        covariates = _filled("covariates", covariates, known.covariate_fill, axes, columns)
+
+    cautions = [] if training is None else _far_outside(X, training, names)
+    if offset is not None:
+        offset = per_sample("offset", given["offset"], X, n_outputs)
+    elif known.had_offset:
+        cautions.append(
+            "The model was fitted with an offset, but none was passed, so these predictions are "
+            "for an offset of 0. Pass offset=, with zeros if that is what you want."
+        )
+    warn_once(cautions)
+    return NewData(X, offset, covariates)
+
+
+def _filled(name: str, array: Any, fill: Any, axes: tuple[str, ...], names: Names) -> Any:
+    """Missing values treated as they were in fitting; those of a dropped sample stay NaN."""
+    check_finite(name, array, axes, names, allow_nan=fill is not None)
+    if fill is None or array.size == 0:
+        return array
+    xp = namespace(array, fill if is_traced(fill) else None)
+    fill = xp.asarray(fill).reshape(-1, *array.shape[1:]).mean(0)
+    return xp.where(xp.isnan(array), fill, array)
+
+
+def _far_outside(X: Any, training: Training, names: Names) -> list[str]:
+    """A caution if a value is further beyond its cell's range than that range is wide."""
+    if is_traced(X, training) or not isinstance(X, np.ndarray) or len(X) == 0:
+        return []
+    low, high = (
+        pool.reduce(np.asarray(end, float).reshape(-1, *X.shape[1:]))
+        for pool, end in [(np.fmin, training.low), (np.fmax, training.high)]
+    )
+    width = high - low
+    if width.ndim > 1:  # a cell that is seldom stirred is judged by the like of it
+        typical = [np.median(width, axis, keepdims=True) for axis in (0, 1)]
+        width = np.maximum(width, np.minimum(*typical))
+    width = np.where(high > low, width, np.inf)  # a frozen cell has no coefficient
+    outside = (low - width > X) | (high + width < X)
+    if not outside.any():
+        return []
+    sample, *cell = np.unravel_index(outside.argmax(), X.shape)
+    place = place_of(cell, mode_labels(len(cell)), names)
+    return [
+        f"X lies far outside what the model was fitted on in "
+        f"{outside.reshape(len(X), -1).any(1).sum():,} of {len(X):,} samples: sample {sample} has "
+        f"{X[sample, *cell]:.6g} at {place}, which ranged from {low[*cell]:.4g} to "
+        f"{high[*cell]:.4g}. Check the units and any codes for missing values; such predictions "
+        "are extrapolations."
+    ]

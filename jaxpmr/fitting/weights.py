@@ -1,0 +1,57 @@
+"""What weights mean where certainty is at stake: counts of samples, or sampling weights."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpmr._support import lookup
+from jaxpmr.fitting.arrays import is_traced, namespace
+from jaxpmr.fitting.cautions import warn_unused
+from jaxpmr.fitting.samples import Samples
+
+WEIGHT_KINDS = ("counts", "sampling")
+_FEWEST = 10  # samples, below which counts may follow the classes by chance
+
+
+def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples, str | None]:
+    """Samples whose weights count independent samples, and a line that says how many.
+
+    Sampling weights are rescaled to sum to Kish's effective size, ``(sum w)^2 / sum w^2``, so their
+    scale is irrelevant and they add no certainty. Unless ``weight_kind`` says which they are, whole
+    numbers are counts, except where the class alone decides them.
+    """
+    if weight_kind is not None:
+        lookup("weight_kind", weight_kind, dict.fromkeys(WEIGHT_KINDS))
+        if not samples.weighted:
+            warn_unused("weight_kind", "there are no weights")
+    if not samples.weighted:
+        return samples, None
+    weights, xp = samples.weights, namespace(samples.weights, samples.y)
+    whole = (abs(weights - xp.round(weights)) <= 1e-9 * weights).all()
+    counts = whole & ~_follow_classes(samples) if weight_kind is None else weight_kind == "counts"
+    relative = weights / weights.max()
+    scaled = xp.where(counts, weights, relative * relative.sum() / (relative**2).sum())
+    samples = replace(samples, weights=scaled)
+    if is_traced(scaled) or np.isin(weights, (0, 1)).all():
+        return samples, None
+    n, total = np.count_nonzero(weights), float(scaled.sum())
+    if counts:
+        line = f"counts: the {n:,} samples stand for {total:,.0f}"
+        other = "; pass weight_kind='sampling' if they are not repeats"
+    else:
+        line = f"sampling weights: the {n:,} samples are worth {total:,.0f} of equal weight"
+        other = "; pass weight_kind='counts' if they are repeats" * bool(whole)
+    return samples, line + other * (weight_kind is None)
+
+
+def _follow_classes(samples: Samples) -> Any:
+    """Whether y holds class labels, and the weights differ between classes but not within any."""
+    weights, y, xp = samples.weights, samples.y, namespace(samples.weights, samples.y)
+    if y.ndim != 1:
+        return np.False_
+    used = weights > 0
+    members = (y == np.arange(max(samples.family.n_outputs + 1, 2))[:, None]) & used
+    most = xp.where(members, weights, 0).max(1)
+    decided = ((members * most[:, None]).sum(0) == weights).all()
+    return decided & (used & (weights < weights.max())).any() & (used.sum() >= _FEWEST)
