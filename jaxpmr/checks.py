@@ -129,7 +129,7 @@ def check_family(family: Family, y: Any = None) -> None:
     """
     given = y is not None
     y = np.asarray(y if given else [0, 0.25, 1, 2, 5], float)
-    if not given and family.name == "binomial":
+    if not given and family.trials:
         y = np.stack([y, np.full(len(y), 5.0)], 1)
     if not given and family.valid is not None:
         y = y[np.asarray(family.valid(y))]

@@ -48,7 +48,7 @@ def make_problem(
     *shape, n = data.X.shape
     modes = active_modes(tuple(shape))
     sizes, model = [shape[m] for m in modes], plan.model
-    outputs = jnp.arange(model.n_outputs) < model.n_outputs - _has_reference(data)
+    outputs = jnp.arange(model.n_outputs) < model.n_outputs - data.likelihood.family.reference
     components = (outputs[:, None] & (jnp.arange(plan.max_rank) < rank)).ravel()
     free = model.free(data.scaling.live.reshape(sizes), components)
     lams = jnp.broadcast_to(lam, len(shape))
@@ -60,11 +60,8 @@ def make_problem(
             penalty = penalty.with_params(width=width.astype(data.X.dtype))
         regularizers.append(Regularizer(penalty, lams[m], mask, model.n_outputs))
     X, energy = data.X.reshape(*sizes, n), data.scaling.energy.reshape(sizes)
-    return Problem(X, energy, data.likelihood, data.likelihood.null(), tuple(regularizers), model)
-
-
-def _has_reference(data: Data) -> bool:
-    return data.likelihood.family.name == "multinomial_reference"
+    likelihood = data.likelihood.calibrated()
+    return Problem(X, energy, likelihood, likelihood.null(), tuple(regularizers), model)
 
 
 def with_penalty(problem: Problem, **changes: Any) -> Problem:
@@ -166,8 +163,8 @@ def to_fit(
     shape, outputs = scaling.center.shape, problem.model.n_outputs
     coef = problem.coef(params).reshape(outputs, *shape) * scaling.live / outer(scaling.scales)
     fixed = params.fixed
-    if outputs > 1:  # a shift of all classes changes nothing
-        fixed -= fixed[:, -1:] if _has_reference(data) else fixed.mean(1, keepdims=True)
+    if data.likelihood.family.classes:  # a shift of all classes changes nothing
+        fixed -= fixed[:, -1:] if data.likelihood.family.reference else fixed.mean(1, keepdims=True)
     slopes = fixed[1:].T * covariates.live / covariates.scales[0]
     flat = coef.reshape(outputs, -1)
     center_eta = fixed[0] - slopes @ covariates.center - flat @ scaling.center_error.ravel()
@@ -199,5 +196,5 @@ def to_fit(
         history=solution.history,
         center=scaling.center,
         center_eta=center_eta,
-        family=data.likelihood.family,
+        family=problem.likelihood.family,
     )

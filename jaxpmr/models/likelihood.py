@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpmr.families import Family
-from jaxpmr.models.linalg import solve_positive
+from jaxpmr.models.descent import derivatives_of, descend, polished
 
 
 class Null(NamedTuple):
@@ -25,33 +26,67 @@ class Null(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Likelihood:
-    """Everything in the loss but X. Linear predictors have shape (outputs, n)."""
+    """Everything in the loss but X. Linear predictors have shape (outputs, n).
+
+    The family's parameters are constants here; only :meth:`calibrated` moves them.
+    """
 
     family: Family
     y: Array
     weights: Array
     offset: Array
-    covariates: Array  #: (1 + covariates, n); the first row is ones
+    covariates: Array  #: (1 + covariates, n); the first row is ones, or zeros for no intercept
+    layout: Any = None  #: what a coupled family has worked out from y
+    units: Array | None = None  #: (outputs, 1): the family sees ``units * eta``
 
     def baseline(self, fixed: Array) -> Array:
         """The unpenalised part of the linear predictor."""
         return self.offset + (fixed[:, :, None] * self.covariates[:, None]).sum(0)
 
+    def with_unconstrained(self, vector: Array) -> "Likelihood":
+        """The likelihood at other values of the family's learnt parameters."""
+        return replace(self, family=self.family.with_unconstrained(vector))
+
+    def _per_sample(self, eta: Array) -> Array:
+        eta = eta if self.units is None else eta * self.units
+        return eta[0] if self.family.n_outputs == 1 else eta.T
+
+    def _on_all(self, function: Any, eta: Array) -> Any:
+        """Call one of a coupled family's functions."""
+        layout, coupling = self.layout, self.family.coupling
+        assert coupling is not None
+        if layout is None or len(jax.tree.leaves(layout)[0]) != len(self.y):
+            layout = coupling.arrange(self.y)
+        return function(self._per_sample(eta), self.y, self.weights, layout, **self.family.params)
+
+    def _harmless_y(self) -> Array:
+        """y with a real sample's value in place of each of weight 0."""
+        used = self.weights > 0
+        return jnp.where(used, self.y.T, jnp.asarray(self.y)[jnp.argmax(used)][..., None]).T
+
     def terms(self, eta: Array) -> Array:
         """Each sample's unweighted loss."""
         family = self.family
-        per_sample = eta[0] if family.n_outputs == 1 else eta.T
-        nll = jax.vmap(lambda eta, y: family.nll(eta, y, **family.params))(per_sample, self.y)
+        if family.coupling is not None:
+            nll = self._on_all(family.nll, eta)
+        else:
+            y = self._harmless_y() if family.constraints else self.y
+            each = jax.vmap(lambda eta, y: family.nll(eta, y, **family.params))
+            nll = each(self._per_sample(eta), y)
         message = "a family's nll must give one number for each sample"
         chex.assert_shape(
             nll, self.weights.shape, custom_message=message, exception_type=ValueError
         )
         return nll.astype(eta.dtype)
 
+    def _weighted_terms(self, eta: Array) -> Array:
+        used = self.weights != 0
+        return self.weights * jnp.where(used, self.terms(jnp.where(used, eta, 0)), 0)
+
     @jax.jit
     def loss(self, eta: Array) -> Array:
         """The weighted sum of the negative log-likelihoods."""
-        return jnp.sum(self.weights * self.terms(eta))
+        return jnp.sum(self._weighted_terms(eta))
 
     def slope(self, eta: Array) -> Array:
         """The gradient of the loss."""
@@ -59,7 +94,12 @@ class Likelihood:
 
     @jax.jit
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
-        """The gradient, and each sample's Hessian as (outputs, outputs, n)."""
+        """The gradient, and each sample's Hessian as (outputs, outputs, n).
+
+        Where samples are coupled, that is only the diagonal of the whole Hessian.
+        """
+        if self.family.coupling is not None:
+            return self.slope(eta), self._on_all(self.family.coupling.curvature, eta)[None, None]
         if len(eta) == 1:
             slope, curvature = jax.jvp(self.slope, (eta,), (jnp.ones_like(eta),))
             return slope, curvature[None]
@@ -94,43 +134,95 @@ class Likelihood:
 
     def null(self) -> Null:
         """Fit the intercept and covariates alone."""
-        fixed = lax.stop_gradient(self)._fit_fixed()
-        # At the optimum a further Newton step changes no value, but carries the exact derivative.
-        fixed = self._newton_step(fixed, jnp.finfo(fixed.dtype).eps ** 0.5)
+        frozen, shape = lax.stop_gradient(self), (len(self.covariates), self.family.n_outputs)
+        fixed = descend(
+            lambda flat: frozen.loss(frozen.baseline(flat.reshape(shape))),
+            frozen._fixed_derivatives,
+            frozen._guess(frozen.offset)[0].ravel(),
+        )
+        fixed = polished(self._fixed_derivatives, fixed).reshape(shape)
         eta = self.baseline(fixed)
         slope, curvature = self.derivatives(eta)
         information = jnp.trace(curvature).sum() / len(eta)
         unit = jnp.sqrt(self.dispersion(eta) * self.weights.sum() / information)
-        magnitude = jnp.sum(self.weights * abs(self.terms(eta))) + jnp.sum(abs(slope * eta))
+        magnitude = jnp.sum(abs(self._weighted_terms(eta))) + jnp.sum(abs(slope * eta))
         return Null(fixed, slope, information, unit, magnitude)
 
-    def _newton_step(self, fixed: Array, damping: Any) -> Array:
-        slope, curvature = self.derivatives(self.baseline(fixed))
-        gradient = self.covariates @ slope.T
+    def _fixed_derivatives(self, flat: Array) -> tuple[Array, Array]:
+        shape = (len(self.covariates), -1)
+        if self.family.coupling is not None:
+            own = self.without_idle_intercept()
+            return derivatives_of(lambda flat: own.loss(own.baseline(flat.reshape(shape))))(flat)
+        slope, curvature = self.derivatives(self.baseline(flat.reshape(shape)))
         hessian = jnp.einsum("an,kln,bn->akbl", self.covariates, curvature, self.covariates)
-        hessian = hessian.reshape(fixed.size, fixed.size)
-        diagonal = abs(jnp.diag(hessian))
-        flat = abs(gradient).max() + jnp.finfo(fixed.dtype).tiny  # a scale where no curvature is
-        hessian += jnp.diag(damping * jnp.where(diagonal > 0, diagonal, flat))
-        return fixed - solve_positive(hessian, gradient.ravel()).reshape(fixed.shape)
+        return (self.covariates @ slope.T).ravel(), hessian.reshape(flat.size, flat.size)
 
-    def _fit_fixed(self) -> Array:
-        dtype = self.weights.dtype
-        eps = jnp.finfo(dtype).eps
-        State = tuple[Array, Array, Array, Array, Array]
+    def _guess(self, eta: Array) -> tuple[Array, dict[str, Array]]:
+        """The family's own start: for ``fixed``, and for the parameters that it takes from y."""
+        family, dtype = self.family, self.weights.dtype
+        fixed = jnp.zeros((len(self.covariates), family.n_outputs), dtype)
+        if family.start is None:
+            return fixed, {}
+        eta = self._per_sample(jnp.where(self.weights > 0, eta, 0))
+        shift, params = family.start(eta, self._harmless_y(), self.weights, **family.params)
+        shift = jnp.asarray(shift, dtype) / (1 if self.units is None else self.units[:, 0])
+        wanted = params.keys() & dict(family.learn).keys()
+        return fixed.at[0].set(shift), {k: jnp.asarray(params[k], dtype) for k in wanted}
 
-        def improve(state: State) -> State:
-            fixed, loss, damping, count, _ = state
-            trial = self._newton_step(fixed, damping)
-            trial_loss = self.loss(self.baseline(trial))
-            slack = 8 * eps * abs(loss)
-            accept = trial_loss <= loss + slack
-            done = accept & (trial_loss >= loss - slack) & (damping < 1e-3)
-            damping = jnp.where(accept, jnp.maximum(damping / 10, eps**0.5), damping * 10)
-            fixed, loss = jnp.where(accept, trial, fixed), jnp.where(accept, trial_loss, loss)
-            return fixed, loss, damping, count + 1, done
+    def without_idle_intercept(self) -> "Likelihood":
+        """Hold the intercept at zero, if the family has no use for one."""
+        if self.family.intercept:
+            return self
+        return replace(self, covariates=jnp.asarray(self.covariates).at[0].set(0))
 
-        zeros = jnp.zeros((len(self.covariates), self.family.n_outputs), dtype)
-        loss = self.loss(self.baseline(zeros))
-        start = (zeros, loss, jnp.asarray(1e-2, dtype), jnp.asarray(0), jnp.asarray(False))
-        return lax.while_loop(lambda state: ~state[4] & (state[3] < 200), improve, start)[0]
+    def unitless(self) -> np.ndarray:
+        """Which entries of ``family.unconstrained()`` are free of the data's units."""
+        family = self.family
+        sizes = [np.size(family.params[name]) for name in family.constraints]
+        return np.repeat([c.unitless for c in family.constraints.values()], sizes)
+
+    def calibrated(self) -> "Likelihood":
+        """Set the parameters that are learnt, or taken from the data, at the model without X."""
+        family = self.family
+        if family.coupling is not None:
+            self = replace(self, layout=family.coupling.arrange(self.y))
+        if not family.learn:
+            return self
+        fixed, guesses = self._guess(self.offset)
+        self = replace(self, family=family.with_params(**guesses))
+        if len(family.constraints) < len(family.learn) and len(self.covariates) > 1:
+            for _ in range(2):  # what the covariates explain is no part of the spread
+                guesses = self._guess(self.baseline(self.null().fixed))[1]
+                self = replace(self, family=family.with_params(**guesses))
+        if not family.constraints:
+            return self
+
+        def loss_of(likelihood: Likelihood) -> Any:
+            def loss(point: Array) -> Array:
+                eta = likelihood.baseline(point[: fixed.size].reshape(fixed.shape))
+                return likelihood.with_unconstrained(point[fixed.size :]).loss(eta)
+
+            return loss
+
+        own = self.without_idle_intercept()
+        unitless = np.concatenate([np.zeros(fixed.size, bool), self.unitless()])
+        point = jnp.concatenate([fixed.ravel(), self.family.unconstrained().astype(fixed.dtype)])
+        frozen, point, total = lax.stop_gradient((own, point, self.weights.sum()))
+        point = descend(loss_of(frozen), derivatives_of(loss_of(frozen)), point, unitless, total)
+        point = polished(derivatives_of(loss_of(own)), point, unitless)
+        return self.with_unconstrained(point[fixed.size :])
+
+    def in_own_units(self) -> "Likelihood":
+        """Measure each of several outputs by its own noise, so that one penalty suits them all."""
+        if self.family.n_outputs == 1 or self.family.classes:
+            return self
+        _, curvature = self.derivatives(self.baseline(self.null().fixed))
+        information = jnp.einsum("kkn->k", curvature)[:, None] / self.weights.sum()
+        units = jnp.where(information > 0, information, 1) ** -0.5
+        return replace(self, units=units, offset=self.offset / units)
+
+    def fitted_family(self, eta: Array) -> Family:
+        """The family with all that it needs to predict, such as Cox's baseline hazard."""
+        if self.family.coupling is None:
+            return self.family
+        return self.family.with_params(**self._on_all(self.family.coupling.finish, eta))

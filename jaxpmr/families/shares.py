@@ -1,0 +1,37 @@
+"""Shares strictly between 0 and 1."""
+
+import jax.numpy as jnp
+from jax import Array, lax, random
+from jax.typing import ArrayLike
+
+from jaxpmr.families.base import Family, learnable
+from jaxpmr.families.common import logistic
+
+
+def _beta(eta: Array, y: Array, precision: Array) -> Array:
+    a, b = precision * logistic(eta), precision * logistic(-eta)
+    total = lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(precision)
+    return total - (a - 1) * jnp.log(y) - (b - 1) * jnp.log1p(-y)
+
+
+def _is_inside(y: Array) -> Array:
+    return (y > 0) & (y < 1)
+
+
+def _draw_beta(key: Array, eta: Array, dispersion: Array, precision: Array) -> Array:
+    precision = jnp.maximum((1 + precision) / dispersion - 1, 1e-3)
+    return random.beta(key, precision * logistic(eta), precision * logistic(-eta))
+
+
+def beta(precision: ArrayLike | str = "learn") -> Family:
+    """A share, with the logit link and the variance ``mu (1 - mu) / (1 + precision)``."""
+    return Family(
+        _beta,
+        logistic,
+        name="beta",
+        dispersion="fixed",
+        valid=_is_inside,
+        expects="y strictly between 0 and 1 (family='bernoulli' also takes 0 and 1)",
+        sample=_draw_beta,
+        **learnable(precision=(precision, 2.0, "positive")),
+    )
