@@ -88,6 +88,13 @@ class Analysis:
     stability: pmr.Stability | None
     skill: pmr.Skill | None
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The reader's warnings and the model's cautions, each once."""
+        return tuple(
+            dict.fromkeys([*self.table.warnings, *getattr(self.selection, "cautions", ())])
+        )
+
     def chosen(self, mode: int) -> list[str]:
         """The names of the crucial variables (mode 0) or stages (mode 1)."""
         names = (self.table.row_names, self.table.col_names)[mode]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,19 @@ _LARGE = 1_000_000
 
 class TableError(ValueError):
     """A file cannot be read as asked. The message names the cause, and the option that helps."""
+
+
+class TableWarning(UserWarning):
+    """A file was read, but something in it may make the result wrong."""
+
+
+class Span(NamedTuple):
+    """Where a slice lies: as shares of the batch, and as elapsed time in a batch of median length."""
+
+    start: float
+    end: float
+    start_time: float | None = None
+    end_time: float | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +44,18 @@ class Table:
         classes: The labels behind y's numbers, if it was text.
         notes: What was inferred, and what was done to the data.
         options: Keywords for :func:`read` that give the same layout for another such file.
+        warnings: What gives reason to doubt the data. These are not among the notes.
+        units: Of each variable; ``""`` where the file gives none.
+        response_unit: The same for the response.
+        spans: Of each slice, if profiles were cut into slices.
+        time_unit: Of ``spans`` and ``durations``: ``"s"``, or ``""`` if the clock is bare numbers.
+        lengths: How many readings each sample's profile has, if it was sliced.
+        durations: How long each sample's profile lasts, if there is also a clock.
+        profiles: (samples, variables, points): the readings averaged in finer equal slices, for
+            pictures, with NaN where there are none. ``None`` if they would be no finer than X.
+        groups: Each sample's lot, for ``groups=``.
+        order: Each sample's place in time, for ``order=``.
+        covariates: A DataFrame of numbers and categories, for ``covariates=``.
     """
 
     X: np.ndarray
@@ -42,6 +67,17 @@ class Table:
     classes: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    units: tuple[str, ...] | None = None
+    response_unit: str = ""
+    spans: tuple[Span, ...] | None = None
+    time_unit: str = ""
+    lengths: np.ndarray | None = None
+    durations: np.ndarray | None = None
+    profiles: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    order: np.ndarray | None = None
+    covariates: Any = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.X, dtype, copy=copy)
@@ -51,7 +87,7 @@ class Table:
 
     def __repr__(self) -> str:
         title = "Table: {} samples x {} variables x {} stages".format(*self.X.shape)
-        return "\n  ".join([title, *self.notes])
+        return "\n  ".join([title, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
 
 
 def listing(items: Iterable[Any], most: int = 6, total: int | None = None) -> str:
