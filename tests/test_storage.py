@@ -69,9 +69,14 @@ def test_built_in_families_keep_their_options(tmp_path):
     families = [make() for make in pmr.families.BUILT_IN.values()] + [
         pmr.families.multinomial(4, reference=True),
         pmr.families.tweedie(1.2),
+        pmr.families.cox("efron"),
+        pmr.families.negative_binomial(size="learn"),
+        pmr.families.huber(2.0),
+        pmr.families.quantile(0.9),
         replace(pmr.families.gaussian(), dispersion="fixed"),
     ]
-    assert again(holding(families), tmp_path).values == families
+    # tree.map also requires the same functions and static fields.
+    jax.tree.map(np.testing.assert_array_equal, again(holding(families), tmp_path).values, families)
 
 
 def test_a_sweep_keeps_its_values_axes_and_errors(tmp_path):

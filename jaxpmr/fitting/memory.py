@@ -1,24 +1,11 @@
 """Refuse at once a request that cannot fit in memory."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
 
-
-def host_memory() -> float:
-    """Bytes of memory on this machine, or in this container; infinite if it cannot be told."""
-    try:
-        total: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (ValueError, OSError):
-        return total
-
+from jaxpmr._machine import host_memory
 
 _HOST_MEMORY = host_memory()
 

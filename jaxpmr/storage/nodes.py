@@ -23,13 +23,14 @@ RECORDS = {
     "Fit": "fitting.results",
     "Path": "fitting.results",
     "Posterior": "bayes.results",
-    "ReducedRankFit": "multitask.results",
+    "ReducedRankFit": "reduced_rank_regression.results",
     "Selection": "selection.results",
     "Simulation": "studies.generators",
     "Skill": "selection.skill",
     "Stability": "selection.stability",
     "Start": "fitting.results",
     "Sweep": "sweeping.results",
+    "Training": "fitting.training",
 }
 
 

@@ -1,0 +1,65 @@
+"""The cores and the memory that this process may use, within its control groups' quotas."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _words(file: Path) -> list[str]:
+    try:
+        return file.read_text().split()
+    except (OSError, ValueError):
+        return []
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's groups and of their ancestors, whose quotas bind it too.
+
+    joblib and Dask look at one folder, which misses the limits that SLURM and systemd set.
+    """
+    places = [(_GROUPS, ""), (_GROUPS / controller, "")]  # all that a container may see
+    for line in _words(_MEMBERSHIP):
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controller in controllers.split(",") or not controllers:  # version 1, or version 2
+            places.append((_GROUPS / controllers, group))
+    for mount, group in places:
+        below = Path(group.lstrip("/"))
+        yield from (mount / part for part in (below, *below.parents))
+
+
+def _limit(words: list[str]) -> float:
+    """The first of the words, where it is a number. "max" and -1 stand for no limit."""
+    return int(words[0]) if words and words[0].isdigit() and int(words[0]) else math.inf
+
+
+def core_count() -> int:
+    """The cores that this process may use. A fraction of a core counts as one."""
+    try:
+        from joblib import cpu_count  # also knows Windows's limits, and LOKY_MAX_CPU_COUNT
+
+        count = cpu_count()
+    except ImportError:
+        has_affinity = hasattr(os, "sched_getaffinity")
+        count = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    for group in _groups("cpu"):
+        words = _words(group / "cpu.max") or [
+            *_words(group / "cpu.cfs_quota_us"),
+            *_words(group / "cpu.cfs_period_us"),
+        ]
+        quota, period = _limit(words), _limit(words[1:])
+        if math.isfinite(quota + period):
+            count = min(count, math.ceil(quota / period))
+    return count
+
+
+def host_memory() -> float:
+    """Bytes of memory that this process may use; infinite if it cannot be told."""
+    total = math.inf
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    names = ("memory.max", "memory.limit_in_bytes")
+    return min(total, *(_limit(_words(g / name)) for g in _groups("memory") for name in names))
