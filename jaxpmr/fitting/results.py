@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr._support import STATIC
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import as_numbers, is_traced, namespace
-from jaxpmr.fitting.labels import Names
+from jaxpmr.fitting.labels import Names, by_sample, unlabelled
+from jaxpmr.fitting.response import mean_of, survival_of
 from jaxpmr.fitting.summary import Summarised, support_lines
 from jaxpmr.fitting.training import NewData, Training, check_new
 from jaxpmr.solvers.driver import Status
@@ -40,13 +40,8 @@ def supports_of(coef: Any) -> tuple[Any, ...]:
     return tuple((abs(coef) > 0).any(tuple(a for a in axes if a != m)) for m in axes[1:])
 
 
-def mean_of(family: Family, eta: Any) -> Any:
-    """The family's mean of each linear predictor. NumPy in gives float64 NumPy out."""
-    mean = jnp.vectorize(family.mean, signature="(k)->(k)" if family.n_outputs > 1 else None)
-    if isinstance(eta, jax.Array):
-        return mean(eta)
-    with jax.enable_x64(True):
-        return np.array(mean(eta))
+def _ranks(rank: Any) -> str:
+    return " x ".join(str(int(size)) for size in np.ravel(rank))
 
 
 class Solved(Summarised):
@@ -117,6 +112,7 @@ class Fit(Solved):
         family: The family that was fitted.
         names: For each mode, its names or ``None``.
         training: What it remembers of its data, to align and check new data.
+        core: A Tucker model's core, with one axis for each factor's columns; otherwise ``None``.
     """
 
     coef: Any
@@ -137,6 +133,7 @@ class Fit(Solved):
     family: Family
     names: Names = field(default=(), metadata=STATIC)
     training: Training | None = None
+    core: Any = None
 
     @property
     def rows(self) -> Any:
@@ -188,7 +185,18 @@ class Fit(Solved):
 
     def predict(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
         """The mean of y: a value, a probability or a rate; (n, K) probabilities with classes."""
-        return mean_of(self.family, self.linear_predictor(X, offset=offset, covariates=covariates))
+        eta = self.linear_predictor(X, offset=offset, covariates=covariates)
+        return mean_of(self.family, eta, np.ndim(self.status))
+
+    def survival(
+        self, X: Any, times: Any, *, strata: Any = None, offset: Any = None, covariates: Any = None
+    ) -> Any:
+        """The chance that each sample lasts beyond each of ``times``, (n, times), for cox and weibull."""
+        given = {"offset": offset, "covariates": covariates, "strata": strata}
+        _, given = by_sample(unlabelled(X)[1].samples, given)
+        strata = None if strata is None else as_numbers("strata", given["strata"])
+        eta = self.linear_predictor(X, offset=offset, covariates=covariates)
+        return survival_of(self.family, eta, times, strata, np.ndim(self.status))
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = f"{type(self).__name__}: {self.family.name}"
@@ -197,11 +205,15 @@ class Fit(Solved):
         if np.ndim(self.status):
             return f"{title}, a batch of shape {self.status.shape}", [self._status_line()]
         lam = ", ".join(f"{value:.4g}" for value in np.ravel(self.lam))
-        lines = [*support_lines(self.supports, self.names), self._status_line()]
+        learnt = [
+            (name, np.array2string(np.asarray(self.family.params[name]), precision=4))
+            for name, _ in self.family.learn
+        ]
+        lines = [*support_lines(self.supports, self.names), *learnt, self._status_line()]
         if self.training is not None and np.any(counts := self.training.n_missing):
             text = "{:,.0f} sample(s) dropped, {:,.0f} value(s) imputed".format(*counts.tolist())
             lines.append(("missing", text))
-        return f"{title}, rank {int(self.rank)}, lam {lam}", lines
+        return f"{title}, rank {_ranks(self.rank)}, lam {lam}", lines
 
 
 @jax.tree_util.register_dataclass
@@ -230,7 +242,7 @@ class Path(Fit):
             (f"lam {float(self.lam[i]):.4g}", " x ".join(map(str, sizes[i])) + " selected")
             for i in changes
         ]
-        title = f"Path: {self.family.name}, rank {int(self.rank[0])}, {len(self)} lambdas"
+        title = f"Path: {self.family.name}, rank {_ranks(self.rank[0])}, {len(self)} lambdas"
         return title, [*lines, self._status_line()]
 
 

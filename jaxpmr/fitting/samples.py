@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxpmr._support import lookup
-from jaxpmr.families import Family, as_family
-from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, namespace, working_dtype
+from jaxpmr.families import Family
+from jaxpmr.fitting import response
+from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, working_dtype
 from jaxpmr.fitting.covariates import Coding, encoded
 from jaxpmr.fitting.keys import group_codes, time_ranks
 from jaxpmr.fitting.labels import Axis, Labels, Names, by_sample, mode_labels, unlabelled
 from jaxpmr.fitting.memory import check_memory
 from jaxpmr.fitting.missing import POLICIES, REMEDY, Filling, completed
+from jaxpmr.fitting.response import class_counts as class_counts
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Samples:
     """Arrays in the user's units, with the samples first. Made by :func:`check_samples`."""
 
     X: Any
-    y: Any  #: (n,), or (n, 2) with the trials
+    y: Any  #: (n,), or (n, columns) as the family has it
     family: Family
     weights: Any
     offset: Any  #: (n, outputs), or None
@@ -53,14 +55,14 @@ class Samples:
     @property
     def observed(self) -> Any:
         """The response on the scale of the family's mean, or the class labels."""
-        return self.y[:, 0] / np.maximum(self.y[:, 1], 1e-300) if self.y.ndim == 2 else self.y
+        return response.observed(self.family, self.y)
 
     def restricted_to(self, rows: np.ndarray, label: str) -> "Samples":
         """Give every other sample weight 0. Shapes stay, so nothing is copied or compiled anew."""
         kept = np.zeros(len(self.X))
         np.add.at(kept, rows, 1)
         subset = replace(self, weights=self.weights * kept)
-        _check_response(subset, f"In {label}, y")
+        response.check_response(self.family, self.y, subset.weights, self.offset, f"In {label}, y")
         return subset
 
 
@@ -94,17 +96,10 @@ def check_samples(
     sample_names, columns = by_sample(labels.samples, columns)
     y, weights, offset, covariates, trials, groups, order = columns.values()
 
-    family = as_family(family)
-    y = per_sample("y", y, X, allow_nan=gaps)[:, 0]
-    if (trials is not None) != (family.name == "binomial"):
-        raise ValueError(
-            "family='binomial' and trials= go together: y holds the successes. "
-            "For 0/1 outcomes or plain proportions, use family='bernoulli'."
-        )
+    y = per_sample("y", y, X, None, gaps)
     if trials is not None:
         trials = as_numbers("trials", trials)
         trials = per_sample("trials", trials + np.zeros(len(X)) if trials.ndim == 0 else trials, X)
-        y = namespace(y, trials).stack([y, trials[:, 0]], axis=1)
     weighted, weights = weights is not None, check_weights(weights, X)
     covariates, coding = encoded(np.zeros((len(X), 0)) if covariates is None else covariates)
     covariates = per_sample("covariates", covariates, X, None, gaps)
@@ -112,8 +107,7 @@ def check_samples(
     if gaps:
         arrays, filling, more = completed(X, y, covariates, weights, str(missing), sample_names)
         (X, y, covariates, weights), notes = arrays, notes + more
-    if family.n_outputs == 0:
-        family = replace(family, n_outputs=_count_classes(y, weights))
+    family, y = response.shape_response(family, y, trials, weights)
     samples = Samples(
         X,
         y,
@@ -130,8 +124,7 @@ def check_samples(
         coding=coding,
         filling=filling,
     )
-    if not is_traced(y, weights):
-        _check_response(samples, "y")
+    response.check_response(family, y, weights, samples.offset)
     return samples
 
 
@@ -172,44 +165,3 @@ def check_names(given: Sequence[Sequence[Any] | None], shape: tuple[int, ...]) -
         if names is not None and len(names) != size:
             raise ValueError(f"{keyword} has {len(names)} names, but X has {size} of those.")
     return tuple(None if names is None else tuple(map(str, names)) for names in padded)
-
-
-def class_counts(y: np.ndarray) -> str:
-    """For example ``0: 58, 1: 2``."""
-    return ", ".join(f"{v:g}: {c}" for v, c in zip(*np.unique(y, return_counts=True), strict=True))
-
-
-def _count_classes(y: Any, weights: Any) -> int:
-    if is_traced(y):
-        raise ValueError(
-            "The number of classes cannot be read from a traced y. "
-            "Pass family=pmr.families.multinomial(n_classes)."
-        )
-    used = y if is_traced(weights) else y[weights > 0]
-    return max(int(used.max()) + 1, 2)
-
-
-def _check_response(samples: Samples, subject: str) -> None:
-    family, used = samples.family, samples.weights > 0
-    valid = True if family.valid is None else family.valid(samples.y)
-    if not is_traced(valid) and (invalid := used & ~np.asarray(valid)).any():
-        first = int(invalid.argmax())
-        raise ValueError(
-            f"The {family.name} family needs {family.expects}, but sample {first} has "
-            f"y = {samples.y[first].tolist()} ({invalid.sum()} such in all)."
-        )
-    y = samples.observed[used]
-    if len(y) == 0:
-        raise ValueError(f"{subject} has no sample of positive weight.")
-    if family.n_outputs > 1 and (
-        len(np.unique(y)) != family.n_outputs or y.max() >= family.n_outputs
-    ):
-        raise ValueError(
-            f"{subject} must hold every class from 0 to {family.n_outputs - 1} and no other, "
-            f"but a class is missing or extra. Class counts: {class_counts(y)}."
-        )
-    if y.min() == y.max() and (samples.offset is None or y[0] == 0 or len(y) == 1):
-        raise ValueError(
-            f"{subject} is constant, with one class or value only, so there is nothing to explain. "
-            f"Counts: {class_counts(y)}."
-        )
