@@ -4,6 +4,7 @@ Containers are recognised by their attributes, so neither pandas nor xarray is i
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,17 @@ class Labels(NamedTuple):
     dims: Axis = None
 
 
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """An array that has been through other hands, with the names that it came with."""
+
+    array: Any
+    labels: Labels
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.array, dtype, copy=copy)
+
+
 def mode_labels(order: int) -> tuple[str, ...]:
     """What each mode of a predictor is called in messages."""
     return ("row", "column", *(f"mode-{m} index" for m in range(2, order)))[:order]
@@ -36,6 +48,13 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
 def is_xarray(value: Any) -> bool:
     """Whether this is a ``DataArray``."""
     return hasattr(value, "dims") and hasattr(value, "indexes")
+
+
+def is_labelled(X: Any) -> bool:
+    """Whether X is a container from which :func:`unlabelled` takes names."""
+    if isinstance(X, Mapping | list | tuple):
+        return _are_frames(list(X.values()) if isinstance(X, Mapping) else X)
+    return is_xarray(X) or is_pandas(X) or isinstance(X, Labelled) or hasattr(X, "row_names")
 
 
 def names_of(index: Any) -> Axis:
@@ -54,7 +73,9 @@ def names_of(index: Any) -> Axis:
 def unlabelled(X: Any, dims: Axis = None) -> tuple[Any, Labels]:
     """X as numbers, and its names. A ``DataArray`` that has ``dims`` is put in their order."""
     labels = Labels()
-    if is_xarray(X):
+    if isinstance(X, Labelled):
+        X, labels = X.array, X.labels
+    elif is_xarray(X):
         own = {str(dim): dim for dim in X.dims}
         if dims is not None and len(others := [d for d in own if d not in dims[1:]]) == 1:
             X = X.transpose(*(own[dim] for dim in (*others, *dims[1:]) if dim in own))

@@ -100,18 +100,11 @@ def check_new(
 ) -> NewData:
     """Align new data with a model by name, encode and check them, and warn of what looks wrong."""
     known = training or Training(None, None)
-    X, labels = unlabelled(X, known.dims)
+    X, samples = aligned(X, names, known)
     nouns = mode_labels(len(shape))
-    if X.ndim == len(shape) + 1:
-        for mode, given in enumerate(labels.modes):
-            choices = [each[mode] for each in (known.names, names) if each and each[mode]]
-            if given and choices:
-                wanted = next((c for c in choices if set(c or ()) <= set(given)), choices[0])
-                if wanted != given:
-                    X = X.take(places(wanted or (), given, "X", nouns[mode]), axis=mode + 1)
     if X.shape[1:] != shape:
         raise ValueError(f"X has shape {X.shape}, but the model needs (samples, *{shape}).")
-    _, given = by_sample(labels.samples, {"offset": offset, "covariates": covariates})
+    _, given = by_sample(samples, {"offset": offset, "covariates": covariates})
     X = _filled("X", X, known.fill, ("sample", *nouns), names)
 
     if covariates is None and n_covariates == 0:
@@ -135,6 +128,21 @@ def check_new(
         )
     warn_once(cautions)
     return NewData(X, offset, covariates)
+
+
+def aligned(X: Any, names: Names, training: Training | None) -> tuple[Any, Axis]:
+    """X as numbers, with each mode that has names in the model's order; and its samples' names."""
+    X, labels = unlabelled(X, training.dims if training else None)
+    if len(labels.modes) != len(names):
+        return X, labels.samples
+    own = training.names if training and training.names else names
+    for mode, (given, noun) in enumerate(zip(labels.modes, mode_labels(len(names)), strict=True)):
+        choices = [choice for choice in (own[mode], names[mode]) if choice]
+        if given and choices:
+            wanted = next((c for c in choices if set(c) <= set(given)), choices[0])
+            if wanted != given:
+                X = X.take(places(wanted, given, "X", noun), axis=mode + 1)
+    return X, labels.samples
 
 
 def _filled(name: str, array: Any, fill: Any, axes: tuple[str, ...], names: Names) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpmr._support import lookup
 from jaxpmr.fitting.arrays import is_traced, namespace
 from jaxpmr.fitting.cautions import warn_unused
+from jaxpmr.fitting.response import n_labels
 from jaxpmr.fitting.samples import Samples
 
 WEIGHT_KINDS = ("counts", "sampling")
@@ -28,10 +29,9 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples
     if not samples.weighted:
         return samples, None
     weights, xp = samples.weights, namespace(samples.weights, samples.y)
-    whole = (abs(weights - xp.round(weights)) <= 1e-9 * weights).all()
+    whole = _are_whole(weights)
     counts = whole & ~_follow_classes(samples) if weight_kind is None else weight_kind == "counts"
-    relative = weights / weights.max()
-    scaled = xp.where(counts, weights, relative * relative.sum() / (relative**2).sum())
+    scaled = xp.where(counts, weights, _effective(weights))
     samples = replace(samples, weights=scaled)
     if is_traced(scaled) or np.isin(weights, (0, 1)).all():
         return samples, None
@@ -45,13 +45,31 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples
     return samples, line + other * (weight_kind is None)
 
 
+def with_class_weights(weights: Any, factors: Any, weight_kind: str | None = None) -> Any:
+    """Counts of independent samples, for weights of either kind times each sample's class weight."""
+    if weight_kind is not None:
+        lookup("weight_kind", weight_kind, dict.fromkeys(WEIGHT_KINDS))
+    counts = _are_whole(weights) if weight_kind is None else weight_kind == "counts"
+    return _effective(factors, weights) if counts else _effective(factors * weights)
+
+
+def _are_whole(weights: Any) -> Any:
+    return (abs(weights - weights.round()) <= 1e-9 * weights).all()
+
+
+def _effective(weights: Any, counts: Any = 1.0) -> Any:
+    """Sampling weights of samples that each occur ``counts`` times, summing to the effective size."""
+    relative = weights / weights.max()
+    return counts * relative * (counts * relative).sum() / (counts * relative**2).sum()
+
+
 def _follow_classes(samples: Samples) -> Any:
     """Whether y holds class labels, and the weights differ between classes but not within any."""
     weights, y, xp = samples.weights, samples.y, namespace(samples.weights, samples.y)
     if y.ndim != 1:
         return np.False_
     used = weights > 0
-    members = (y == np.arange(max(samples.family.n_outputs + 1, 2))[:, None]) & used
+    members = (y == np.arange(max(n_labels(samples.family), 2))[:, None]) & used
     most = xp.where(members, weights, 0).max(1)
     decided = ((members * most[:, None]).sum(0) == weights).all()
     return decided & (used & (weights < weights.max())).any() & (used.sum() >= _FEWEST)
