@@ -15,6 +15,7 @@ from jaxpmr.fitting.labels import Names, by_sample, unlabelled
 from jaxpmr.fitting.response import mean_of, survival_of
 from jaxpmr.fitting.summary import Summarised, support_lines
 from jaxpmr.fitting.training import NewData, Training, check_new
+from jaxpmr.fitting.watch import reported
 from jaxpmr.solvers.driver import Status
 
 
@@ -79,6 +80,8 @@ class Solved(Summarised):
 
 def warn_if_failed(result: Solved) -> None:
     """Warn about a concrete result that did not converge. Under a trace, ``status`` says so."""
+    if reported(result.status):  # a sweep flags the cell instead
+        return
     if not is_traced(result.status) and np.asarray(result.status).any():
         subject = (
             "Not every fit converged:" if np.ndim(result.status) else "The fit did not converge: it"
