@@ -43,6 +43,9 @@ OTHERS = [
     penalties.group_scad(),
     penalties.l0(2),
     penalties.top_groups(0.5),
+    penalties.slope(),
+    penalties.row_groups(list("aabbbc")) + penalties.fused(),
+    penalties.smooth(),
 ]
 cases = given(seed=st.integers(0, 10**6), lam=st.floats(0.01, 3), step=st.floats(0.05, 2))
 
@@ -52,14 +55,12 @@ def prox(penalty, factor, lam, step):
     return penalty.prox(factor, lam, step, **penalty.params)
 
 
+@jax.jit
 def value(penalty, factor, lam):
     return penalty.value(factor, lam, **penalty.params)
 
 
-@pytest.mark.parametrize("name", CONVEX)
-@cases
-def test_convex_prox_matches_cvxpy(name, seed, lam, step):
-    penalty, formula = CONVEX[name]
+def assert_prox_is_optimal(penalty, formula, seed, lam, step):
     factor = np.random.default_rng(seed).normal(size=(6, 3)).round(1)  # rounding makes ties
     Z = cp.Variable(factor.shape)
     term, constraints = formula(Z)
@@ -71,6 +72,12 @@ def test_convex_prox_matches_cvxpy(name, seed, lam, step):
     assert np.square(ours - factor).sum() / 2 + step * value(penalty, ours, lam) == pytest.approx(
         best, abs=1e-6
     )
+
+
+@pytest.mark.parametrize("name", CONVEX)
+@cases
+def test_convex_prox_matches_cvxpy(name, seed, lam, step):
+    assert_prox_is_optimal(*CONVEX[name], seed, lam, step)
 
 
 @pytest.mark.parametrize("start", [0.0, 0.5])
@@ -138,3 +145,39 @@ def unguarded(u, lam, step):
 def test_check_penalty_names_the_mistake(value, prox, message):
     with pytest.raises(pmr.CheckError, match=message):
         pmr.check_penalty(pmr.Penalty(value, prox))
+
+
+def shrink(u, lam, step):
+    return penalties.soft_threshold(u, step * lam)
+
+
+def halve_until_small(u, lam):
+    return jax.lax.while_loop(lambda size: size > 1, lambda size: size / 2, (u**2).sum())
+
+
+def spread(u, lam):
+    return lam * jnp.square(u - u.mean(0)).sum() / 2
+
+
+def pull_together(u, lam, step):
+    return u.mean(0) + (u - u.mean(0)) / (1 + step * lam)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "message"),
+    [
+        (pmr.Penalty(l1), "needs a prox"),
+        (pmr.Penalty(lambda u, lam: l1(jnp.diff(u, axis=0), lam)), "needs a prox"),
+        (pmr.Penalty(lambda u, lam: -jnp.log(u).sum()), "constraint needs a prox"),
+        (pmr.Penalty(l1, shrink, kinks="rows"), "kink where an entry is zero"),
+        (pmr.Penalty(spread, pull_together, kinks="none"), "couples_rows=True"),
+        (pmr.Penalty(l1, shrink, adaptive=True), "weights"),
+        (pmr.Penalty(l1, shrink, {"kind": "l1"}), "numbers and arrays only"),
+        (pmr.Penalty(lambda u, lam, k: l1(u[:k], lam), shrink, {"k": 6}), "params are traced"),
+        (pmr.Penalty(lambda u, lam: l1(u @ np.eye(3), lam), shrink), "any number of columns"),
+        (pmr.Penalty(halve_until_small, shrink), "differentiate value"),
+    ],
+)
+def test_check_penalty_says_what_a_fit_would_miss(penalty, message):
+    with pytest.raises(pmr.CheckError, match=message):
+        pmr.check_penalty(penalty)

@@ -6,13 +6,16 @@ from jaxpmr._support import lookup
 from jaxpmr.penalties.base import Penalty, per_class, row_norms, soft_threshold
 from jaxpmr.penalties.entries import bounds, elastic_net, lasso, nonnegative, ridge, unpenalised
 from jaxpmr.penalties.fused import fused
-from jaxpmr.penalties.groups import group_lasso, group_mcp, group_scad, sparse_group
+from jaxpmr.penalties.groups import group_lasso, group_mcp, group_scad, row_groups, sparse_group
 from jaxpmr.penalties.limits import l0, top_groups
+from jaxpmr.penalties.slope import slope
+from jaxpmr.penalties.smoothness import graph_smooth, smooth
 
 __all__ = [
     "bounds",
     "elastic_net",
     "fused",
+    "graph_smooth",
     "group_lasso",
     "group_mcp",
     "group_scad",
@@ -21,7 +24,10 @@ __all__ = [
     "nonnegative",
     "per_class",
     "ridge",
+    "row_groups",
     "row_norms",
+    "slope",
+    "smooth",
     "soft_threshold",
     "sparse_group",
     "top_groups",
@@ -38,6 +44,8 @@ BUILT_IN: dict[str, Callable[[], Penalty]] = {
     "elastic_net": elastic_net,
     "nonnegative": nonnegative,
     "fused": fused,
+    "smooth": smooth,
+    "slope": slope,
     "none": unpenalised,
 }
 

@@ -1,15 +1,28 @@
 """The interface that built-in penalties and users' own share."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpmr._support import STATIC
+from jaxpmr._support import STATIC, lookup
+from jaxpmr.penalties.iterative import smooth_prox
+
+
+@dataclass(frozen=True)
+class _SmoothProx:
+    """The prox of a penalty that was given none. It is equal for equal values, so none recompiles."""
+
+    value: Callable[..., Array]
+
+    def __call__(self, factor: Array, lam: Array, step: Array, **params: Any) -> Array:
+        return smooth_prox(lambda z: 1.0 * self.value(z, lam, **params), factor, step)
 
 
 @jax.tree_util.register_dataclass
@@ -23,25 +36,32 @@ class Penalty:
     ...     prox=lambda factor, lam, step: jnp.maximum(factor - step * lam, 0.0),
     ... )
 
+    A smooth penalty needs no prox. Penalties add, and scale by a number:
+
+    >>> quartic = Penalty(lambda factor, lam: lam * (factor**4).sum(), name="quartic")
+    >>> nonnegative_lasso + 0.5 * quartic
+    Penalty(custom + 0.5 * quartic)
+
     Attributes:
         value: ``value(factor, lam, **params)``, a scalar.
         prox: ``prox(factor, lam, step, **params)``, the minimiser over ``z`` of
-            ``|z - factor|^2 / 2 + step * value(z, lam)``.
+            ``|z - factor|^2 / 2 + step * value(z, lam)``. Leave it out if ``value`` is smooth.
         params: Numbers passed to both. They are pytree leaves: new values do not recompile. An
             entry ``width=None`` is replaced by the number of components in use.
         name: Shown in summaries.
         adaptive: Pass both functions ``weights``: for each row, one over its norm in a pilot fit.
         kinks: Where ``value`` is not smooth: where whole ``"rows"`` are zero, where single
-            ``"entries"`` are, or ``"none"``. Giving it promises that ``value`` is otherwise a
-            smooth sum over rows, and lets the default solver take Newton steps.
+            ``"entries"`` are, or ``"none"``. Giving it promises that ``value`` is otherwise
+            smooth, and lets the default solver take Newton steps.
         constrains: The penalty forbids some values. Needed only together with ``kinks``.
         check: ``check(size, **params)`` raises if the parameters do not suit a mode of that size.
         per_class: With several classes, penalise each class's factor alone. By default they
             stand side by side, so a row is kept or dropped for all classes at once.
+        couples_rows: ``value`` is not a sum over rows. Needed only together with ``kinks``.
     """
 
     value: Callable[..., Array] = field(metadata=STATIC)
-    prox: Callable[..., Array] = field(metadata=STATIC)
+    prox: Callable[..., Array] = field(default=None, metadata=STATIC)  # type: ignore[assignment]
     params: dict[str, Any] = field(default_factory=dict)
     name: str = field(default="custom", metadata=STATIC)
     adaptive: bool = field(default=False, metadata=STATIC)
@@ -49,6 +69,29 @@ class Penalty:
     constrains: bool = field(default=False, metadata=STATIC)
     check: Callable[..., None] | None = field(default=None, metadata=STATIC)
     per_class: bool = field(default=False, metadata=STATIC)
+    couples_rows: bool = field(default=False, metadata=STATIC)
+
+    __array_ufunc__ = None  # so that a NumPy number times a penalty is a penalty
+
+    def __post_init__(self) -> None:
+        if self.kinks is not None:
+            lookup("kind of kinks", self.kinks, dict.fromkeys(["rows", "entries", "none"]))
+        if self.prox is None or self.is_smooth:
+            if self.kinks not in (None, "none") or self.constrains:
+                raise ValueError("A penalty with kinks or a constraint needs a prox.")
+            derived = {"prox": _SmoothProx(self.value), "kinks": "none", "couples_rows": True}
+            for name, setting in derived.items():
+                object.__setattr__(self, name, setting)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it was given no prox, and gets one by iteration."""
+        return isinstance(self.prox, _SmoothProx)
+
+    @property
+    def may_spare_rows(self) -> bool:
+        """Whether it has weights of the user's for each row, of which some could be 0."""
+        return not self.adaptive and any(np.ndim(x) for x in jax.tree.leaves(self.params))
 
     @property
     def may_constrain(self) -> bool:
@@ -59,8 +102,31 @@ class Penalty:
         """A copy with some parameters changed."""
         return replace(self, params={**self.params, **params})
 
+    def __add__(self, other: Any) -> "Penalty":
+        from jaxpmr.penalties import as_penalty, sums
+
+        if isinstance(other, int) and other == 0:  # where Python's sum() starts
+            return self
+        if not isinstance(other, Penalty | str):
+            return NotImplemented
+        return sums.weighted_sum((1.0, self), (1.0, as_penalty(other)))
+
+    def __mul__(self, scale: ArrayLike) -> "Penalty":
+        from jaxpmr.penalties import sums
+
+        if not isinstance(scale, numbers.Real | np.ndarray | Array):
+            return NotImplemented
+        return sums.weighted_sum((scale, self))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, divisor: Any) -> "Penalty":
+        return self * (1 / divisor)
+
     def __repr__(self) -> str:
-        return f"Penalty({'adaptive ' * self.adaptive}{self.name})"
+        from jaxpmr.penalties import sums
+
+        return f"Penalty({sums.describe(self)})"
 
 
 def per_class(penalty: Penalty) -> Penalty:

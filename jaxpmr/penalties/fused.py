@@ -58,4 +58,4 @@ def fused(l1: ArrayLike = 1.0) -> Penalty:
 
     With ``l1=0`` it is total variation alone, which fuses neighbours but gives no zeros.
     """
-    return Penalty(_value, _prox, {"l1": l1}, "fused lasso")
+    return Penalty(_value, _prox, {"l1": l1}, "fused lasso", couples_rows=True)

@@ -1,7 +1,9 @@
 """Penalties on the norms of a factor's rows, which drop whole rows and columns of the coefficient."""
 
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -54,6 +56,78 @@ def group_lasso(weights: Weights = "adaptive") -> Penalty:
             one weight for each row. A weight of 0 leaves its row unpenalised.
     """
     return _weighted("group lasso", _group_value, _group_prox, weights)
+
+
+def _group_totals(each: Array, groups: Any) -> Array:
+    """For each row, the sum over its group."""
+    return jax.ops.segment_sum(each, groups, len(each))[groups]
+
+
+def _pooled(
+    factor: Array, lam: Array, groups: Any, given: Any, width: Any, weights: Any = None
+) -> tuple[Array, Array, Array]:
+    """For each row: its group's norm, strength and size."""
+    squares = jnp.square(factor).sum(1)
+    squares, sizes = (_group_totals(x, groups) for x in (squares, jnp.ones_like(squares)))
+    if weights is not None:  # one over each row's norm in the pilot
+        given = _group_totals(jnp.broadcast_to(weights, len(factor)) ** -2.0, groups) ** -0.5
+    norms = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return norms, _strengths(factor, lam, given * jnp.sqrt(sizes), width), sizes
+
+
+def _pooled_value(factor: Array, lam: Array, **params: Any) -> Array:
+    norms, strengths, sizes = _pooled(factor, lam, **params)
+    return jnp.sum(strengths * norms / sizes)
+
+
+def _pooled_prox(factor: Array, lam: Array, step: Array, **params: Any) -> Array:
+    norms, strengths, _ = _pooled(factor, lam, **params)
+    shares = soft_threshold(norms, step * strengths) / jnp.where(norms == 0, 1, norms)
+    return factor * shares[:, None]
+
+
+def _is_missing(label: Any) -> bool:
+    return not isinstance(label, str) and str(label) in ("None", "nan", "<NA>", "NaT")
+
+
+def _check_groups(size: int, groups: Any, given: Any, **_: Any) -> None:
+    if len(groups) != size:
+        raise ValueError(
+            f"row_groups has {len(groups)} labels but its mode has size {size}. "
+            "Pass one penalty for each mode, as in penalty=(for_rows, for_columns)."
+        )
+    _check_weights(size, given)
+
+
+def row_groups(
+    labels: Iterable[Hashable], weights: Literal["adaptive"] | Mapping[Any, Any] | None = "adaptive"
+) -> Penalty:
+    """``lam * sum_g w_g sqrt(r n_g) |U_g|``: keeps or drops the ``n_g`` rows of a group together.
+
+    Add ``group_lasso()`` to drop single rows within groups too, or a second ``row_groups`` for
+    groups that overlap.
+
+    Args:
+        labels: One for each index of the mode, such as the machine that each sensor is on.
+        weights: ``"adaptive"`` for one over each group's norm in a pilot fit, ``None`` for ones,
+            or a mapping from some labels to weights. A weight of 0 leaves its group unpenalised.
+    """
+    if isinstance(labels, str | Mapping) or np.ndim(names := np.asarray(labels, object)) != 1:
+        raise ValueError("labels must be a sequence with one label for each index of the mode.")
+    if missing := [j for j, name in enumerate(names) if _is_missing(name)]:
+        raise ValueError(f"Index {missing[0]} has no label. Give it one of its own.")
+    codes = {name: code for code, name in enumerate(dict.fromkeys(names))}
+    params = {"groups": np.array([codes[name] for name in names]), "given": 1.0, "width": None}
+    adaptive = isinstance(weights, str) and weights == "adaptive"
+    if isinstance(weights, Mapping):
+        if unknown := [name for name in weights if name not in codes]:
+            raise ValueError(f"weights names {unknown}, but the labels are {list(codes)}.")
+        each = [1.0 * weights.get(name, 1) for name in names]
+        params["given"] = (jnp if any(isinstance(w, Array) for w in each) else np).array(each)
+    elif weights is not None and not adaptive:
+        raise ValueError("weights must be 'adaptive', None, or a mapping from labels to weights.")
+    facts: dict[str, Any] = {"kinks": "rows", "check": _check_groups, "couples_rows": True}
+    return Penalty(_pooled_value, _pooled_prox, params, "groups of rows", adaptive, **facts)
 
 
 def _sparse_value(factor: Array, lam: Array, l1_ratio: Array, **scales: Any) -> Array:

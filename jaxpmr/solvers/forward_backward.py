@@ -25,12 +25,15 @@ class ForwardBackward(Solver):
     n_blocks: int = 1
     beta: float = 0.5
 
+    def __post_init__(self) -> None:
+        self._require_count("n_blocks")
+        self._require_share("beta")
+
     def init(self, problem: ReducedRank, U: Array) -> State:
         """The memory is each block's last step."""
-        if self.n_blocks > 1 and problem.regularizer.penalty.may_constrain:
-            raise ValueError(
-                f"Row blocks need a sum over rows, unlike {problem.regularizer.penalty}."
-            )
+        penalty = problem.regularizer.penalty
+        if self.n_blocks > 1 and (penalty.may_constrain or penalty.couples_rows):
+            raise ValueError(f"Row blocks need a sum over rows, unlike {penalty}.")
         return State(
             U, problem.objective(U), jnp.full(self.n_blocks, 1 / problem.curvatures().mean())
         )
@@ -84,6 +87,9 @@ class Alternating(Solver):
     inner_iter: int = 6
     max_iter: ClassVar[int] = 20_000
     patience: ClassVar[int] = 100
+
+    def __post_init__(self) -> None:
+        self._require_count("inner_iter")
 
     def init(self, problem: ReducedRank, U: Array) -> State:
         """Momentum, the step and the pull of the current V carry over between iterations."""

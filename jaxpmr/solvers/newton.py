@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
-from jaxpmr.models.curvature import Jacobian, coupling_matrix, flatten, penalty_model, unflatten
+from jaxpmr.models.curvature import Jacobian, coupling_matrix, flatten, unflatten
 from jaxpmr.models.linalg import solve_positive
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.driver import Solver, State
@@ -147,13 +148,31 @@ def _proximal_step(problem: Problem, params: Params, gradient: Array, metric: Ar
     return flatten(Params(tuple(factors), params.fixed))
 
 
+def _penalty_model(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """The penalties' gradient and Hessian, which are valid at nonzero entries only."""
+    gradients, blocks = [], []
+    for regularizer, factor in zip(problem.regularizers, params.factors, strict=True):
+        (size, width), dtype = factor.shape, factor.dtype
+        gradient, along = jax.linearize(jax.grad(regularizer.value), factor)
+        if regularizer.penalty.couples_rows:
+            block = jax.vmap(along)(jnp.eye(factor.size, dtype=dtype).reshape(-1, size, width))
+        else:  # one probe for each component covers all rows
+            probes = jnp.broadcast_to(jnp.eye(width, dtype=dtype)[:, None], (width, size, width))
+            strip = jax.vmap(along, out_axes=2)(probes)
+            block = jnp.where(jnp.eye(size, dtype=bool)[:, None, :, None], strip[:, :, None], 0)
+        gradients.append(gradient)
+        blocks.append(jnp.where(jnp.isfinite(block), block, 0).reshape(factor.size, -1))
+    hessian = block_diag(*blocks, jnp.zeros((params.fixed.size,) * 2, dtype))
+    return flatten(Params(tuple(gradients), jnp.zeros_like(params.fixed))), hessian
+
+
 def _step_on_support(
     problem: Problem, like: Params, point: Array, gradient: Array, hessian: Array, damping: Array
 ) -> Array:
     """Newton's step for the loss's model plus the penalty. NaN if that is not convex."""
     index = np.arange(len(point))
     active = (point != 0) | (index >= len(point) - like.fixed.size)
-    pull, bend = penalty_model(problem, unflatten(point, like))
+    pull, bend = _penalty_model(problem, unflatten(point, like))
     system = jnp.where(active & active[:, None], hessian + bend, 0)
     system += jnp.where(index == index[:, None], jnp.where(active, damping, 1), 0)
     return -solve_positive(system, jnp.where(active, gradient + pull, 0))

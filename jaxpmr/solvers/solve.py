@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxpmr.solvers.driver import Solution, Solver, run
 from jaxpmr.solvers.implicit import solution_tangent
+from jaxpmr.solvers.spared import with_spared_rows
 
 
 def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
@@ -73,4 +74,8 @@ def solve(
     solver: Solver, problem: Any, start: Any, tol: Array, max_iter: Array, history: int = 0
 ) -> Solution:
     """Run ``solver`` from ``start``. Derivatives come from the optimality conditions, not the loop."""
-    return _solve(solver.suited_to(problem), history, problem, start, tol, max_iter)
+
+    def attempt(problem: Any, start: Any, max_iter: Array) -> tuple[Solution, None]:
+        return _solve(solver.suited_to(problem), history, problem, start, tol, max_iter), None
+
+    return with_spared_rows(attempt, problem, start, max_iter)[0]

@@ -1,0 +1,130 @@
+"""Proximal maps that have no closed form, iterated to the precision of the floats.
+
+Derivatives come from the fixed point, not from the loop. An iteration that fails gives NaN.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpmr.models.linalg import pseudo_inverse
+
+Prox = Callable[[Array, Array], Array]  #: of a point and a step
+
+_MAX_ITER = 10_000
+_PATIENCE = 50  # iterations without a shorter move, once moves are near rounding error
+
+
+class _Loop(NamedTuple):
+    point: Array
+    previous: Array
+    k: Array  # steps since the momentum restarted
+    rate: Array
+    shortest: Array
+    idle: Array
+    count: Array
+
+
+def _fixed_point(
+    update: Callable[[Array, Array], Array],
+    start: Array,
+    size: Array,
+    slope: Callable[[Array], Array] | None = None,
+) -> Array:
+    """Iterate a proximal gradient ``update(point, rate)``, with momentum and restarts.
+
+    Args:
+        update: Its fixed points must not depend on the rate.
+        start: The first point.
+        size: Of the numbers involved, which sets their rounding error.
+        slope: The gradient in ``update``, if the rate must be searched for. Otherwise it is 1.
+    """
+    eps = float(jnp.finfo(start.dtype).eps)
+
+    def advance(loop: _Loop) -> _Loop:
+        ahead = loop.point + (loop.k - 1) / (loop.k + 2) * (loop.point - loop.previous)
+        point = update(ahead, loop.rate)
+        move = point - ahead
+        length, noise = abs(move).max(), eps * (abs(point).max() + loop.rate * size)
+        rate, kept = loop.rate, jnp.asarray(True)
+        if slope is not None:
+            curvature = jnp.vdot(slope(point) - slope(ahead), move) / jnp.vdot(move, move)
+            kept = (rate * curvature <= 1) | (length <= 100 * noise)
+            rate = jnp.where(kept, rate, jnp.fmax(0.9 / curvature, 0.1 * rate))
+        restart = ~kept | (jnp.vdot(move, point - loop.point) < 0)
+        idle = jnp.where((length < loop.shortest) | (length > 1e3 * noise), 0, loop.idle + 1)
+        return _Loop(
+            jnp.where(kept, point, loop.point),
+            loop.point,
+            jnp.where(restart, 1, loop.k + 1),
+            rate,
+            jnp.fmin(length, loop.shortest),
+            jnp.where((length <= noise) | (rate < eps**2), _PATIENCE, idle),
+            loop.count + 1,
+        )
+
+    def solve(_: Callable[[Array], Array], start: Array) -> Array:
+        one, zero = jnp.ones((), start.dtype), jnp.zeros((), int)
+        end = lax.while_loop(
+            lambda loop: (
+                (loop.idle < _PATIENCE) & (loop.count < _MAX_ITER) & ~jnp.isnan(loop.point).any()
+            ),
+            advance,
+            _Loop(start, start, one, one, jnp.inf * one, zero, zero),
+        )
+        close = end.shortest <= eps ** (1 / 3) * end.rate * jnp.fmax(size, abs(end.point).max())
+        return jnp.where(close & (end.rate > eps), end.point, jnp.nan)
+
+    def least_norm(linear: Callable[[Array], Array], right: Array) -> Array:
+        matrix = jax.jacfwd(linear)(jnp.zeros_like(start)).reshape(start.size, start.size)
+        return (pseudo_inverse(matrix, eps**0.7) @ right.ravel()).reshape(start.shape)
+
+    rate = jnp.ones((), start.dtype)
+    return lax.custom_root(lambda point: point - update(point, rate), start, solve, least_norm)
+
+
+def as_floats(factor: Array) -> Array:
+    """``factor`` as a JAX array of floats, whatever a user has passed."""
+    return jnp.asarray(factor, jnp.result_type(factor, float))
+
+
+def smooth_prox(
+    value: Callable[[Array], Array], factor: Array, step: Array, rest: Prox | None = None
+) -> Array:
+    """The prox of a differentiable ``value``, plus the penalty whose prox is ``rest``."""
+    factor = as_floats(factor)
+
+    def slope(z: Array) -> Array:
+        return (z - factor + step * jax.grad(value)(z)).astype(z.dtype)
+
+    def update(z: Array, rate: Array) -> Array:
+        moved = z - rate * slope(z)
+        return moved if rest is None else rest(moved, rate * step).astype(z.dtype)
+
+    return _fixed_point(update, factor, abs(factor).max(), slope)
+
+
+def dykstra(proxes: Sequence[Prox], factor: Array, step: Array) -> Array:
+    """The prox of a sum of convex penalties, from their own.
+
+    This is proximal gradient ascent on the dual, which for two terms is Dykstra's algorithm with
+    momentum. Each term but the last keeps a correction: its share of ``factor - prox``.
+    """
+    factor = as_floats(factor)
+    *others, last = proxes
+    count, size = len(others), abs(factor).max()
+
+    def primal(shares: Array) -> Array:
+        return last(factor - shares.sum(0), step).astype(factor.dtype)
+
+    def update(shares: Array, _: Array) -> Array:
+        targets = count * shares + primal(shares)
+        moved = [prox(target, count * step) for prox, target in zip(others, targets, strict=True)]
+        return (targets - jnp.stack(moved).astype(factor.dtype)) / count
+
+    z = primal(_fixed_point(update, jnp.zeros((count, *factor.shape), factor.dtype), size))
+    # Zeros that the other terms make are reached only in the limit.
+    return jnp.where(abs(z) <= jnp.finfo(z.dtype).eps ** 0.75 * size, 0, z)

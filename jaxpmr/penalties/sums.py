@@ -1,0 +1,189 @@
+"""Weighted sums of penalties, which ``+`` and ``*`` make.
+
+The prox of a sum is in general not one prox after the other. It is in these cases:
+
+- A ridge only rescales the point and the step of any other prox.
+- Let g be convex, positively homogeneous and a sum over blocks (entries, or rows), and let f grow
+  with the blocks' norms and depend on nothing else. Whatever the norms are, each block's best
+  direction is that of g's prox, so f's prox follows g's.
+- The lasso and the sign constraint keep the order of neighbours, so they follow total variation.
+
+Terms that these rules cannot join are joined by iteration.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpmr.penalties import entries, groups, limits
+from jaxpmr.penalties.base import Penalty
+from jaxpmr.penalties.fused import fused
+from jaxpmr.penalties.iterative import Prox, as_floats, dykstra, smooth_prox
+from jaxpmr.penalties.slope import slope
+
+_NET, _NONE = entries.lasso().prox, entries.unpenalised().prox
+_ENTRIES = {_NET, entries.nonnegative().prox}
+_ROWS = {*_ENTRIES, groups.sparse_group().prox, groups.group_lasso().prox}
+_LIMITS = {limits.l0(1).prox, limits.top_groups(1).prox}
+
+#: Each prox, in the order of use, with those that it may follow.
+_FOLLOWS: dict[Any, set[Any]] = {
+    fused().prox: set(),
+    _NET: {fused().prox, *_ENTRIES},
+    entries.nonnegative().prox: {fused().prox, *_ENTRIES},
+    limits.l0(1).prox: _ENTRIES,
+    groups.sparse_group().prox: _ENTRIES,
+    groups.group_lasso().prox: _ROWS,
+    limits.top_groups(1).prox: _ROWS,
+    groups.group_mcp().prox: _ROWS,
+    groups.row_groups([0]).prox: _ROWS,
+    slope().prox: _ROWS,
+    entries.bounds().prox: _ENTRIES,
+}
+
+Term = tuple[Any, Penalty]  #: a scale, and what it multiplies
+
+
+def _is_ridge(penalty: Penalty) -> bool:
+    return penalty.prox is entries.ridge_prox
+
+
+def _chains(terms: Sequence[Term]) -> list[list[Term]]:
+    """Split the terms that have kinks into runs whose proxes compose exactly."""
+    order = {prox: place for place, prox in enumerate(_FOLLOWS)}
+    kinked = [t for t in terms if not (t[1].is_smooth or _is_ridge(t[1]) or t[1].prox is _NONE)]
+    chains: list[list[Term]] = []
+    for term in sorted(kinked, key=lambda term: order.get(term[1].prox, len(order))):
+        allowed = _FOLLOWS.get(term[1].prox, set())
+        chain = next((c for c in chains if all(p.prox in allowed for _, p in c)), None)
+        if chain is None:
+            chains.append([term])
+        else:
+            chain.append(term)
+    return chains
+
+
+def _is_solvable(terms: Sequence[Term]) -> bool:
+    """Dykstra's iteration needs convex terms, and proximal gradient steps cannot search subsets."""
+    proxes = {penalty.prox for _, penalty in terms}
+    if len(_chains(terms)) > 1:
+        return not proxes & {*_LIMITS, groups.group_mcp().prox}
+    return not (proxes & _LIMITS and any(penalty.is_smooth for _, penalty in terms))
+
+
+def _bound(terms: Sequence[Term], width: Any, weights: Any) -> list[Term]:
+    """Hand on what the engine has given to the sum."""
+
+    def bind(penalty: Penalty) -> Penalty:
+        if penalty.params.get("width", 0) is None:
+            penalty = penalty.with_params(width=width)
+        return penalty.with_params(weights=weights) if penalty.adaptive else penalty
+
+    return [(scale, bind(penalty)) for scale, penalty in terms]
+
+
+def _total(terms: Sequence[Term], lam: Array, factor: Array) -> Array:
+    values = [(scale, p.value(factor, lam, **p.params)) for scale, p in terms]
+    # A constraint holds at any scale, even 0.
+    return sum(jnp.where(jnp.isinf(v), v, scale * v) for scale, v in values)  # type: ignore[return-value]
+
+
+def _value(factor: Array, lam: Array, terms: Any, width: Any = None, weights: Any = 1.0) -> Array:
+    return _total(_bound(terms, width, weights), lam, factor)
+
+
+def _composed(chain: Sequence[Term], lam: Array, factor: Array, step: Array) -> Array:
+    for scale, penalty in chain:
+        factor = penalty.prox(factor, lam, scale * step, **penalty.params)
+    return factor
+
+
+def _prox(
+    factor: Array, lam: Array, step: Array, terms: Any, width: Any = None, weights: Any = 1.0
+) -> Array:
+    terms = _bound(terms, width, weights)
+    chains, smooth = _chains(terms), [term for term in terms if term[1].is_smooth]
+    proxes = [functools.partial(_composed, chain, lam) for chain in chains]
+
+    def iterated(factor: Array, step: Array) -> Array:
+        # The iteration meets a constraint only in the limit, so end with a projection.
+        constraints = [term for chain in chains for term in chain if term[1].may_constrain]
+        return _composed(constraints, lam, dykstra(proxes, factor, step), 0 * step)
+
+    kinked: Prox = iterated if len(proxes) > 1 else proxes[0] if proxes else lambda z, _: z
+    shrink = 1 + step * lam * sum(scale for scale, penalty in terms if _is_ridge(penalty))
+    factor, step = as_floats(factor) / shrink, step / shrink
+    if not smooth:
+        return kinked(factor, step)
+    return smooth_prox(functools.partial(_total, smooth, lam), factor, step, kinked)
+
+
+def _check(size: int, terms: Any, **_: Any) -> None:
+    for scale, penalty in terms:
+        _check_scale(scale)
+        if penalty.check is not None:
+            penalty.check(size, **penalty.params)
+
+
+def _check_scale(scale: Any) -> None:
+    is_traced = isinstance(scale, jax.core.Tracer)
+    if np.ndim(scale) or not (is_traced or 0 <= scale < np.inf):
+        raise ValueError(f"A penalty's scale must be one finite number of at least 0, not {scale}.")
+
+
+def terms_of(penalty: Penalty, scale: Any = 1.0) -> list[Term]:
+    """``scale * penalty`` as terms, none of which is a sum."""
+    _check_scale(scale)
+    if penalty.prox is _prox:
+        return [(scale * own, term) for own, term in penalty.params["terms"]]
+    if penalty.prox is _NET and penalty.params:
+        parts = {"l1": entries.lasso(), "l2": entries.ridge()}
+        return [(scale * penalty.params[name], part) for name, part in parts.items()]
+    return [(scale * 1.0, penalty)]
+
+
+def describe(penalty: Penalty) -> str:
+    """For example ``adaptive group lasso + 0.5 * ridge``."""
+    if penalty.prox is not _prox:
+        return "adaptive " * penalty.adaptive + penalty.name
+
+    def times(scale: Any) -> str:
+        if isinstance(scale, jax.core.Tracer) or not isinstance(np.asarray(scale)[()], np.number):
+            return "c * "
+        return "" if scale == 1 else f"{float(scale):g} * "
+
+    return " + ".join(times(scale) + describe(term) for scale, term in penalty.params["terms"])
+
+
+def weighted_sum(*given: Term) -> Penalty:
+    """The penalty whose value is the sum of the given ones, each times its scale."""
+    terms = tuple(term for scale, penalty in given for term in terms_of(penalty, scale))
+    parts = [penalty for _, penalty in terms]
+    name = " + ".join(part.name for part in parts)
+    if len({penalty.per_class for _, penalty in given}) > 1:
+        raise ValueError(f"Only some terms of {name} are per class. Write per_class(a + b).")
+    if not _is_solvable(terms):
+        raise ValueError(
+            f"{name} is not convex and its prox has no closed form, so no iteration is sure to "
+            "find it. Limits, MCP and SCAD add to ridge, lasso, elastic_net and nonnegative; all "
+            "but l0 to group_lasso and sparse_group; and MCP and SCAD to smooth penalties."
+        )
+    kinks = {part.kinks for part in parts}
+    adaptive = any(part.adaptive for part in parts)
+    return Penalty(
+        _value,
+        _prox,
+        {"terms": terms, "width": None, **({"weights": 1.0} if adaptive else {})},
+        name,
+        adaptive,
+        next(kind for kind in (None, "entries", "rows", "none") if kind in kinks),
+        constrains=any(part.constrains for part in parts),
+        check=_check,
+        per_class=given[0][1].per_class,
+        couples_rows=any(part.couples_rows for part in parts),
+    )
