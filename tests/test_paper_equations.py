@@ -1,5 +1,7 @@
 """Each paper's update, worked in NumPy."""
 
+import collections
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -58,7 +60,8 @@ def gradient(Z, F, b):
 
 def shrink(F, tau):
     """Their (18) and (19), with gamma the root of the rank."""
-    return F * np.maximum(1 - (tau * 2**0.5)[:, None] / np.linalg.norm(F, axis=1, keepdims=True), 0)
+    threshold = (tau * 2**0.5)[:, None]
+    return F * (1 - threshold / np.maximum(np.linalg.norm(F, axis=1, keepdims=True), threshold))
 
 
 def norms(Z):
@@ -129,21 +132,51 @@ def test_shi_steps_are_equations_10_and_13_to_16():
     assert_at(run(solvers.BCPD("adaptive"), 3, penalty, lam=100), factors, b)
 
 
-def test_accelerated_is_appendix_c():
-    factors, previous, b, Ls = [U0, V0], [U0, V0], B0, first_constants()
-    for k in (1, 2, 3):
-        before = list(factors)
+def appendix_c(iterations, alpha, beta, lam):
+    """The draft's algorithm in its own terms, with the departures that docs/papers.md lists.
+
+    Returns the factors, the intercept, and a count of each thing that happened.
+    """
+    now, before, b, k = [U0, V0], [U0, V0], B0, 1
+    steps, seen = [1 / L for L in first_constants()], collections.Counter()
+
+    def objective(Z, F, b, mode):
+        return loss(Z, F, b) + lam * 2**0.5 * WEIGHTS[mode] @ np.linalg.norm(F, axis=1)
+
+    def search(Z, tilde, b, mode):
+        (g, h), t = gradient(Z, tilde, b), steps[mode] / 0.9
+        while True:
+            F = shrink(tilde - t * g, t * lam * WEIGHTS[mode])
+            if bound_holds(Z, tilde, b, F, b - t * h, 1 / t):
+                return F, b - t * h, t
+            t *= (alpha, beta)[mode]
+            seen["backtrack", mode] += 1
+
+    for _ in range(iterations):
         for mode in (0, 1):
-            Z, F = design(factors, mode), factors[mode]
-            ahead = F + max(k - 2, 0) / (k + 1) * (F - previous[mode])
-            (g, h), L = gradient(Z, ahead, b), 0.9 * Ls[mode] / 2
-            new = None
-            while new is None or not bound_holds(Z, ahead, b, *new, L):
-                L *= 2
-                new = shrink(ahead - g / L, 0.5 * WEIGHTS[mode] / L), b - h / L
-            (factors[mode], b), Ls[mode] = new, L
-        previous = before
-    assert_at(run("accelerated", 3, lam=0.5), factors, b)
+            Z, F = design(now, mode), now[mode]
+            tilde = F + max(k - 2, 0) / (k + 1) * (F - before[mode])
+            seen["momentum"] += mode == 0 and k > 2
+            new, new_b, t = search(Z, tilde, b, mode)
+            if objective(Z, new, new_b, mode) > objective(Z, F, b, mode):
+                (new, new_b, t), k = search(Z, F, b, mode), 1
+                seen["rise"] += 1
+            elif np.vdot(tilde - new, new - F) > 0:
+                k = 1
+                seen["turn"] += 1
+            before[mode], now[mode], b, steps[mode] = F, new, new_b, t
+        k += 1
+    return now, b, seen
+
+
+def test_accelerated_is_appendix_c():
+    events = collections.Counter()
+    for lam, iterations in [(0.1, 40), (1.0, 40), (2.5, 24)]:
+        factors, b, seen = appendix_c(iterations, 0.7, 0.4, lam)
+        assert seen["momentum"] >= 10
+        assert_at(run(solvers.Accelerated(0.7, 0.4), iterations, lam=lam), factors, b, 1e-9)
+        events += seen
+    assert set(events) == {"momentum", "rise", "turn", ("backtrack", 0), ("backtrack", 1)}
 
 
 @pytest.mark.parametrize("solver", ["apalm+", "apalm", "bpg"])

@@ -1,5 +1,7 @@
 """One bank of problems that every solver must pass."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,6 +98,29 @@ def test_solvers_say_what_they_cannot_do():
         pmr.fit(X, y, solver="lbfgs", penalty=penalties.l0(2))
     with pytest.raises(ValueError, match="declare its kinks"):
         pmr.fit(X, y, solver="newton", penalty=OWN_PENALTY)
+
+
+@pytest.mark.parametrize(
+    ("kind", "setting"),
+    [
+        (solvers.Accelerated, {"alpha": 2}),
+        (solvers.Accelerated, {"beta": 0}),
+        (solvers.BCPD, {"eta": 1}),
+        (solvers.BCD, {"inner_iter": 0}),
+        (solvers.BCD, {"inner_tol": np.nan}),
+        (solvers.APALM, {"beta": 1.5}),
+        (solvers.APALM, {"beta_max": -1}),
+        (solvers.APALM, {"rate": 0.5}),
+        (solvers.APALM, {"gamma": 0.1}),
+        (solvers.ForwardBackward, {"beta": 1}),
+        (solvers.ForwardBackward, {"n_blocks": 1.5}),
+        (solvers.Alternating, {"inner_iter": "6"}),
+        (functools.partial(solvers.Optax, optax.sgd(0.1)), {"batch_size": 0}),
+    ],
+)
+def test_senseless_settings_are_refused(kind, setting):
+    with pytest.raises(ValueError, match=f"{next(iter(setting))} must be"):
+        kind(**setting)
 
 
 @ANY_STATUS

@@ -32,6 +32,10 @@ class Accelerated(Solver):
     beta: float = 0.5
     tuned: bool = False
 
+    def __post_init__(self) -> None:
+        self._require_share("alpha")
+        self._require_share("beta")
+
     def init(self, problem: Problem, params: Params) -> State:
         """The memory is the last iterate, each block's ``L``, and the count since a restart."""
         memory = (params.factors, first_guesses(problem, params), jnp.asarray(1))

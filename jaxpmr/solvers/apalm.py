@@ -58,6 +58,10 @@ class APALM(Solver):
 
     def __post_init__(self) -> None:
         lookup("momentum", self.momentum, dict.fromkeys(["adaptive", "nesterov", "none"]))
+        self._require("beta", lambda beta: 0 <= beta <= 1, "from 0 to 1")
+        self._require("beta_max", lambda beta: 0 <= beta <= 1, "from 0 to 1")
+        self._require("rate", lambda rate: rate >= 1, "at least 1")
+        self._require("gamma", lambda gamma: gamma >= 1, "at least 1, so that steps descend")
 
     def init(self, problem: Problem, params: Params) -> State:
         """Start at rest."""

@@ -46,6 +46,10 @@ class BCD(Solver):
     max_iter: ClassVar[int] = 2000
     patience: ClassVar[int] = 30
 
+    def __post_init__(self) -> None:
+        self._require_count("inner_iter")
+        self._require("inner_tol", lambda tol: 0 <= tol < 1, "at least 0 and below 1")
+
     def init(self, problem: Problem, params: Params) -> State:
         """The memory is each block's last ``L``."""
         return State(params, problem.objective(params), first_guesses(problem, params))

@@ -28,6 +28,7 @@ class BCPD(Solver):
 
     def __post_init__(self) -> None:
         lookup("step rule", self.steps, dict.fromkeys(["lipschitz", "printed", "adaptive"]))
+        self._require("eta", lambda eta: eta > 1, "above 1, so that the step shrinks")
 
     def init(self, problem: Problem, params: Params) -> State:
         """The memory is each block's last ``L``."""

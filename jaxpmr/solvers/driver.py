@@ -1,6 +1,9 @@
 """The one loop that runs every solver."""
 
 import enum
+import math
+import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -31,7 +34,10 @@ _MESSAGES = {
         "stalled before reaching tol, most likely at the precision of its floats; "
         "loosen tol or use float64"
     ),
-    Status.NON_FINITE: "met a non-finite objective; check the data, the family and the penalty",
+    Status.NON_FINITE: (
+        "met a non-finite objective; check the data, and a family or penalty of your own with "
+        "check_family or check_penalty"
+    ),
     Status.SEPARATED: (
         "found perfect separation, so no finite unpenalised estimate exists; use lam > 0"
     ),
@@ -67,6 +73,20 @@ class Solver:
     max_iter: ClassVar[int] = 10_000  #: the default iteration limit
     min_tol: ClassVar[float] = 0.0  #: the default tolerance is no tighter than this
     patience: ClassVar[int] = 200  #: iterations without progress before it counts as stalled
+
+    def _require(self, name: str, holds: Callable[[Any], bool], expected: str) -> None:
+        """Refuse a setting that makes no sense."""
+        setting = getattr(self, name)
+        if not (isinstance(setting, numbers.Real) and math.isfinite(setting) and holds(setting)):
+            raise ValueError(f"{type(self).__name__}'s {name} must be {expected}, not {setting!r}.")
+
+    def _require_share(self, name: str) -> None:
+        self._require(name, lambda x: 0 < x < 1, "above 0 and below 1, so that the step shrinks")
+
+    def _require_count(self, name: str) -> None:
+        self._require(
+            name, lambda x: isinstance(x, numbers.Integral) and x >= 1, "at least 1, and whole"
+        )
 
     def suited_to(self, problem: Any) -> "Solver":
         """The solver that actually runs. Only the default chooses another than itself."""

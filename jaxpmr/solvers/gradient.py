@@ -1,5 +1,6 @@
 """Any optax optimiser as a solver."""
 
+import numbers
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -31,8 +32,13 @@ class Optax(Solver):
     max_iter: ClassVar[int] = 5000
 
     def __post_init__(self) -> None:
-        if self.batch_size is not None and self.batch_size < 1:
-            raise ValueError(f"batch_size must be at least 1, not {self.batch_size}.")
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise ValueError(
+                f"Optax needs an optimiser such as optax.adam(0.01), not {self.optimizer!r}."
+            )
+        if self.batch_size is not None:
+            self._require_count("batch_size")
+        self._require("seed", lambda seed: isinstance(seed, numbers.Integral), "a whole number")
 
     def init(self, problem: Problem, params: Params) -> State:
         """The memory is the optimiser's state and the shuffle's key."""
