@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr._support import is_key
-from jaxpmr.families import BUILT_IN, Family
+from jaxpmr.families import BUILT_IN, Family, options_of, with_options
 from jaxpmr.storage.archive import Refusal
 from jaxpmr.sweeping.results import Sweep, axis_labels
 
@@ -54,22 +54,19 @@ def _fields(value: Any) -> dict[str, Any] | None:
     return value._asdict() if isinstance(value, tuple) and hasattr(value, "_fields") else None  # type: ignore[attr-defined]
 
 
-def _is_plain(value: Any) -> bool:
-    if type(value) in (tuple, list):
-        return all(map(_is_plain, value))
-    return value is None or isinstance(value, str | int | float)
-
-
-def _built_in(family: Family) -> Family | None:
-    """The built-in family of which this one is a variant, if there is one."""
+def _is_built_in(family: Family) -> bool:
     known = BUILT_IN[family.name]() if family.name in BUILT_IN else None
-    return known if known and (known.nll, known.mean) == (family.nll, family.mean) else None
+    return known is not None and (known.nll, known.mean) == (family.nll, family.mean)
 
 
 class Encoder:
-    """Makes nodes, and gathers the arrays that they name."""
+    """Makes nodes, and gathers the arrays that they name.
 
-    def __init__(self) -> None:
+    With ``exact``, it refuses what would come back as something else or need a family passed.
+    """
+
+    def __init__(self, exact: bool = False) -> None:
+        self.exact = exact
         self.arrays: dict[str, np.ndarray] = {}
 
     def node(self, value: Any, place: str) -> Any:
@@ -85,7 +82,7 @@ class Encoder:
                 fields["axes"] = {name: self._axis(axis) for name, axis in value.axes.items()}
             if is_record(value):
                 return {"type": type(value).__name__, "fields": self._named(fields, place)}
-            if _is_ours(value):
+            if _is_ours(value) or self.exact:
                 raise TypeError(f"{place} is a {type(value).__name__}, which a file cannot hold.")
             value = fields  # a class of the user's, which loading could not import
         if isinstance(value, tuple):
@@ -106,7 +103,7 @@ class Encoder:
         return {name: self.node(item, f"{place}/{name}") for name, item in items.items()}
 
     def _array(self, value: Any, place: str) -> dict[str, Any]:
-        array = np.asarray(jax.device_get(value))
+        array = np.asarray(value)
         if array.dtype == object:
             if not isinstance(value, np.ndarray):
                 raise TypeError(f"{place} is a {type(value).__name__}, which a file cannot hold.")
@@ -118,18 +115,14 @@ class Encoder:
         return node
 
     def _family(self, family: Family, place: str) -> dict[str, Any]:
-        known = _built_in(family)
-        options = {
-            name: value
-            for name, value in (_fields(family) or {}).items()
-            if known and name != "n_outputs" and _is_plain(value) and value != getattr(known, name)
-        }
+        if self.exact and not _is_built_in(family):
+            raise TypeError(f"{place} is a family of your own, which a file cannot hold.")
         return {
             "family": family.name,
-            "built_in": known is not None,
+            "built_in": _is_built_in(family),
             "n_outputs": int(family.n_outputs),
             "params": self._named(family.params, place),
-            "options": self._named(options, place),
+            "options": options_of(family),
         }
 
     @staticmethod
@@ -138,10 +131,10 @@ class Encoder:
 
         def is_data(value: Any) -> bool:
             try:
-                Encoder().node(value, "")
+                Encoder(exact=True).node(value, "")
             except TypeError:
                 return False
-            return not isinstance(value, Family) or _built_in(value) is not None
+            return True
 
         if not isinstance(values, list):
             return values
@@ -189,13 +182,12 @@ class Decoder:
         return {name: self.value(item) for name, item in items.items()}
 
     def _family(self, node: dict[str, Any]) -> Family:
-        base, options = self.family, {}
-        if base is None:
-            if not node["built_in"]:
-                raise Refusal(
-                    f"The model uses your own family {node['family']!r}; pass it as "
-                    "load(path, family=...)."
-                )
-            base, options = BUILT_IN[node["family"]](), self._named(node.get("options", {}))
+        if self.family is None and not node["built_in"]:
+            raise Refusal(
+                f"The model uses your own family {node['family']!r}; pass it as "
+                "load(path, family=...)."
+            )
+        base = with_options(self.family or BUILT_IN[node["family"]](), {})
         params = self._named(node["params"])
-        return dataclasses.replace(base, params=params, n_outputs=node["n_outputs"], **options)
+        family = dataclasses.replace(base, params=params, n_outputs=node["n_outputs"])
+        return with_options(family, node.get("options", {}))
