@@ -171,9 +171,10 @@ def appendix_c(iterations, alpha, beta, lam):
 
 def test_accelerated_is_appendix_c():
     events = collections.Counter()
-    for lam, iterations in [(0.1, 40), (1.0, 40), (2.5, 24)]:
+    # The last run empties the model, after which the line search compares only rounding errors.
+    for lam, iterations in [(0.1, 40), (1.0, 40), (2.5, 8)]:
         factors, b, seen = appendix_c(iterations, 0.7, 0.4, lam)
-        assert seen["momentum"] >= 10
+        assert seen["momentum"] >= 0.75 * iterations
         assert_at(run(solvers.Accelerated(0.7, 0.4), iterations, lam=lam), factors, b, 1e-9)
         events += seen
     assert set(events) == {"momentum", "rise", "turn", ("backtrack", 0), ("backtrack", 1)}
