@@ -5,14 +5,15 @@ import contextvars
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _QUIET = contextvars.ContextVar("quiet", default=False)
 
 _SURE = 2.45  # standard errors; chance goes beyond it in 0.7% of data sets
-_LEAST_CORRELATION = 0.1  # below which nothing is harmed, however many samples show it
+_LIKELY = 1.28  # where X and y both drift, so that a fit pulls the residuals' correlation down
+_LEAST_CORRELATION = 0.05  # below which nothing is harmed, however many samples show it
 _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
 
@@ -69,23 +70,38 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
     responses = np.asarray(y)[rows].reshape(len(rows), -1)
     if len(rows) < 12 or not np.isfinite(errors).all() or any(map(_is_sorted, responses.T)):
         return ()
-    errors = _standardised(errors)
     lags = range(1, min(_LONGEST_LAG, len(rows) // 8) + 1)
-    products = [(errors[lag:] * errors[:-lag]).sum(1) for lag in lags]
-    sums, squares = np.array([(p.sum(), p @ p) for p in products]).T
-    correlations = sums / max((errors**2).sum(), 1e-300)
-    found = any(
-        profile @ sums > _SURE * np.sqrt(profile**2 @ squares)
-        and profile @ correlations > _LEAST_CORRELATION
-        for profile in (np.eye(len(lags))[0], _drift(X, rows, lags))
-    )
-    if not found:
+    ours, drift = _Lagged.of(errors, lags), _drift(X, rows, lags)
+    suspect = _Lagged.of(responses.astype(float), lags).shows(drift, _SURE)
+    if not (
+        ours.shows(np.eye(len(lags))[0], _SURE) or ours.shows(drift, _LIKELY if suspect else _SURE)
+    ):
         return ()
     return (
-        f"Neighbouring samples have similar residuals (correlation {correlations[0]:.2f}), as with "
+        f"Neighbouring samples have similar residuals (correlation {ours.correlations[:3].max():.2f}), as with "
         "drift over time or with lots, so chance can pass for signal. Pass order= with each "
         "sample's time, or groups= with its lot.",
     )
+
+
+class _Lagged(NamedTuple):
+    """A series' products with its own past, at each lag."""
+
+    sums: np.ndarray
+    squares: np.ndarray  #: which give a standard error that skew does not mislead
+    correlations: np.ndarray
+
+    @classmethod
+    def of(cls, columns: np.ndarray, lags: range) -> "_Lagged":
+        columns = _standardised(columns)
+        products = [(columns[lag:] * columns[:-lag]).sum(1) for lag in lags]
+        sums, squares = np.array([(p.sum(), p @ p) for p in products]).T
+        return cls(sums, squares, sums / max((columns**2).sum(), 1e-300))
+
+    def shows(self, profile: np.ndarray, errors: float) -> bool:
+        """Whether the correlations, weighted by ``profile``, are this many standard errors above 0."""
+        clear = profile @ self.sums > errors * np.sqrt(profile**2 @ self.squares)
+        return bool(clear and profile @ self.correlations > _LEAST_CORRELATION)
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:

@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxpmr.families import Family
-from jaxpmr.fitting.results import Fit
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.selection.candidates import Settings
 from jaxpmr.selection.folds import Fold
+from jaxpmr.selection.resampling import applied
+from jaxpmr.selection.scores import sample_losses
 
 RULES = ("min", "1se")
 
@@ -50,29 +49,6 @@ class CrossValidation(NamedTuple):
         return int(np.lexsort((mean, -strength, np.where(near, complexity.ravel(), np.inf)))[0])
 
 
-@jax.jit
-def sample_losses(family: Family, eta: Any, y: Any) -> jax.Array:
-    """The loss of each sample, for linear predictors with any leading axes."""
-    each = jax.vmap(lambda eta, y: family.nll(eta, y, **family.params))
-    sample_axis = eta.ndim - 1 - (family.n_outputs > 1)
-    flat = eta.reshape(-1, *eta.shape[sample_axis:])
-    return jax.vmap(each, (0, None))(flat, y).reshape(eta.shape[: sample_axis + 1])
-
-
-def held_out_eta(fit: Fit, samples: Samples, test: np.ndarray) -> np.ndarray:
-    """The linear predictors of some samples, taken a few at a time to keep memory low."""
-    axis, fit = np.ndim(fit.status), replace(fit, training=None)  # they are already encoded
-    parts = [
-        fit.linear_predictor(
-            samples.X[rows],
-            offset=None if samples.offset is None else samples.offset[rows],
-            covariates=samples.covariates[rows] if samples.covariates.shape[1] else None,
-        )
-        for rows in np.array_split(test, min(len(test), 1 + len(test) * samples.X[0].size // 2**20))
-    ]
-    return np.concatenate(parts, axis)
-
-
 def cross_validate_paths(
     settings: Settings, samples: Samples, folds: list[Fold], grids: np.ndarray
 ) -> CrossValidation:
@@ -84,7 +60,9 @@ def cross_validate_paths(
             part.weights.sum() / samples.weights.sum()
         )  # the loss is a sum, so lam scales with n
         paths, _ = settings.paths(settings.prepare(part), grids * share)
-        terms = sample_losses(samples.family, held_out_eta(paths, samples, test), samples.y[test])
+        axes = np.ndim(paths.status)
+        eta = applied(replace(paths, training=None).linear_predictor, samples, test, axes)
+        terms = sample_losses(paths.family, eta, samples.y[test], samples.weights[test], axes)
         losses.append(np.average(np.asarray(terms), -1, samples.weights[test]))
         sizes.append(samples.weights[test].sum())
         status.append(paths.status)

@@ -1,5 +1,7 @@
 """How often each row and column is selected when the samples change."""
 
+import contextlib
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,12 +10,17 @@ import numpy as np
 
 from jaxpmr._parallel import in_threads, progress_bar
 from jaxpmr.families import Family
+from jaxpmr.fitting.cautions import warn_once, warn_unused
 from jaxpmr.fitting.options import check_count
 from jaxpmr.fitting.samples import Names, Samples
 from jaxpmr.fitting.summary import Summarised, support_lines
 from jaxpmr.selection.folds import generator_of, shuffled_units
-from jaxpmr.selection.host import on_host, samples_of
+from jaxpmr.selection.host import on_host
+from jaxpmr.selection.resampling import Resampling, applied, null_model, recurring
 from jaxpmr.selection.select import select
+
+_FRACTION = 0.8
+_ATTEMPTS = 20  # at a subsample of lots or blocks that holds every class
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,11 +31,15 @@ class Stability(Summarised):
         selections: For each mode, a boolean array (subsample, index).
         threshold: An index is crucial if its rate is above this.
         names: For each mode, its names or ``None``.
+        cautions: Reasons to doubt the rates.
+        notes: What was done to the data.
     """
 
     selections: tuple[np.ndarray, ...]
     threshold: float
     names: Names
+    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def rates(self) -> tuple[np.ndarray, ...]:
@@ -64,19 +75,26 @@ class Stability(Summarised):
         title = (
             f"Stability over {len(self.selections[0])} subsamples: rates above {self.threshold:g}"
         )
-        return title, support_lines(self.supports, self.names, self.rates)
+        lines = support_lines(self.supports, self.names, self.rates)
+        return title, lines + [("note", note) for note in self.notes]
 
 
-def _subsample(
-    samples: Samples, groups: Any, fraction: float, draws: np.random.Generator
+def _subsamples(
+    samples: Samples, fraction: float, sides: int, draws: np.random.Generator
 ) -> list[np.ndarray]:
-    """A stratified share of the samples, and the rest."""
-    units = shuffled_units(samples, groups, draws)
-    taken = np.diff(np.floor(draws.random() + fraction * np.arange(len(units) + 1))) > 0
-    parts = (
-        [unit for unit, t in zip(units, taken, strict=True) if t == side] for side in (True, False)
-    )
-    return [np.concatenate([np.zeros(0, int), *part]) for part in parts]
+    """A stratified share of the samples; with two ``sides``, also the rest."""
+    for _ in range(_ATTEMPTS):
+        units = shuffled_units(samples, samples.groups, draws)
+        taken = np.diff(np.floor(draws.random() + fraction * np.arange(len(units) + 1))) > 0
+        parts = [
+            np.concatenate([np.zeros(0, int), *itertools.compress(units, side)])
+            for side in (taken, ~taken)[:sides]
+        ]
+        with contextlib.suppress(ValueError):  # the last attempt's is raised when it is used
+            for part in parts:
+                samples.restricted_to(part, "a subsample")
+            break
+    return parts
 
 
 @on_host
@@ -86,10 +104,11 @@ def stability(
     family: str | Family = "gaussian",
     *,
     n_subsamples: int = 100,
-    fraction: float = 0.8,
+    fraction: float = _FRACTION,
     threshold: float = 0.5,
     complementary: bool = False,
     groups: Any = None,
+    order: Any = None,
     key: Any = None,
     selector: Callable[..., Any] = select,
     progress: bool | None = None,
@@ -103,33 +122,44 @@ def stability(
         threshold: An index is crucial if its rate is above this.
         complementary: Use both halves of each of ``n_subsamples / 2`` random splits instead.
         groups: A label for each sample. Groups are drawn whole.
+        order: Each sample's time. Subsamples are then made of blocks in time.
         key: A JAX key or a seed.
         selector: :func:`select`, or a rival from :mod:`jaxpmr.studies`.
         progress: Show a progress bar. By default one is shown in a terminal and in Jupyter.
-        **options: Passed to the selector.
+        **options: Passed to the selector, as ``groups`` and ``order`` are.
     """
     count = check_count("n_subsamples", n_subsamples, least=1 + complementary)
     if not (0 < fraction <= 1 and 0 <= threshold < 1):
         raise ValueError(
             f"Need 0 < fraction <= 1 and 0 <= threshold < 1, not {fraction} and {threshold}."
         )
-    samples, draws = samples_of(X, y, family, options), generator_of(key)
-    if complementary:
-        subsamples = [
-            half for _ in range(count // 2) for half in _subsample(samples, groups, 0.5, draws)
-        ]
-    else:
-        subsamples = [_subsample(samples, groups, fraction, draws)[0] for _ in range(count)]
-    if groups is not None:
-        options["groups"] = groups
+    if complementary and fraction not in (_FRACTION, 0.5):
+        warn_unused("fraction", "complementary subsamples are halves")
+    runs = Resampling.of(X, y, family, selector, groups=groups, order=order, **options)
+    samples, draws = runs.samples, generator_of(key)
+    share, sides = (0.5, 2) if complementary else (fraction, 1)
+    subsamples = [
+        rows for _ in range(count // sides) for rows in _subsamples(samples, share, sides, draws)
+    ]
 
-    def run(number: int) -> tuple[np.ndarray, ...]:
-        weights = samples.restricted_to(subsamples[number], f"subsample {number}").weights
-        return selector(samples.X, y, samples.family, **{**options, "weights": weights}).supports
+    def drift(fit: Any) -> tuple[str, ...]:
+        rows = np.flatnonzero(samples.weights > 0)
+        if hasattr(fit, "linear_predictor"):
+            return runs.drift(fit.family, applied(fit.linear_predictor, samples, rows), rows)
+        return runs.drift(*null_model(samples, rows), rows)
 
-    found = []
+    def run(number: int) -> tuple[Any, tuple[str, ...], tuple[str, ...]]:
+        fit = runs.select(samples.restricted_to(subsamples[number], f"subsample {number}"))
+        return fit.supports, getattr(fit, "cautions", ()), drift(fit) if number == 0 else ()
+
+    outcomes = []
     with progress_bar(len(subsamples), "stability", progress) as advance:
-        for supports in in_threads(run, range(len(subsamples))):
-            found.append(supports)
+        for outcome in in_threads(run, range(len(subsamples))):
+            outcomes.append(outcome)
             advance(1)
-    return Stability(tuple(map(np.stack, zip(*found, strict=True))), threshold, samples.names)
+    found, inner, drifts = zip(*outcomes, strict=True)
+    cautions = runs.cautions + drifts[0]
+    cautions += recurring(inner, cautions)
+    warn_once(cautions)
+    selections = tuple(map(np.stack, zip(*found, strict=True)))
+    return Stability(selections, threshold, samples.names, cautions, samples.notes)

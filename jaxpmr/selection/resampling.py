@@ -1,0 +1,118 @@
+"""Repeating a selection on parts of the samples, as ``cross_validate`` and ``stability`` do."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmr.families import Family
+from jaxpmr.fitting.cautions import alike_neighbours, quietly, warn_unused
+from jaxpmr.fitting.samples import Samples
+from jaxpmr.fitting.standardize import prepare
+from jaxpmr.fitting.wild import tame_wild_cells
+from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.selection.host import samples_of
+
+_ALIKE = 30  # characters; cautions that start alike are of one kind
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """Data that were checked, aligned and tamed once, and a selector to run on parts of them."""
+
+    samples: Samples
+    selector: Callable[..., Any]
+    options: dict[str, Any]
+    cautions: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, X: Any, y: Any, family: str | Family, selector: Callable[..., Any], **options: Any
+    ) -> "Resampling":
+        """The selector is to get plain arrays, and only those keywords that the user gave."""
+        samples, cautions = tame_wild_cells(samples_of(X, y, family, options))
+        if options.get("weight_kind") is not None and not samples.weighted:
+            warn_unused("weight_kind", "there are no weights")
+            options["weight_kind"] = None
+        checked = {
+            **of_rows(samples, slice(None)),
+            "trials": samples.y[:, -1] if samples.family.trials else None,
+            "groups": samples.groups,
+            "order": samples.order,
+            "weight_kind": options.get("weight_kind"),
+            "missing": None,
+        }
+        options = {name: value for name, value in options.items() if name not in checked}
+        options |= {name: value for name, value in checked.items() if value is not None}
+        return cls(samples, selector, options, cautions)
+
+    def select(self, part: Samples) -> Any:
+        """Run the selector with the weights of ``part``, keeping its cautions quiet."""
+        y = part.y[:, 0] if part.family.trials else part.y
+        with quietly():
+            return self.selector(part.X, y, part.family, **self.options | {"weights": part.weights})
+
+    def drift(self, family: Family, eta: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
+        """A caution if neighbours' residuals are alike and the user gave neither lots nor times."""
+        samples = self.samples
+        if samples.groups is not None or samples.order is not None:
+            return ()
+        everyone, weights = np.zeros((len(samples.X), *eta.shape[1:])), np.zeros(len(samples.X))
+        everyone[rows], weights[rows] = eta, 1
+        slopes = _slopes(family, everyone.reshape(len(weights), -1).T, samples.y, weights)
+        return alike_neighbours(np.asarray(slopes).T, samples.X, weights, samples.y)
+
+
+def of_rows(samples: Samples, rows: Any) -> dict[str, Any]:
+    """The ``offset`` and ``covariates`` of some samples, or ``None`` where there are none."""
+    offset = samples.offset
+    if offset is not None:
+        offset = offset[rows, 0] if offset.shape[1] == 1 else offset[rows]
+    covariates = samples.covariates[rows] if samples.covariates.shape[1] else None
+    return {"offset": offset, "covariates": covariates}
+
+
+def applied(method: Callable[..., Any], samples: Samples, rows: np.ndarray, axis: int = 0) -> Any:
+    """A fit's ``predict`` or ``linear_predictor`` of some samples, a few at a time to save memory."""
+    chunks = np.array_split(rows, min(len(rows), 1 + len(rows) * samples.X[0].size // 2**20))
+    with quietly():
+        return np.concatenate([method(samples.X[c], **of_rows(samples, c)) for c in chunks], axis)
+
+
+def null_model(part: Samples, rows: np.ndarray) -> tuple[Family, np.ndarray]:
+    """Fit the intercept and covariates to ``part``: the family, and the linear predictors of ``rows``."""
+    data = prepare(replace(part, X=np.zeros((len(part.X), 1))), True, np.dtype(np.float64))
+    (family, fixed), scaling = jax.device_get(_null_fit(data.likelihood)), data.covariate_scaling
+    covariates = (part.covariates[rows] - scaling.center) / scaling.scales[0] * scaling.live
+    eta = fixed[0] + covariates @ fixed[1:] + (0 if part.offset is None else part.offset[rows])
+    return family, eta[:, 0] if family.n_outputs == 1 else eta
+
+
+def recurring(found: Sequence[Iterable[str]], own: tuple[str, ...]) -> tuple[str, ...]:
+    """The kinds of caution that most of the runs gave, and that are not among ``own``."""
+    kinds: dict[str, list[str]] = {}
+    for text in (text for cautions in found for text in cautions):
+        kinds.setdefault(_kind(text), []).append(text)
+    known = set(map(_kind, own))
+    return tuple(
+        f"In {min(len(texts), len(found))} of {len(found)} runs: {texts[0]}"
+        for kind, texts in kinds.items()
+        if kind not in known and 2 * len(texts) > len(found)
+    )
+
+
+def _kind(caution: str) -> str:
+    return "".join(c for c in caution if not c.isdigit())[:_ALIKE]
+
+
+@jax.jit
+def _null_fit(likelihood: Likelihood) -> tuple[Family, jax.Array]:
+    likelihood = likelihood.calibrated()
+    return likelihood.family, likelihood.null().fixed
+
+
+@jax.jit
+def _slopes(family: Family, eta: jax.Array, y: jax.Array, weights: jax.Array) -> jax.Array:
+    return Likelihood(family, y, weights, 0 * eta, 0 * eta).slope(eta)
