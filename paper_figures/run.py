@@ -1,8 +1,9 @@
-"""What the studies share: seeds, a cache that lets a run resume, and writing results."""
+"""What the studies share: seeds, checkpoints that let a run resume, and writing results."""
 
+import contextvars
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxpmr as pmr
-from jaxpmr._support import write_atomically
+from jaxpmr.sweeping.blocks import UNCONVERGED
 
 FIRST_SEED = 1_000_000  # the defaults were developed on seeds below 2,000
 
@@ -32,28 +33,37 @@ class Run:
 
     def cached(self, compute: Callable[..., Any], **cell: Any) -> Any:
         """``compute(**cell)``, or its result from an earlier run that was interrupted."""
-        label = f"{compute.__module__}.{compute.__name__} {cell}"
-        digest = hashlib.sha256(f"{label} {self.quick}".encode()).hexdigest()[:20]
-        file = self.cache / f"{digest}.json"
-        if not file.exists():
-            print(label, flush=True)
-            text = json.dumps(compute(**cell), default=lambda value: np.asarray(value).tolist())
-            self.cache.mkdir(parents=True, exist_ok=True)
-            write_atomically(file, text.encode())
-        return json.loads(file.read_text())
+
+        def as_json(_: int) -> str:
+            # In a context of its own, a study's fits warn as usual; some stop early on purpose.
+            found = contextvars.Context().run(compute, **cell)
+            return json.dumps(found, default=lambda value: np.asarray(value).tolist())
+
+        return json.loads(self._swept(as_json, [0], compute, cell)[0])
 
     def repeated(self, once: Callable[..., dict[str, Any]], **cell: Any) -> dict[str, np.ndarray]:
         """``once(seed, **cell)`` for 100 seeds, with a leading axis of seeds on each result."""
-
-        def over_seeds(study: str, **cell: Any) -> Any:
-            seeds = range(FIRST_SEED, FIRST_SEED + self.either(100, 2))
-            result = pmr.sweep(lambda seed: once(seed, **cell), seed=seeds, strategy="python")
-            if result.failed.any():
-                raise RuntimeError(f"{study} {cell}: {result}")
-            return result.values
-
-        found = self.cached(over_seeds, study=once.__name__, **cell)
+        seeds = range(FIRST_SEED, FIRST_SEED + self.either(100, 2))
+        found = self._swept(lambda seed: once(seed, **cell), seeds, once, cell)
         return {name: np.array(values) for name, values in found.items()}
+
+    def _swept(
+        self, function: Callable[[int], Any], seeds: Sequence[int], study: Any, cell: dict[str, Any]
+    ) -> Any:
+        label = f"{study.__module__}.{study.__name__} {cell}"
+        folder = self.cache / hashlib.sha256(f"{label} {self.quick}".encode()).hexdigest()[:20]
+
+        def announced(seed: int) -> Any:
+            if seed == seeds[0]:
+                print(label, flush=True)
+            return function(seed)
+
+        result = pmr.sweep(announced, seed=seeds, strategy="python", checkpoint=folder)
+        if result.interrupted:
+            raise KeyboardInterrupt
+        if any(not reason.startswith(UNCONVERGED) for reason in result.errors.values()):
+            raise RuntimeError(f"{label}: {result}")
+        return result.values
 
     def table(self, name: str, rows: Any) -> pd.DataFrame:
         """Write a CSV file."""

@@ -1,15 +1,17 @@
-"""What a sweep returns, and how its cells are gathered."""
+"""What a sweep returns."""
 
-from dataclasses import dataclass
+import html
+import itertools
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpmr._support import require
-from jaxpmr.fitting.memory import check_memory
-from jaxpmr.fitting.results import Solved
 from jaxpmr.fitting.summary import Summarised
+
+_MOST_CELLS, _MOST_COLUMNS = 20, 10  # in a view
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -19,14 +21,19 @@ class Sweep(Summarised):
     Attributes:
         values: What the function returns, with a leading axis for each keyword on every leaf.
         axes: The grid: each keyword's values, in order.
-        failed: A mask of the cells that raised, or gave NaN or a fit that did not converge.
+        failed: A mask of the cells that raised, gave NaN, made a fit that did not converge, or were
+            not run.
         errors: For each failed cell's index, the reason. A cell that raised holds NaN, -1 or False.
+        interrupted: Whether Ctrl-C ended the sweep early.
+        cell_cautions: For each cell whose result came with cautions or notes, those sentences.
     """
 
     values: Any
     axes: dict[str, Any]
     failed: np.ndarray
     errors: dict[tuple[int, ...], str]
+    interrupted: bool = False
+    cell_cautions: dict[tuple[int, ...], tuple[str, ...]] = field(default_factory=dict)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "values":
@@ -44,14 +51,15 @@ class Sweep(Summarised):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
 
+    def _leaves(self) -> dict[str, np.ndarray]:
+        return {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "value": leaf
+            for path, leaf in jax.tree.leaves_with_path(self.values)
+        }
+
     def columns(self) -> dict[str, np.ndarray]:
         """The results that are one number for each cell, by name."""
-        leaves = jax.tree.leaves_with_path(self.values)
-        named = {
-            jax.tree_util.keystr(path, simple=True, separator=".") or "value": leaf
-            for path, leaf in leaves
-        }
-        return {name: leaf for name, leaf in named.items() if leaf.ndim == self.failed.ndim}
+        return {name: x for name, x in self._leaves().items() if x.ndim == self.failed.ndim}
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a line for each cell. Needs the ``tables`` extra."""
@@ -68,8 +76,39 @@ class Sweep(Summarised):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         grid = " x ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
         lines = [("failed", f"{self.failed.sum()} of {self.failed.size}")]
-        lines += [(f"cell {index}", reason) for index, reason in list(self.errors.items())[:3]]
-        return f"Sweep over {grid}", lines
+        lines += [(f"cell {i}", reason) for i, reason in itertools.islice(self.errors.items(), 3)]
+        for index, sentences in itertools.islice(self.cell_cautions.items(), 1):
+            count = f"in {len(self.cell_cautions)} of {self.failed.size} cells"
+            lines.append(("cautions", f"{count}; see .cell_cautions. Cell {index}: {sentences[0]}"))
+        for name, leaf in itertools.islice(self.columns().items(), _MOST_COLUMNS):
+            kept = leaf[~self.failed]
+            if kept.size and kept.dtype.kind in "biuf":
+                with np.errstate(invalid="ignore"):
+                    mean = kept.mean(dtype=float)
+                lines.append((name, f"mean {mean:.4g}, from {kept.min():.4g} to {kept.max():.4g}"))
+        return f"Sweep over {grid}" + ", interrupted" * self.interrupted, lines
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, items: list[Any]) -> str:
+            texts = (f"{x:.4g}" if isinstance(x, float | np.floating) else str(x) for x in items)
+            return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
+
+        def shown(value: Any) -> Any:
+            if np.ndim(value) == 0:
+                return value
+            return np.array2string(value, precision=3, threshold=4, edgeitems=1)
+
+        leaves = dict(itertools.islice((self.columns() or self._leaves()).items(), _MOST_COLUMNS))
+        labels = [axis_labels(values[:_MOST_CELLS]) for values in self.axes.values()]
+        rows = [row("th", [*self.axes, *leaves, *["error"] * bool(self.errors)])]
+        for number in range(min(self.failed.size, _MOST_CELLS)):
+            index = tuple(map(int, np.unravel_index(number, self.failed.shape)))
+            place = [names[i] for names, i in zip(labels, index, strict=True)]
+            error = [self.errors.get(index, "")] * bool(self.errors)
+            rows.append(row("td", [*place, *(shown(x[index]) for x in leaves.values()), *error]))
+        hidden = self.failed.size - _MOST_CELLS
+        rest = f"<p>and {hidden:,} more cells; see <code>to_frame()</code></p>" * (hidden > 0)
+        return f"{super()._repr_html_()}<table>{''.join(rows)}</table>{rest}"
 
 
 def axis_labels(values: Any) -> list[Any]:
@@ -83,51 +122,3 @@ def axis_labels(values: Any) -> list[Any]:
         else getattr(value, "name", getattr(value, "__name__", i))
         for i, value in enumerate(values)
     ]
-
-
-class Store:
-    """Results in arrays that are allocated once, when the first arrives."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.failed = np.zeros(shape, bool)
-        self.errors: dict[tuple[int, ...], str] = {}
-        self.structure: Any = None
-        self.leaves: list[np.ndarray] = []
-
-    def put(self, index: tuple[int, ...], value: Any, error: str | None) -> None:
-        error = error or self._keep(index, value) or _fault(value)
-        if error:
-            self.failed[index], self.errors[index] = True, error
-
-    def _keep(self, index: tuple[int, ...], value: Any) -> str | None:
-        flat, structure = jax.tree.flatten(value)
-        leaves, shape = list(map(np.asarray, flat)), self.failed.shape
-        if self.structure is None:
-            check_memory(
-                "The sweep's results", self.failed.size * sum(leaf.nbytes for leaf in leaves)
-            )
-            self.structure, self.leaves = structure, [_blank(shape, leaf) for leaf in leaves]
-        if structure != self.structure or [a.shape for a in leaves] != [
-            a.shape[len(shape) :] for a in self.leaves
-        ]:
-            return "its result differs in structure or shape from the first cell's"
-        for i, leaf in enumerate(leaves):
-            if not np.can_cast(leaf.dtype, self.leaves[i].dtype):
-                self.leaves[i] = self.leaves[i].astype(np.result_type(leaf, self.leaves[i]))
-            self.leaves[i][index] = leaf.item() if leaf.ndim == 0 else leaf
-        return None
-
-
-def _blank(shape: tuple[int, ...], like: np.ndarray) -> np.ndarray:
-    fill = {"f": np.nan, "i": -1, "b": False, "u": 0}.get(like.dtype.kind)
-    return np.full((*shape, *like.shape), fill, object if fill is None else like.dtype)
-
-
-def _fault(value: Any) -> str | None:
-    for part in jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Solved)):
-        if isinstance(part, Solved):
-            if not np.all(part.converged):
-                return f"a fit did not converge: {part.message}"
-        elif np.asarray(part).dtype.kind == "f" and np.isnan(part).any():
-            return "its result holds NaN"
-    return None

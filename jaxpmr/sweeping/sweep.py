@@ -1,21 +1,30 @@
-"""Run a function over a named grid, in bounded memory, on all cores or devices."""
+"""Run a function over a named grid, in bounded memory, on all cores, devices or machines."""
 
 import math
+import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxpmr._parallel import core_count, in_threads, progress_bar
+from jaxpmr._parallel import devices_for, in_threads, progress_bar, worker_count
 from jaxpmr._support import lookup
-from jaxpmr.fitting.memory import check_memory
 from jaxpmr.fitting.options import check_count
-from jaxpmr.sweeping.results import Store, Sweep
+from jaxpmr.sweeping.blocks import Block
+from jaxpmr.sweeping.checkpoint import Checkpoint
+from jaxpmr.sweeping.executors import on_executor
+from jaxpmr.sweeping.grid import Grid
+from jaxpmr.sweeping.reach import Reach
+from jaxpmr.sweeping.results import Sweep
+from jaxpmr.sweeping.runner import Emit, Runner
+from jaxpmr.sweeping.store import Store
+from jaxpmr.sweeping.strategy import STRATEGIES, runner_for
 
-_CHUNK_ON_ACCELERATORS = 64
-Outcome = tuple[Any, str | None]  # a cell's value, or why it has none
+_BATCH = 64  # cells, unless chunk_size says otherwise
+_CHUNKS = 1000  # for an executor, and the most cells in one
 
 
 def sweep(
@@ -26,11 +35,14 @@ def sweep(
     chunk_size: int | None = None,
     workers: int | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
     **grid: Any,
 ) -> Sweep:
     """Call ``function`` at every combination of the keywords' values.
 
-    A cell that fails is flagged, with one warning for the sweep, and the rest finish.
+    A cell that fails is flagged, with one warning for the sweep, and the rest finish. Ctrl-C returns
+    the cells that have finished.
 
     >>> sweep(lambda a, b: a * b, a=[1, 2, 3], b=[10, 20]).values.tolist()
     [[10, 20], [20, 40], [30, 60]]
@@ -40,113 +52,127 @@ def sweep(
         strategy: ``"threads"`` compiles the function and calls it from a thread for each core or
             device. ``"vmap"`` batches chunks of cells, which suits accelerators. ``"python"`` calls
             it as it is, from threads, for host-side code such as :func:`select`. ``"auto"`` takes
-            the last if the function cannot be traced, and otherwise goes by the hardware.
-        chunk_size: Cells in one batch, for ``"vmap"``. It bounds the memory in use.
+            the last if the function cannot be traced or is not pure, and otherwise goes by the
+            hardware.
+        chunk_size: Cells in one batch for ``"vmap"``, where it bounds the memory in use, and in one
+            task for an executor.
         workers: The number of threads.
         progress: Show a progress bar. By default one is shown in a terminal and in Jupyter.
+        checkpoint: A folder that keeps the finished cells, so that the same call goes on from there.
+        executor: A ``concurrent.futures`` executor or a Dask client, to run the cells on.
         **grid: For each axis, its values: numbers, arrays, keys, names, families, anything.
     """
-    lookup("strategy", strategy, dict.fromkeys(["auto", "threads", "vmap", "python"]))
-    axes = {name: _as_axis(name, values) for name, values in grid.items()}
-    if not axes:
-        raise ValueError(
-            "sweep needs at least one keyword with its values, such as seed=range(10)."
-        )
-    shape = tuple(map(len, axes.values()))
+    lookup("strategy", strategy, dict.fromkeys(STRATEGIES))
+    chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
     workers = None if workers is None else check_count("workers", workers)
-    outcomes = _outcomes(function, axes, shape, strategy, chunk_size, workers)
-    store = Store(shape)
-    with progress_bar(math.prod(shape), "sweep", progress) as advance:
-        for index, outcome in zip(np.ndindex(shape), outcomes, strict=True):
-            store.put(index, *outcome)
-            advance(1)
-    first = next(iter(store.errors.items()), None)
-    if store.structure is None:
-        raise RuntimeError(f"Every cell of the sweep failed. The first: {first and first[1]}")
-    if first:
-        count = f"{len(store.errors)} of {store.failed.size}"
-        warnings.warn(
-            f"{count} cells failed; see .errors. Cell {first[0]}: {first[1]}", stacklevel=2
+    _check_places(checkpoint, executor, workers)
+    cells, reach = Grid(grid), Reach(function)
+    store = Store(cells.size)
+    folder = None if checkpoint is None else Checkpoint(checkpoint, function, cells, store)
+    todo, interrupted = np.flatnonzero(~store.done), False
+    if store.structure is None and not len(todo):  # the checkpoint could not hold its class
+        todo = np.zeros(1, int)
+    try:
+        if len(todo):
+            runner, data = (
+                runner_for(function, cells, strategy, reach),
+                (reach.arrays, list(grid.values())),
+            )
+            with _receiving(store, folder, progress) as emit:
+                if executor is None:
+                    _run_here(runner, cells, todo, chunk_size, workers, data, emit)
+                else:
+                    length = chunk_size or min(math.ceil(len(todo) / _CHUNKS), _CHUNKS)
+                    if strategy == "vmap" and chunk_size is None:
+                        length = max(length, min(_BATCH, math.ceil(len(todo) / 16)))
+                    batch = min(chunk_size or _BATCH, length, len(todo))
+                    on_executor(executor, runner, cells, _split(todo, length), batch, emit)
+    except KeyboardInterrupt:
+        if store.structure is None or not store.done.any():
+            raise
+        interrupted = not store.done.all()
+    return _result(store, cells, interrupted)
+
+
+def _check_places(checkpoint: Any, executor: Any, workers: int | None) -> None:
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be a folder's path, not {type(checkpoint).__name__}.")
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            "executor must be a concurrent.futures executor or a Dask client, not "
+            f"{type(executor).__name__}."
         )
-    return Sweep(store.structure.unflatten(store.leaves), axes, store.failed, store.errors)
+    if executor is not None and workers is not None:
+        warnings.warn("workers has no effect here: the executor has its own.", stacklevel=3)
 
 
-def _as_axis(name: str, values: Any) -> Any:
-    """An array if the values are numbers, arrays or keys; otherwise a list."""
-    if isinstance(values, str) or not np.iterable(values):
-        raise TypeError(f"{name} must be a sequence of values, such as [{values!r}].")
-    if isinstance(values, jax.Array) and jax.dtypes.issubdtype(values.dtype, jax.dtypes.prng_key):
-        return values
-    values = np.asarray(values) if hasattr(values, "__array__") else list(values)
-    if len(values) == 0:
-        raise ValueError(f"{name} has no values.")
-    if isinstance(values, np.ndarray):
-        return values if values.dtype.kind in "biuf" else values.tolist()
-    return (
-        np.array(values) if all(isinstance(v, int | float | np.number) for v in values) else values
-    )
+def _split(numbers: np.ndarray, length: int) -> list[np.ndarray]:
+    return [numbers[first : first + length] for first in range(0, len(numbers), length)]
 
 
-def _outcomes(
-    function: Callable[..., Any],
-    axes: dict[str, Any],
-    shape: tuple[int, ...],
-    strategy: str,
+def _run_here(
+    runner: Runner,
+    grid: Grid,
+    todo: np.ndarray,
     chunk_size: int | None,
     workers: int | None,
-) -> Iterator[Outcome]:
-    def cell(number: Any) -> dict[str, Any]:
-        places = np.unravel_index(number, shape)
-        return {
-            name: values[place] for (name, values), place in zip(axes.items(), places, strict=True)
-        }
+    data: Any,
+    emit: Emit,
+) -> None:
+    share = math.ceil(len(todo) / worker_count(workers, data))
+    batch = min(chunk_size, len(todo)) if chunk_size else min(share, _BATCH)
+    if runner.batches_on(devices_for(data)[0].platform):
+        chunks = _split(todo, batch)
+    else:  # long enough to hide the cost of a thread's turn, and short enough to end together
+        chunks = [todo[:1], *_split(todo[1:], min(math.ceil(share / 64), 256))]
 
-    def compiled(arguments: dict[str, Any]) -> Any:
-        return jax.device_get(jitted(**arguments))
+    def run(numbers: np.ndarray) -> None:
+        runner.run(numbers, grid.take(numbers), batch, emit)
 
-    def plain(arguments: dict[str, Any]) -> Any:
-        return function(
-            **{k: v.item() if isinstance(v, np.generic) else v for k, v in arguments.items()}
+    for _ in in_threads(run, chunks, workers, data=data):
+        pass
+
+
+@contextmanager
+def _receiving(store: Store, folder: Checkpoint | None, progress: bool | None) -> Iterator[Emit]:
+    """Yield a function that takes in results, from any thread, until the block ends."""
+    lock, is_open = threading.Lock(), True
+
+    def emit(block: Block) -> None:
+        with lock:
+            if not is_open:
+                return
+            if store.done[block.numbers[0]]:  # it ran again, only to show its structure
+                store.accepts(block.structure)
+                return
+            if store.put(block) and folder:
+                folder.add(block)
+            advance(len(block.numbers))
+
+    with progress_bar(len(store.done), "sweep", progress) as advance:
+        advance(int(store.done.sum()))
+        try:
+            yield emit
+        finally:
+            with lock:
+                is_open = False
+            if folder:
+                folder.close()
+
+
+def _result(store: Store, grid: Grid, interrupted: bool) -> Sweep:
+    if store.structure is None:
+        first = store.errors[min(store.errors)] if store.errors else "unlike its checkpoint"
+        raise RuntimeError(f"Every cell of the sweep failed. The first: {first}")
+    result = store.result(grid, interrupted)
+    if interrupted:
+        warnings.warn(
+            f"The sweep was interrupted after {store.done.sum()} of {grid.size} cells. They are "
+            "kept, and the rest are marked in .failed.",
+            stacklevel=3,
         )
-
-    jitted, size = jax.jit(function), math.prod(shape)
-    check_memory(f"A grid of {size:,} cells", 8 * size)
-    if strategy == "auto":
-        strategy = "threads" if jax.default_backend() == "cpu" else "vmap"
-        if (
-            any(isinstance(values, list) for values in axes.values())
-            or _attempt(lambda: jitted.trace(**cell(0)))[1]
-        ):
-            strategy = "python"
-    if strategy != "vmap":
-        call = compiled if strategy == "threads" else plain
-        yield from in_threads(
-            lambda number: _attempt(lambda: call(cell(number))), range(size), workers
-        )
-        return
-
-    share = math.ceil(size / (workers or max(core_count(), jax.local_device_count())))
-    length = (
-        min(share, _CHUNK_ON_ACCELERATORS)
-        if chunk_size is None
-        else min(size, check_count("chunk_size", chunk_size))
-    )
-    batched = jax.jit(jax.vmap(function))
-
-    def run_chunk(first: int) -> list[Outcome]:
-        numbers = np.minimum(np.arange(first, first + length), size - 1)  # padded to one shape
-        values, error = _attempt(lambda: jax.device_get(batched(**cell(numbers))))
-        return [
-            (jax.tree.map(lambda leaf, i=i: leaf[i], values), error)
-            for i in range(min(length, size - first))
-        ]
-
-    for chunk in in_threads(run_chunk, range(0, size, length), workers):
-        yield from chunk
-
-
-def _attempt(call: Callable[[], Any]) -> Outcome:
-    try:
-        return call(), None
-    except Exception as error:  # one bad cell must not end the sweep
-        return None, f"{type(error).__name__}: {error}"
+    elif result.errors:
+        index, reason = next(iter(result.errors.items()))
+        count = f"{len(result.errors)} of {grid.size}"
+        warnings.warn(f"{count} cells failed; see .errors. Cell {index}: {reason}", stacklevel=3)
+    return result

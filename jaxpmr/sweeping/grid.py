@@ -1,0 +1,102 @@
+"""A sweep's axes. Cells are numbered in C order."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmr._support import is_key
+
+#: For each keyword, its values: over an axis, or over some cells.
+Columns = dict[str, Any]
+
+
+class Grid:
+    """Every combination of the keywords' values."""
+
+    def __init__(self, keywords: Mapping[str, Any]) -> None:
+        if not keywords:
+            raise ValueError(
+                "sweep needs at least one keyword with its values, such as seed=range(10)."
+            )
+        self.axes: Columns = {name: _as_axis(name, values) for name, values in keywords.items()}
+        self.shape = tuple(map(len, self.axes.values()))
+        self.size = math.prod(self.shape)
+
+    def take(self, numbers: np.ndarray) -> Columns:
+        """The arguments of these cells."""
+        places = np.unravel_index(numbers, self.shape)
+        return {
+            name: [values[i] for i in place] if isinstance(values, list) else values[place]
+            for (name, values), place in zip(self.axes.items(), places, strict=True)
+        }
+
+    def of_objects(self) -> list[str]:
+        """The axes that hold something other than numbers, arrays or keys."""
+        return [name for name, values in self.axes.items() if isinstance(values, list)]
+
+    def too_wide(self) -> dict[str, Any]:
+        """For each axis that JAX would corrupt in narrowing it to 32 bits, one such value."""
+        found = {name: _lost_in_32_bits(values) for name, values in self.axes.items()}
+        return {name: lost[0] for name, lost in found.items() if len(lost)}
+
+    def unsigned(self) -> frozenset[str]:
+        """The axes of whole numbers that JAX can hold only without a sign, as many seeds are."""
+        largest = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+        return frozenset(
+            name
+            for name, values in self.axes.items()
+            if isinstance(values, np.ndarray)
+            and values.dtype.kind in "iu"
+            and values.max(initial=0) > largest
+        )
+
+
+def cells(columns: Columns) -> Iterator[dict[str, Any]]:
+    """The keywords of each cell, with single numbers as Python's own."""
+    values = (
+        column.tolist() if isinstance(column, np.ndarray) and column.ndim == 1 else column
+        for column in columns.values()
+    )
+    return (dict(zip(columns, cell, strict=True)) for cell in zip(*values, strict=True))
+
+
+def _as_axis(name: str, values: Any) -> Any:
+    """An array if the values are keys, arrays, or numbers that one holds exactly; else a list."""
+    if isinstance(values, str) or not np.iterable(values):
+        raise TypeError(f"{name} must be a sequence of values, such as [{values!r}].")
+    if not is_key(values):
+        values = np.asarray(values) if hasattr(values, "__array__") else list(values)
+    if len(values) == 0:
+        raise ValueError(f"{name} has no values.")
+    if isinstance(values, np.ndarray):
+        return values if values.dtype.kind in "biuf" else values.tolist()
+    if is_key(values) or not all(isinstance(v, int | float | np.number) for v in values):
+        return values
+    array = np.array(values)
+    is_rounded = array.dtype.kind == "f" and any(
+        isinstance(v, int | np.integer) and abs(int(v)) > 2**53 for v in values
+    )
+    return values if is_rounded or array.dtype == object else array
+
+
+def _lost_in_32_bits(values: Any) -> Any:
+    if isinstance(values, list):
+        return [v for v in values if isinstance(v, int) and not -(2**63) <= v < 2**63]
+    if is_key(values) or jax.dtypes.canonicalize_dtype(values.dtype) == values.dtype:
+        return []
+    if values.dtype.kind in "iu":
+        end = 2**32 if values.min(initial=0) >= 0 else 2**31
+        return values[(values < -(2**31)) | (values >= end)]
+    limits, size = np.finfo(np.float32), np.abs(values)
+    lost = (size > limits.max) & np.isfinite(size)
+    if values.ndim > 1:  # within an array of data, the rest is mere rounding
+        return values[lost]
+    lost |= (size > 0) & (size < limits.tiny)
+    distinct = np.unique(values[~lost])
+    narrow = distinct.astype(np.float32)
+    merged = distinct[1:][narrow[1:] == narrow[:-1]]
+    # A few of many random draws always merge, and harmlessly so.
+    return values[lost] if lost.any() or 10 * len(merged) < len(distinct) else merged

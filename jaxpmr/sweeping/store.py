@@ -1,0 +1,108 @@
+"""Gather blocks of cells, in any order, into arrays that are allocated once."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpmr.fitting.memory import check_memory
+from jaxpmr.sweeping.blocks import Block, is_inexact
+from jaxpmr.sweeping.grid import Grid
+from jaxpmr.sweeping.reach import Reach
+from jaxpmr.sweeping.results import Sweep
+
+
+class Store:
+    """A sweep's results so far, by the numbers of the cells."""
+
+    def __init__(self, size: int) -> None:
+        check_memory(f"A grid of {size:,} cells", 8 * size)
+        self.done = np.zeros(size, bool)  #: has a result
+        self.errors: dict[int, str] = {}
+        self.cautions: dict[int, tuple[str, ...]] = {}
+        self.leaves: list[np.ndarray] | None = None
+        self.structure: Any = None
+        self.signature: str | None = None  #: of the structure, which a checkpoint may know alone
+
+    def accepts(self, structure: Any) -> bool:
+        """Whether results of this structure stack with the others. The first sets the pattern."""
+        if structure is None or (self.structure is not None and structure == self.structure):
+            return True
+        # A family that was made in the cell, or came from a worker, is equal but not the same.
+        signature = Reach(lasting=True).digest(_nodes(structure))
+        self.signature = self.signature or signature
+        if signature == self.signature and self.structure is None:
+            self.structure = structure
+        return signature == self.signature
+
+    def put(self, block: Block) -> bool:
+        """Take in a block, and return whether it gave results."""
+        if block.leaves is None:
+            self.errors.update(block.errors)
+            return False
+        if self.leaves is None:
+            size = len(self.done)
+            check_memory("The sweep's results", size * sum(a[:1].nbytes for a in block.leaves))
+            self.leaves = [_blank((size, *a.shape[1:]), a.dtype) for a in block.leaves]
+        shapes, wanted = ([a.shape[1:] for a in leaves] for leaves in (block.leaves, self.leaves))
+        if not self.accepts(block.structure) or shapes != wanted:
+            reason = "its result differs in structure or shape from the first cell's"
+            self.errors.update(dict.fromkeys(block.numbers.tolist(), reason))
+            return False
+        for i, (leaf, kept) in enumerate(zip(block.leaves, self.leaves, strict=True)):
+            if leaf.dtype != kept.dtype and (dtype := _wider(leaf.dtype, kept.dtype)) != kept.dtype:
+                self.leaves[i] = _blank(kept.shape, dtype)
+                self.leaves[i][self.done] = kept[self.done]
+            self.leaves[i][block.numbers] = leaf
+        self.errors.update(block.errors)
+        self.cautions.update(block.cautions)
+        self.done[block.numbers] = True
+        return True
+
+    def block(self, numbers: np.ndarray) -> Block:
+        """These finished cells."""
+        listed = numbers.tolist()
+        errors = {n: self.errors[n] for n in listed if n in self.errors}
+        cautions = {n: self.cautions[n] for n in listed if n in self.cautions}
+        leaves = [leaf[numbers] for leaf in self.leaves or ()]
+        return Block(numbers, self.structure, leaves, errors, cautions)
+
+    def result(self, grid: Grid, interrupted: bool) -> Sweep:
+        """The results on the grid. Cells that have none count as failed."""
+        reason = "it was not run, as the sweep " + (
+            "was interrupted" if interrupted else "broke off"
+        )
+        errors = dict.fromkeys(np.flatnonzero(~self.done).tolist(), reason) | self.errors
+        failed = np.zeros(grid.size, bool)
+        failed[list(errors)] = True
+        leaves = [leaf.reshape(*grid.shape, *leaf.shape[1:]) for leaf in self.leaves or ()]
+        return Sweep(
+            self.structure.unflatten(leaves),
+            grid.axes,
+            failed.reshape(grid.shape),
+            _by_index(errors, grid.shape),
+            interrupted,
+            _by_index(self.cautions, grid.shape),
+        )
+
+
+def _nodes(structure: Any) -> Any:
+    return structure.node_data(), [_nodes(child) for child in structure.children()]
+
+
+def _wider(a: np.dtype, b: np.dtype) -> np.dtype:
+    # NumPy would make floats of int64 and uint64, and so round large seeds.
+    are_whole = a.kind in "iu" and b.kind in "iu"
+    return (
+        np.dtype(object) if are_whole and np.result_type(a, b).kind == "f" else np.result_type(a, b)
+    )
+
+
+def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    fill = np.nan if is_inexact(dtype) else {"i": -1, "b": False, "u": 0}.get(dtype.kind)
+    return np.full(shape, fill, dtype)
+
+
+def _by_index(by_number: dict[int, Any], shape: tuple[int, ...]) -> dict[tuple[int, ...], Any]:
+    numbers = sorted(by_number)
+    places = (place.tolist() for place in np.unravel_index(np.array(numbers, int), shape))
+    return dict(zip(zip(*places, strict=True), map(by_number.get, numbers), strict=True))

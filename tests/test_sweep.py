@@ -1,0 +1,276 @@
+"""Sweeps give the same under every strategy, and say when a cell is not to be trusted."""
+
+import random
+import signal
+import subprocess
+import sys
+import threading
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxpmr as pmr
+from jaxpmr.fitting.watch import absorbed, reported
+from jaxpmr.sweeping.grid import Grid
+from jaxpmr.sweeping.reach import Reach
+from jaxpmr.sweeping.strategy import runner_for
+from tests.common import ROOT, close, planted
+
+STRATEGIES = ["auto", "threads", "vmap", "python"]
+every_strategy = pytest.mark.parametrize("strategy", STRATEGIES)
+X, y = planted()
+SHARED = np.random.default_rng(0)
+
+
+def chosen(function, **grid):
+    return runner_for(function, Grid(grid), "auto", Reach(function)).strategy
+
+
+@every_strategy
+@pytest.mark.filterwarnings("ignore:strategy=")
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: np.random.default_rng().normal(),
+        lambda: np.random.normal(),
+        lambda: SHARED.normal(),
+        lambda: random.random(),
+    ],
+    ids=["fresh", "global", "shared", "python"],
+)
+def test_host_randomness_gives_independent_replicates(strategy, draw):
+    result = pmr.sweep(lambda i: jnp.sin(draw() + 0 * i), i=range(6), strategy=strategy)
+    assert len(set(result.values)) == 6
+
+
+def test_replicates_of_a_fit_on_fresh_noise_differ():
+    def cell(i):
+        return pmr.fit(X, y + np.random.default_rng().normal(size=len(y)), penalty="ridge").loss
+
+    assert len(set(pmr.sweep(cell, i=range(4)).values)) == 4
+
+
+def test_a_draw_that_two_traces_agree_on_is_still_noticed():
+    with pytest.warns(UserWarning, match="random numbers outside JAX"):
+        pmr.sweep(lambda i: i + np.random.default_rng().integers(1), i=[1], strategy="threads")
+
+
+def test_probing_takes_no_draw_from_the_global_generator():
+    np.random.seed(0)
+    hidden = getattr(np, "ran" + "dom")
+    with pytest.warns(UserWarning, match="random numbers"):
+        found = pmr.sweep(lambda i: hidden.rand(), i=range(3), strategy="threads", workers=1)
+    close(found.values, np.random.RandomState(0).rand(3))
+
+
+def test_side_effects_happen_in_each_cell_or_get_a_warning():
+    seen = []
+
+    def cell(x):
+        seen.append(x)
+        return 2 * x
+
+    pmr.sweep(cell, x=range(4))
+    assert sorted(seen) == [0, 1, 2, 3]
+    with pytest.warns(UserWarning, match="changes something outside itself"):
+        pmr.sweep(cell, x=range(4), strategy="threads")
+
+
+def test_a_pure_study_is_compiled():
+    def cell(seed):
+        data = pmr.studies.simulate(seed, 100, coef=np.ones((6, 4)))
+        return {"mean": data.y.mean() + jnp.add(X, 1).sum()}
+
+    assert chosen(cell, seed=range(3)) == "auto"
+    assert chosen(lambda seed: print(seed), seed=range(3)) == "python"
+
+
+@every_strategy
+def test_a_second_sweep_sees_changed_data_and_otherwise_compiles_nothing(strategy):
+    data, compiled = np.ones(3), []
+
+    def cell(x):
+        return jnp.sum(x * data)
+
+    def listen(event, *_, **__):
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    assert pmr.sweep(cell, x=[1.0, 2.0], strategy=strategy).values.tolist() == [3, 6]
+    data[0] = 2
+    assert pmr.sweep(cell, x=[1.0, 2.0], strategy=strategy).values.tolist() == [4, 8]
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        pmr.sweep(cell, x=[3.0, 4.0], strategy=strategy)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not compiled
+
+
+@every_strategy
+def test_big_seeds_are_kept_or_refused(strategy):
+    def draw(seed):
+        return jax.random.normal(jax.random.key(seed))
+
+    seeds = [1, 2**32 + 1]
+    assert len(set(pmr.sweep(draw, seed=seeds, strategy=strategy).values)) == 2
+    with jax.enable_x64(False):
+        unsigned = pmr.sweep(draw, seed=[1, 2**32 - 1], strategy=strategy)
+        close(unsigned.values, [draw(1), draw(2**32 - 1)])
+        with pytest.raises(ValueError, match="seed holds 4294967297"):
+            pmr.sweep(draw, seed=seeds, strategy=strategy)
+
+
+def test_the_packages_own_seeds_may_be_big():
+    with jax.enable_x64(False):
+        found = pmr.sweep(lambda seed: pmr.studies.simulate(seed, 5).X.sum(), seed=[1, 2**32 + 1])
+    assert found[0] != found[1]
+
+
+@given(st.lists(st.integers(-(2**70), 2**70) | st.sampled_from([1e-60, 1e60]), min_size=1))
+def test_every_cell_gets_its_value_exactly(values):
+    with jax.enable_x64(False):
+        if all(isinstance(value, int) for value in values):
+            assert pmr.sweep(lambda x: x, x=values).values.tolist() == values
+        assert not pmr.sweep(lambda x: x == 0, x=values).values[np.array(values) != 0].any()
+
+
+def metric(max_iter):
+    return pmr.fit(X, y, penalty="ridge", max_iter=max_iter).loss
+
+
+@pytest.mark.parametrize("strategy", ["threads", "vmap", "python"])
+def test_an_unconverged_fit_is_flagged_though_only_a_metric_is_returned(strategy):
+    with pytest.warns(UserWarning, match="1 of 3 cells failed"):
+        result = pmr.sweep(metric, max_iter=[500, 0, 400], strategy=strategy)
+    assert result.errors == {(1,): "a fit did not converge: it " + pmr.Status.MAX_ITER.message}
+    close(result[0], metric(500))
+    assert result[1] > result[0]
+
+
+def stand_in(x):
+    """It reports as a fit does, and fails where x > 2."""
+    reported(jnp.int32(x > 2))
+    return x**2
+
+
+JITTED = jax.jit(stand_in)
+
+
+@every_strategy
+@pytest.mark.parametrize(
+    "cell",
+    [
+        JITTED,
+        jax.grad(lambda x: JITTED(x)),
+        lambda x: jax.vmap(stand_in)(jnp.array([0, x])),
+        lambda x: jax.lax.map(stand_in, jnp.array([x, 0])),
+        lambda x: (
+            jax.lax.cond(x < 4, stand_in, jnp.sin, x) + jax.lax.cond(x >= 4, stand_in, jnp.sin, x)
+        ),
+    ],
+    ids=["jit", "grad", "vmap", "map", "cond"],
+)
+def test_it_is_flagged_through_any_transformation(strategy, cell):
+    JITTED(1.0)  # traced before the sweep
+    values = [1.0, 3.0, 0.0, 2.0, 5.0, 1.5]
+    with pytest.warns(UserWarning, match="2 of 6 cells failed"):
+        result = pmr.sweep(lambda x: cell(x), x=values, strategy=strategy)
+    assert result.failed.tolist() == [x > 2 for x in values]
+    close(result.values, np.array([cell(x) for x in values]))
+
+
+def test_a_host_side_failure_to_converge_is_flagged():
+    with pytest.warns(UserWarning, match="did not converge: the chains"):
+        result = pmr.sweep(lambda x: bool(x and absorbed("the chains differ")), x=[0, 1])
+    assert result.failed.tolist() == [False, True]
+    assert not absorbed("outside a sweep")
+
+
+def test_ctrl_c_keeps_the_finished_cells():
+    def cell(x):
+        if x == 42:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        if x >= 42:
+            assert returned.wait(60)
+        return float(x)
+
+    returned = threading.Event()
+    with pytest.warns(UserWarning, match="interrupted after 42 of 100"):
+        result = pmr.sweep(cell, x=range(100), workers=1)
+    returned.set()
+    assert result.interrupted
+    np.testing.assert_array_equal(result.values, np.r_[:42, [np.nan] * 58])
+    assert result.failed.tolist() == [False] * 42 + [True] * 58
+
+
+@every_strategy
+def test_the_callers_settings_reach_every_cell(strategy):
+    def cell(x):
+        return jnp.log(x) + (jax.config.jax_default_matmul_precision == "bfloat16")
+
+    with (
+        jax.default_matmul_precision("bfloat16"),
+        jax.debug_nans(True),
+        pytest.warns(UserWarning, match="1 of 5 cells failed.*FloatingPointError"),
+    ):
+        result = pmr.sweep(cell, x=[1.0, 1, 1, -1, 1], strategy=strategy, workers=2)
+    np.testing.assert_array_equal(result.values, [1, 1, 1, np.nan, 1])
+
+
+@every_strategy
+def test_a_number_from_the_grid_leaves_float32_data_as_they_are(strategy):
+    narrow = jnp.ones(2, jnp.float32)
+    assert pmr.sweep(lambda x: x * narrow, x=[0.5, 2], strategy=strategy).dtype == np.float32
+
+
+BATCHED = """
+import jax, jax.numpy as jnp, numpy as np, jaxpmr as pmr
+jax.config.update("jax_enable_x64", True)
+draws = np.random.default_rng(0)
+A, X = draws.normal(size=(16, 60, 60)), draws.normal(size=(200, 10, 10))
+y = X[:, 1, 2] + draws.normal(size=200)
+expected = np.linalg.svd(A + np.arange(16)[:, None, None, None], compute_uv=False)
+for part, strategy in ((0, "vmap"), (slice(None), "vmap"), (slice(None), "threads")):
+    values = lambda x: jnp.linalg.svd(A[part] + x, compute_uv=False)
+    found = pmr.sweep(values, x=range(16), strategy=strategy, chunk_size=8)
+    np.testing.assert_allclose(found, expected[:, part], atol=1e-9)
+slope = jax.grad(lambda lam: (pmr.fit(X, y, rank=3, lam=lam, penalty="ridge").coef ** 2).sum())
+found = pmr.sweep(lambda lam: slope(lam), lam=np.linspace(1, 5, 32), strategy="vmap", chunk_size=16)
+assert (found.values < 0).all() and not found.failed.any()
+"""
+
+
+def test_batched_linear_algebra_does_not_hang():
+    assert subprocess.run([sys.executable, "-c", BATCHED], cwd=ROOT, timeout=400).returncode == 0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Doubted:
+    __module__ = "jaxpmr.selection.results"
+    value: float
+    cautions: tuple = field(metadata={"static": True})
+
+
+def test_results_stack_although_their_cautions_and_their_functions_differ():
+    def cell(x):
+        family = pmr.Family(lambda eta, y: (y - eta) ** 2, lambda eta: eta)
+        return Doubted(x, ("Drift.",) * x), replace(family, params={"x": x})
+
+    result = pmr.sweep(cell, x=[0, 1], strategy="python")
+    assert result[0].value.tolist() == result[1].params["x"].tolist() == [0, 1]
+    assert result.cell_cautions == {(1,): ("Drift.",)}
+
+
+def test_the_html_view_shows_the_results():
+    result = pmr.sweep(lambda name, x: {"error": x / 8}, name=["<b>"], x=range(25))
+    page = result._repr_html_()
+    assert "<td>&lt;b&gt;</td><td>3</td><td>0.375</td>" in page
+    assert "mean 1.5, from 0 to 3" in page
+    assert "5 more cells" in page
+    assert "[2. 2.]" in pmr.sweep(lambda x: np.full(2, x), x=[2.0])._repr_html_()
