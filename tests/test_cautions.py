@@ -84,6 +84,21 @@ def test_a_code_is_wild_however_often_and_an_unused_sample_never():
     assert not tamed(coded, weights=np.arange(200) % 12 > 0)[1]
 
 
+def test_rare_spikes_that_go_with_the_response_are_signal():
+    faults, spiky = np.arange(200) % 50 == 0, X.copy()
+    spiky[faults, 2, 1] += 80
+    assert not tame_wild_cells(check_samples(spiky, faults, "bernoulli"))[1]
+    assert "4 wild" in tamed(spiky)[1][0]
+
+
+def test_a_trace_tames_the_same_cells():
+    wild, used = X.copy(), np.arange(200) % 7 > 0
+    wild[::12, 2], wild[5, 0, 1], wild[7, 3, 3] = -9999, 60, 1e5
+    traced = jax.jit(lambda X, used: tamed(X, weights=used)[0].X)
+    np.testing.assert_allclose(traced(wild, used), tamed(wild, weights=used)[0].X)
+    assert np.array_equal(traced(X, used), X)
+
+
 def test_skewed_sparse_and_two_regime_data_are_left_alone():
     draws, shape = np.random.default_rng(0), (200, 6, 4)
     kinds = [

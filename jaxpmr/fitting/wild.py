@@ -3,36 +3,43 @@
 Distance from the bulk does not tell a wild value from a skewed sensor's honest peak, but a gap
 does. Each row's largest deviations are ranked, and those above a gap are wild if they are few, and
 if the gap is much wider than the spacing of the deviations below it would lead one to expect.
+Spikes that recur and go with the response are signal, and stay.
 """
 
-import re
 from dataclasses import replace
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr.fitting.arrays import as_numbers, cell_range, is_traced, place_of
+from jaxpmr.fitting.arrays import as_numbers, cell_range, is_traced, namespace, place_of
 from jaxpmr.fitting.labels import mode_labels
 from jaxpmr.fitting.samples import Samples
 
 _LEAST_GAP = 4.0  # a wild value is at least this many times as far out as any tame one
 _FALSE_ALARMS = 0.001  # for each data set, if its tails fall like a power
 _FEW = 0.02  # of the samples; more are a regime of their own, unless they hold a code
+_TELLING = 3.5  # standard errors of y, by which three or more spikes are seen to go with it
 _TAIL = 0.15  # of the samples
 _FEWEST = 10  # deviations from which to judge a tail
 _PROBED = 256  # samples, from which medians and scales are taken
-# Codes for a missing reading: runs of nines, the ends of 16-bit integers, and 1e20 or more.
-_CODE = re.compile(r"-?9{3,}(\.9+|\.0|\.25)|-?3276[78]\.0|65535\.0|.*e\+[2-9]\d")
+# Codes for a missing reading, of either sign: runs of nines, and the ends of 16-bit integers.
+_CODES = np.r_[
+    10.0 ** np.arange(3, 9) - 1, 999.25, 999.9, 999.99, 9999.9, 9999.99, 32767, 32768, 65535
+]
+_HUGE = 1e20  # and anything beyond
 
 
 def tame_wild_cells(samples: Samples) -> tuple[Samples, tuple[str, ...]]:
     """A copy in which each wild value is its cell's median, and a caution that names them.
 
-    Under a trace nothing is done.
+    Under a trace the same values are replaced, but there can be no caution.
     """
-    if is_traced(samples.X, samples.weights):
-        return samples, ()
+    if is_traced(samples.X, samples.y, samples.weights):
+        return replace(samples, X=_tamed(samples.X, samples.y, samples.weights > 0)), ()
     X = as_numbers("X", samples.X)
-    index, medians = find_wild_cells(X, np.asarray(samples.weights) > 0)
+    index, medians = find_wild_cells(X, samples.y, np.asarray(samples.weights) > 0)
     if not len(medians):
         return samples, ()
     tamed = X.astype(X.dtype if X.dtype.kind == "f" else float)
@@ -46,56 +53,90 @@ def tame_wild_cells(samples: Samples) -> tuple[Samples, tuple[str, ...]]:
     caution = (
         f"X has {len(medians):,} wild cell(s), far beyond the rest of their row: "
         f"{'; '.join(places)}{more}. Each was replaced by its cell's median. Correct them, or "
-        "set them to NaN and pass missing='drop' or missing='impute'."
+        "set them to NaN and pass missing='drop' or missing='impute'. If they are real, clip "
+        "or transform their row."
     )
     return replace(samples, X=tamed), (caution,)
 
 
-def find_wild_cells(X: np.ndarray, used: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def find_wild_cells(
+    X: np.ndarray, y: np.ndarray, used: np.ndarray
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """The index into X of the wild cells of the samples used, and the median of each such cell."""
-    rows, height = np.flatnonzero(used), X.shape[1]
-    probed = np.random.default_rng(0).permutation(rows)[:_PROBED]
-    probe = X[probed].reshape(len(probed), height, -1).astype(float)
+    order, cells = _shuffled(len(X)), (X.shape[1], -1)
+    probe = X[order[used[order]][:_PROBED]].astype(float)
+    probe = probe.reshape(len(probe), *cells)
     median = np.median(probe, 0)
     spread = np.quantile(abs(probe - median), 1 - _TAIL, axis=0)
     unit = _units(spread)
-    low, high = (end.reshape(median.shape) for end in cell_range(X, used))
+    low, high = (end.reshape(cells) for end in cell_range(X, used))
     reach = (np.maximum(high - median, median - low) / unit).max(1)
 
     found = [np.zeros((3, 0), int)]
-    for row in np.flatnonzero((reach > _LEAST_GAP) | ~spread.any(1)):
-        values = X[rows, row].reshape(len(rows), -1)
-        deviations = abs(values - median[row]) / unit[row]
-        peaks = values[np.arange(len(rows)), deviations.argmax(1)]
-        sample, column = np.nonzero(deviations > _limit(deviations.max(1), peaks, height))
-        found.append(np.stack([rows[sample], np.full_like(sample, row), column]))
+    for row in np.flatnonzero((reach > _LEAST_GAP) | ~spread.any(1)):  # the others have no gap
+        values = X[:, row].reshape(len(X), 1, -1).astype(float)
+        sample, _, column = np.nonzero(
+            _are_wild(values, y, used, median[row], unit[row], len(median))
+        )
+        found.append(np.stack([sample, np.full_like(sample, row), column]))
     sample, row, column = np.unique(np.concatenate(found, 1), axis=1)
     rest = np.unravel_index(column, X.shape[2:]) if X.ndim > 2 else ()
     return (sample, row, *rest), median[row, column]
 
 
-def _units(spread: np.ndarray) -> np.ndarray:
+@jax.jit
+def _tamed(X: jax.Array, y: jax.Array, used: jax.Array) -> jax.Array:
+    """The same for traced arrays, without the shortcuts that depend on values."""
+    values = jax.lax.stop_gradient(X).reshape(*X.shape[:2], -1) * 1.0
+    order = jnp.asarray(_shuffled(len(X)))
+    probed = order[jnp.argsort(~used[order], stable=True)[:_PROBED]]
+    probe = jnp.where(used[probed, None, None], values[probed], jnp.nan)
+    median = jnp.nanmedian(probe, 0)
+    unit = _units(jnp.nanquantile(abs(probe - median), 1 - _TAIL, axis=0))
+    wild = _are_wild(values, jax.lax.stop_gradient(y), used, median, unit, len(median))
+    return jnp.where(wild.reshape(X.shape), median.reshape(X.shape[1:]), X)
+
+
+def _shuffled(n: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(n)
+
+
+def _units(spread: Any) -> Any:
     """A scale for each row times one for each column, which is at least each cell's own spread."""
-    by_row = spread.max(1, keepdims=True)
-    by_row = np.where(by_row > 0, by_row, 1)
+    xp, by_row = namespace(spread), spread.max(1, keepdims=True)
+    by_row = xp.where(by_row > 0, by_row, 1)
     by_column = (spread / by_row).max(0)
-    return by_row * np.where(by_column > 0, by_column, 1)
+    return by_row * xp.where(by_column > 0, by_column, 1)
 
 
-def _limit(deviations: np.ndarray, values: np.ndarray, n_rows: int) -> float:
-    """The deviation above which one row's values are wild, given each sample's largest."""
-    ranked = np.argsort(-deviations)[: np.count_nonzero(deviations)]
-    logs = np.log(deviations[ranked])
-    gaps, depth = -np.diff(logs), max(_FEWEST, int(_TAIL * len(logs)))
-    for last in np.flatnonzero(gaps[: int(_TAIL * len(deviations))] > np.log(_LEAST_GAP))[::-1]:
-        tail = logs[last + 1 : last + 2 + depth]
-        if all(_CODE.fullmatch(str(float(x))) for x in np.unique(values[ranked[: last + 1]])):
-            needed = 2 * np.log(_LEAST_GAP)
-        elif last < max(2, int(_FEW * len(deviations))) and len(tail) > _FEWEST:
-            heaviness = (tail[:-1] - tail[-1]).mean()  # Hill's estimate
-            needed = heaviness * np.log(n_rows / _FALSE_ALARMS) / min(last + 1, 2)
-        else:
-            continue
-        if gaps[last] > needed:
-            return float(np.exp(logs[last + 1] + gaps[last] / 2))
-    return np.inf
+def _are_wild(values: Any, y: Any, used: Any, median: Any, unit: Any, n_rows: int) -> Any:
+    """A mask like ``values``, which is (samples, rows, the cells of a row)."""
+    xp, n = namespace(values), used.sum()
+    deviations = xp.where(used[:, None, None], abs(values - median) / unit, 0)
+    peaks = deviations.max(2)
+    ranked = xp.argsort(-peaks, axis=0)[: 2 * int(_TAIL * len(values)) + _FEWEST + 2]
+    logs = xp.log(xp.take_along_axis(xp.where(peaks > 0, peaks, 1), ranked, 0))
+    gaps, above = logs[:-1] - logs[1:], xp.arange(1, len(logs))[:, None]
+
+    # Hill's estimate of how heavy the tail is below each gap.
+    stirred = (peaks > 0).sum(0)
+    depth = xp.minimum(xp.maximum(_FEWEST, (_TAIL * stirred).astype(int)), stirred - 1 - above)
+    end, sums = xp.clip(above + depth, 1, len(logs) - 1), logs.cumsum(0)
+    heaviness = (xp.take_along_axis(sums, end - 1, 0) - sums[:-1]) / xp.maximum(depth, 1)
+    heaviness -= xp.take_along_axis(logs, end, 0)
+    rare = gaps > heaviness * np.log(n_rows / _FALSE_ALARMS) / xp.minimum(above, 2)
+    rare &= (above <= xp.maximum(2, _FEW * n)) & (depth >= _FEWEST)
+
+    y = xp.where(used[:, None], y.reshape(len(y), -1), 0)
+    y = (y - y.sum(0) / n) * used[:, None]
+    shift = y[ranked[:-1]].cumsum(0) ** 2 > _TELLING**2 * above[..., None] * (y**2).sum(0) / n
+    rare &= (above < 3) | ~shift.any(2)
+
+    sizes = abs(xp.take_along_axis(values, deviations.argmax(2)[..., None], 2)[..., 0])
+    sizes = xp.take_along_axis(sizes, ranked, 0)[:-1]
+    coded = (abs(sizes[..., None] - _CODES) < 1e-3).any(2) | (sizes >= _HUGE)
+    coded = ((~coded).cumsum(0) == 0) & (gaps > 2 * np.log(_LEAST_GAP))
+
+    wide = (rare | coded) & (gaps > np.log(_LEAST_GAP)) & (above <= _TAIL * n) & (above < stirred)
+    limit = xp.where(wide, logs[1:] + gaps / 2, np.inf).min(0, initial=np.inf)
+    return deviations > xp.exp(limit)[:, None]
