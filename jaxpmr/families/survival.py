@@ -12,6 +12,8 @@ from jaxpmr._support import lookup
 from jaxpmr.families.base import Coupling, Family, learnable
 from jaxpmr.families.common import exp
 
+_LOG_OF_ZERO = -1e30  # finite, so that no derivative is NaN
+
 
 def _has_event_flag(y: Array) -> Array:
     return (y[..., 1] == 0) | (y[..., 1] == 1)
@@ -72,61 +74,60 @@ class _Layout(NamedTuple):
     place: Array  #: the inverse of ``order``
     first: Array  #: in that order, the first sample with the same stratum and time
     last: Array  #: and the last
-    opens: Array | None  #: whether a stratum begins here
+    stratum: Array
 
 
 def _arrange(y: Array) -> _Layout:
     y = lax.stop_gradient(y)
     stratum = y[:, 2] if y.shape[1] > 2 else jnp.zeros(len(y))
     order, index = jnp.lexsort((-y[:, 0], stratum)), jnp.arange(len(y))
-    opens = (stratum[order] != jnp.roll(stratum[order], 1)) | (index == 0)
-    begins = opens | (y[order, 0] != jnp.roll(y[order, 0], 1))
+    time, stratum = y[order, 0], stratum[order]
+    begins = (index == 0) | (time != jnp.roll(time, 1)) | (stratum != jnp.roll(stratum, 1))
     first = lax.cummax(jnp.where(begins, index, 0))
     last = lax.cummin(jnp.where(jnp.roll(begins, -1), index, len(y)), reverse=True)
-    return _Layout(order, jnp.argsort(order), first, last, opens if y.shape[1] > 2 else None)
+    return _Layout(order, jnp.argsort(order), first, last, stratum)
 
 
-def _running_sum(x: Array, layout: _Layout, reverse: bool = False) -> Array:
-    """Within each stratum. A difference of overall sums would lose the small strata to rounding."""
-    if layout.opens is None:
-        return lax.cumsum(x, reverse=reverse)
+def _running_log_sum(x: Array, stratum: Array) -> Array:
+    """``log(cumsum(exp(x)))`` within each stratum, by doubling. No range of x is too wide for it."""
+    index = jnp.arange(len(x))
 
-    def add(total: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = jnp.where(entry[1], 0, total) + entry[0]
-        return total, total
+    def widen(x: Array, reach: Array) -> tuple[Array, None]:
+        inside = (index >= reach) & (jnp.roll(stratum, reach) == stratum)
+        return jnp.logaddexp(x, jnp.where(inside, jnp.roll(x, reach), _LOG_OF_ZERO)), None
 
-    restarts = jnp.roll(layout.opens, -1) if reverse else layout.opens
-    return lax.scan(add, jnp.zeros((), x.dtype), (x, restarts), reverse=reverse)[1]
+    return lax.scan(widen, x, 2 ** jnp.arange((len(x) - 1).bit_length()))[0]
+
+
+def _log(weights: Array) -> Array:
+    return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), _LOG_OF_ZERO)
 
 
 class _RiskSets(NamedTuple):
-    """Everything in the layout's order, with ``eta`` lowered by ``top`` so that nothing overflows."""
+    """In the layout's order."""
 
-    top: Array
     eta: Array
-    risk: Array  #: weighted
-    at_risk: Array
     events: Array  #: weighted
+    log_risk: Array  #: weighted
+    log_at_risk: Array
 
     @classmethod
     def of(cls, eta: Array, y: Array, weights: Array, layout: _Layout) -> "_RiskSets":
-        used = weights > 0
-        top = lax.stop_gradient(jnp.where(used, eta, -jnp.inf).max())
-        events = jnp.where(used, weights * y[:, 1], 0)[layout.order]
-        eta = jnp.where(used, eta - top, 0)[layout.order]
-        risk = weights[layout.order] * jnp.exp(eta)
-        floor = jnp.finfo(eta.dtype).tiny ** 0.48  # its square is a divisor in the curvature
-        at_risk = jnp.maximum(_running_sum(risk, layout)[layout.last], floor)
-        return cls(top, eta, risk, at_risk, events)
+        events = jnp.where(weights > 0, weights * y[:, 1], 0)[layout.order]
+        eta = jnp.where(weights > 0, eta, 0)[layout.order]
+        log_risk = _log(weights)[layout.order] + eta
+        total = _running_log_sum(log_risk, layout.stratum)[layout.last]
+        return cls(eta, events, log_risk, jnp.where(events > 0, total, 0))
 
-    def accumulated(self, layout: _Layout, power: int = 1) -> Array:
-        """Breslow's cumulative hazard at each sample's time, for ``power=1``."""
-        return _running_sum(self.events / self.at_risk**power, layout, reverse=True)[layout.first]
+    def log_hazard(self, layout: _Layout, power: int = 1) -> Array:
+        """With ``power=1``, the log of Breslow's cumulative hazard at each sample's time."""
+        steps = _log(self.events) - power * self.log_at_risk
+        return _running_log_sum(steps[::-1], layout.stratum[::-1])[::-1][layout.first]
 
 
 def _breslow(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> Array:
     sets = _RiskSets.of(eta, y, weights, layout)
-    return jnp.where(sets.events > 0, jnp.log(sets.at_risk) - sets.eta, 0)[layout.place]
+    return jnp.where(sets.events > 0, sets.log_at_risk - sets.eta, 0)[layout.place]
 
 
 def _efron(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> Array:
@@ -137,19 +138,20 @@ def _efron(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> A
         return jnp.zeros_like(x).at[layout.first].add(failed * x)[layout.first]
 
     count, earlier = jnp.maximum(over_ties(failed), 1), jnp.cumsum(failed) - failed
-    gone = failed * (earlier - earlier[layout.first]) / count * over_ties(sets.risk)
-    return (failed * (over_ties(jnp.log(sets.at_risk - gone)) / count - sets.eta))[layout.place]
+    share = over_ties(jnp.exp(failed * (sets.log_risk - sets.log_at_risk)))
+    left = jnp.log1p(-failed * (earlier - earlier[layout.first]) / count * share)
+    return (failed * (sets.log_at_risk + over_ties(left) / count - sets.eta))[layout.place]
 
 
 def _cox_curvature(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> Array:
     sets = _RiskSets.of(eta, y, weights, layout)
-    diagonal = sets.risk * (sets.accumulated(layout) - sets.risk * sets.accumulated(layout, 2))
-    return jnp.maximum(diagonal, 0)[layout.place]
+    once, twice = (jnp.exp(p * sets.log_risk + sets.log_hazard(layout, p)) for p in (1, 2))
+    return jnp.maximum(once - twice, 0)[layout.place]
 
 
 def _baseline(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> dict[str, Array]:
-    sets = _RiskSets.of(eta, y, weights, layout)
-    steps = {"times": y[layout.order, 0], "hazard": sets.accumulated(layout) * jnp.exp(-sets.top)}
+    hazard = jnp.exp(_RiskSets.of(eta, y, weights, layout).log_hazard(layout))
+    steps = {"times": y[layout.order, 0], "hazard": hazard}
     if y.shape[1] > 2:
         steps["strata"] = y[layout.order, 2]
     return {name: values[::-1] for name, values in steps.items()}

@@ -2,27 +2,28 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpmr.families import Family
-from jaxpmr.fitting import engine
-from jaxpmr.fitting.arrays import on_any_mesh, working_dtype
+from jaxpmr.fitting import engine, learning
+from jaxpmr.fitting.arrays import is_traced, on_any_mesh, working_dtype
+from jaxpmr.fitting.cautions import warn_unused
+from jaxpmr.fitting.engine import Solved, StaticOptions, TracedOptions
 from jaxpmr.fitting.memory import check_fit_memory
 from jaxpmr.fitting.options import Penalties, check_strengths
-from jaxpmr.fitting.request import Request, make_request
+from jaxpmr.fitting.request import make_request, warn_of_unused
 from jaxpmr.fitting.results import Fit, warn_if_failed
 from jaxpmr.fitting.samples import check_samples
 from jaxpmr.fitting.standardize import Data, prepare
+from jaxpmr.fitting.training import labelled
 from jaxpmr.models import starts
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.solvers.driver import Solution
-from jaxpmr.solvers.solve import solve
 
 DEFAULT_TOL = 1e-7
 
@@ -33,7 +34,7 @@ def fit(
     y: Any,
     family: str | Family = "gaussian",
     *,
-    rank: ArrayLike = 1,
+    rank: Any = 1,
     lam: Any = 1.0,
     penalty: Penalties = "adaptive_group_lasso",
     solver: Any = "auto",
@@ -47,10 +48,12 @@ def fit(
     key: Any = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    max_rank: int | None = None,
+    max_rank: Any = None,
     history: bool = False,
     row_names: Sequence[Any] | None = None,
     col_names: Sequence[Any] | None = None,
+    missing: str | None = None,
+    model: str = "cp",
 ) -> Fit:
     """Fit ``g(E y) = b + <U V', X>`` by minimising the summed loss plus a penalty on each factor.
 
@@ -64,9 +67,10 @@ def fit(
 
     Args:
         X: Predictors of shape (n, s, t), or with any number of modes after the samples.
-        y: The response, (n,).
+        y: The response: (n,), (n, k) for k normal responses, or (time, event) for survival.
         family: A name from :mod:`jaxpmr.families`, or a :class:`Family`.
-        rank: The number of components. It may be traced if ``max_rank`` is given.
+        rank: The number of components; for Tucker, one number or one for each mode. It may be
+            traced if ``max_rank`` is given.
         lam: The penalty's strength, or one for each mode.
         penalty: A name or a :class:`Penalty`, or one for each mode.
         solver: ``"auto"``, ``"bcpd"``, ``"accelerated"``, ``"bcd"``, ``"apalm"``, ``"apalm+"``,
@@ -87,8 +91,14 @@ def fit(
         history: Record the objective after each iteration.
         row_names: Names for summaries and plots.
         col_names: The same for the columns.
+        missing: ``"drop"`` leaves out samples with a missing value, and ``"impute"`` fills cells
+            with their mean. By default a missing value is an error.
+        model: ``"cp"``, a sum of outer products, or ``"tucker"``, a core with a factor along each
+            mode. The core gets a ridge of strength ``lam``.
     """
-    samples = check_samples(X, y, family, weights, offset, covariates, trials, row_names, col_names)
+    samples = check_samples(
+        X, y, family, weights, offset, covariates, trials, row_names, col_names, missing=missing
+    )
     dtype = working_dtype(samples.X)
     lam = check_strengths("lam", lam, dtype)
     if lam.shape not in [(), (len(samples.shape),)]:
@@ -96,7 +106,7 @@ def fit(
             f"lam must be one number, or one for each of the {len(samples.shape)} modes, but has "
             f"shape {lam.shape}. For a grid, use pmr.path or jax.vmap."
         )
-    plan, request = make_request(
+    static, traced = make_request(
         samples,
         dtype,
         rank=rank,
@@ -111,42 +121,50 @@ def fit(
         max_iter=max_iter,
         max_rank=max_rank,
         history=history,
+        model=model,
     )
-    check_fit_memory(samples.X, plan.max_rank * plan.model.n_outputs, 1, dtype.itemsize)
-    result = compiled_fit(plan, prepare(samples, standardize, dtype), request, lam)
+    warn_of_unused(samples, static, key, standardize, penalty)
+    if (
+        engine.is_unpenalised(traced.penalties)
+        and not is_traced(lam)
+        and not np.isin(lam, (0, 1)).all()
+    ):
+        warn_unused("lam", "there is no penalty")
+    check_fit_memory(
+        samples.X, int(np.max(static.max_rank)) * static.model.n_outputs, 1, dtype.itemsize
+    )
+    result = compiled_fit(static, prepare(samples, standardize, dtype), traced, lam)
     warn_if_failed(result)
-    return replace(result, names=samples.names)
+    learning.warn_if_unbounded(result)
+    return labelled(result, samples)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @jax.default_matmul_precision("highest")
-def compiled_fit(plan: engine.Plan, data: Data, request: Request, lam: Array) -> Fit:
+def compiled_fit(static: StaticOptions, data: Data, traced: TracedOptions, lam: Array) -> Fit:
     """``fit`` after its checks."""
-    problem = engine.make_problem(data, plan, request.penalties, lam, request.rank)
+    problem = engine.make_problem(data, static, traced.penalties, lam, traced.rank)
     pilot = None
-    if any(penalty.adaptive for penalty in request.penalties):
-        pilot = engine.fit_pilot(problem, jnp.minimum(request.tol, 1e-4))
+    if any(penalty.adaptive for penalty in traced.penalties):
+        pilot = engine.fit_pilot(problem, jnp.minimum(traced.tol, 1e-4))
         problem = engine.adapted(problem, pilot)
-    start = engine.first_point(problem, data, plan, request.start, pilot, request.key)
-    solution = _best_of_starts(plan, problem, request, start)
-    valid = (lam >= 0).all() & (request.rank >= 1) & (request.rank <= plan.max_rank)
-    solution = engine.diagnosed(problem, solution, valid)
-    return engine.to_fit(problem, data, solution, problem.loss(solution.params), lam, request.rank)
+    start = engine.first_point(problem, data, static, traced.start, pilot, traced.key)
+    result = _best_of_starts(static, problem, traced, start, lam)
+    return engine.fit_of(problem, data, result, traced.rank)
 
 
 def _best_of_starts(
-    plan: engine.Plan, problem: Problem, request: Request, first: Params
-) -> Solution:
-    def run(start: Params) -> Solution:
-        return solve(plan.solver, problem, start, request.tol, request.max_iter, plan.history)
+    static: StaticOptions, problem: Problem, traced: TracedOptions, first: Params, lam: Array
+) -> Solved:
+    def run(start: Params) -> Solved:
+        return engine.solved(problem, static, traced, start, lam)
 
-    if plan.n_starts == 1:
+    if static.n_starts == 1:
         return run(first)
     frozen = lax.stop_gradient(problem)
-    keys = jax.random.split(request.key, plan.n_starts - 1)
+    keys = jax.random.split(traced.key, static.n_starts - 1)
     others = lax.map(lambda key: starts.feasible(frozen, starts.random(frozen, key)), keys)
-    solutions = lax.map(
-        run, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others)
-    )
-    best = jnp.argmin(jnp.where(jnp.isnan(solutions.objective), jnp.inf, solutions.objective))
-    return jax.tree.map(lambda leaf: leaf[best], solutions)
+    results = lax.map(run, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others))
+    objectives = results.solution.objective
+    best = jnp.argmin(jnp.where(jnp.isnan(objectives), jnp.inf, objectives))
+    return jax.tree.map(lambda leaf: leaf[best], results)

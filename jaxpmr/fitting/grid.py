@@ -4,13 +4,11 @@ Zero factors are stationary at every strength, so the optimality conditions at z
 largest lambda as they do for the lasso. Both ends are estimated from the pilot fit instead.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpmr.models.factored import Factors
+from jaxpmr.models.base import Factors
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.penalties.base import row_norms, soft_threshold, with_row_norms
 
@@ -22,7 +20,9 @@ _RATIO_LIMITS = (1e-5, 2e-2)
 def _pressure(problem: Problem, factors: Factors) -> Array:
     """How fast the penalty grows with the log of the coefficient's size, once it is balanced."""
     pairs = zip(problem.regularizers, factors, strict=True)
-    return math.prod(jax.jvp(r.value, (f,), (f,))[1] ** (1 / len(factors)) for r, f in pairs)  # type: ignore[return-value]
+    values, slopes = jnp.stack([jnp.stack(jax.jvp(r.value, (f,), (f,))) for r, f in pairs]).T
+    softness = jnp.where(slopes > 0, values / slopes, 1)  # one over each penalty's degree
+    return jnp.prod(slopes ** (softness / softness.sum()))
 
 
 def top(problem: Problem, pilot: Params) -> Array:
@@ -33,7 +33,7 @@ def top(problem: Problem, pilot: Params) -> Array:
     """
     model, likelihood, dtype = problem.model, problem.likelihood, problem.X.dtype
     baseline = likelihood.baseline(problem.null.fixed)
-    leading = model.factorize(problem.coef(pilot), 1)
+    leading = model.leading_term(problem.coef(pilot))
     sizes = problem.null.unit * 2.0 ** jnp.arange(-8, 2, dtype=dtype)
 
     def sparser(threshold: Array) -> Factors:
@@ -65,9 +65,8 @@ def bottom_ratio(problem: Problem, pilot: Params, largest: Array) -> Array:
     _, curvature = problem.likelihood.derivatives(problem.eta(pilot))
     curvature = jnp.maximum(jnp.trace(curvature), 0) / len(curvature)
     exits = []
-    for m, (regularizer, factor) in enumerate(
-        zip(problem.regularizers, pilot.factors, strict=True)
-    ):
+    for m in range(min(len(pilot.factors), problem.energy.ndim)):
+        regularizer, factor = problem.regularizers[m], pilot.factors[m]
         design = problem.model.design(problem.X, pilot.factors, m)
         worth = jnp.square((design * factor[:, :, None]).sum(1)) @ curvature
         pressure = (jax.grad(regularizer.value)(factor) * factor).sum(1)

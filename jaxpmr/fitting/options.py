@@ -30,6 +30,8 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 def check_rank(rank: Any, max_rank: int | None, shape: tuple[int, ...]) -> tuple[Any, int]:
     """The rank, which may be traced, and the number of components that arrays make room for."""
+    if np.shape(as_numbers("rank", rank)):
+        raise ValueError("rank must be one whole number; one for each mode needs model='tucker'.")
     if not is_traced(rank):
         rank = np.int32(check_count("rank", rank))
     elif max_rank is None:
@@ -42,6 +44,38 @@ def check_rank(rank: Any, max_rank: int | None, shape: tuple[int, ...]) -> tuple
         )
     if not is_traced(rank) and rank > room:
         raise ValueError(f"rank={rank} is above max_rank={room}.")
+    return rank, room
+
+
+def check_tucker_rank(rank: Any, max_rank: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """:func:`check_rank` with a rank for each mode. One number serves every mode that is as long."""
+
+    def each(name: str, value: Any) -> Any:
+        value = as_numbers(name, value)
+        if value.shape not in [(), (len(shape),)]:
+            raise ValueError(
+                f"{name} must be one number, or one for each of the {len(shape)} modes."
+            )
+        if not is_traced(value):
+            for one in np.ravel(value).tolist():
+                check_count(name, one)
+        xp = namespace(value)
+        if value.ndim == 0:
+            value = xp.minimum(value, np.minimum(shape, math.prod(shape) // np.array(shape)))
+        return value.astype(np.int32)
+
+    rank = each("rank", rank)
+    if is_traced(rank if max_rank is None else max_rank):
+        raise TypeError("A traced rank needs max_rank=, which fixes the shapes of the factors.")
+    room = tuple((rank if max_rank is None else each("max_rank", max_rank)).tolist())
+    for m, (width, size) in enumerate(zip(room, shape, strict=True)):
+        if width > (limit := min(size, math.prod(room) // width)):
+            raise ValueError(
+                f"Tucker rank {room} is above the limit of {limit} in mode {m}: a mode's rank can "
+                f"exceed neither its length, in {shape}, nor the product of the other ranks."
+            )
+    if not is_traced(rank) and (rank > room).any():
+        raise ValueError(f"rank={tuple(rank.tolist())} is above max_rank={room}.")
     return rank, room
 
 

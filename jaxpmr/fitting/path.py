@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,19 +11,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpmr.families import Family
-from jaxpmr.fitting import engine, grid
+from jaxpmr.fitting import engine, grid, learning
 from jaxpmr.fitting.arrays import on_any_mesh, working_dtype
+from jaxpmr.fitting.cautions import warn_unused
+from jaxpmr.fitting.engine import Solved, StaticOptions, TracedOptions
 from jaxpmr.fitting.memory import check_fit_memory
 from jaxpmr.fitting.options import Penalties, check_count, check_min_ratio, check_strengths
-from jaxpmr.fitting.request import Request, make_request
+from jaxpmr.fitting.request import make_request, warn_of_unused
 from jaxpmr.fitting.results import Path, retyped, warn_if_failed
 from jaxpmr.fitting.samples import check_samples
 from jaxpmr.fitting.standardize import Data, prepare
+from jaxpmr.fitting.training import labelled
 from jaxpmr.models.problem import Params, Problem, choose
-from jaxpmr.solvers.driver import Solution, Status
-from jaxpmr.solvers.solve import solve
+from jaxpmr.solvers.driver import Status
 
 DEFAULT_TOL = 1e-5
+_N_LAMS = 20
 _MAX_DOUBLINGS = 8
 
 
@@ -34,8 +36,8 @@ def path(
     y: Any,
     family: str | Family = "gaussian",
     *,
-    rank: ArrayLike = 1,
-    n_lams: int = 20,
+    rank: Any = 1,
+    n_lams: int = _N_LAMS,
     lams: Any = None,
     min_ratio: ArrayLike | None = None,
     penalty: Penalties = "adaptive_group_lasso",
@@ -49,10 +51,12 @@ def path(
     key: Any = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    max_rank: int | None = None,
+    max_rank: Any = None,
     history: bool = False,
     row_names: Sequence[Any] | None = None,
     col_names: Sequence[Any] | None = None,
+    missing: str | None = None,
+    model: str = "cp",
 ) -> Path:
     """Fit a grid of strengths, from a nearly full model to the empty one.
 
@@ -72,9 +76,11 @@ def path(
             estimated from the pilot fit.
         tol: 1e-5 by default, or 1e-4 in float32.
     """
-    samples = check_samples(X, y, family, weights, offset, covariates, trials, row_names, col_names)
+    samples = check_samples(
+        X, y, family, weights, offset, covariates, trials, row_names, col_names, missing=missing
+    )
     dtype = working_dtype(samples.X)
-    plan, request = make_request(
+    static, traced = make_request(
         samples,
         dtype,
         rank=rank,
@@ -88,13 +94,25 @@ def path(
         max_iter=max_iter,
         max_rank=max_rank,
         history=history,
+        model=model,
     )
+    warn_of_unused(samples, static, key, standardize, penalty)
+    for name, given in [("n_lams", n_lams != _N_LAMS), ("min_ratio", min_ratio is not None)]:
+        if given and lams is not None:
+            warn_unused(name, "it is for the automatic grid, and lams was given")
+    if engine.is_unpenalised(traced.penalties):
+        warn_unused(
+            "A grid of strengths", "there is no penalty, so all fits are alike; use pmr.fit"
+        )
     lams = check_grid(n_lams, lams, dtype)
     min_ratio = check_min_ratio(min_ratio)
-    check_fit_memory(samples.X, plan.max_rank * plan.model.n_outputs, len(lams), dtype.itemsize)
-    result, _ = compiled_path(plan, prepare(samples, standardize, dtype), request, lams, min_ratio)
+    check_fit_memory(
+        samples.X, int(np.max(static.max_rank)) * static.model.n_outputs, len(lams), dtype.itemsize
+    )
+    result, _ = compiled_path(static, prepare(samples, standardize, dtype), traced, lams, min_ratio)
     warn_if_failed(result)
-    return replace(result, names=samples.names)
+    learning.warn_if_unbounded(result)
+    return labelled(result, samples)
 
 
 def check_grid(n_lams: int, lams: Any, dtype: np.dtype) -> Any:
@@ -110,14 +128,18 @@ def check_grid(n_lams: int, lams: Any, dtype: np.dtype) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 @jax.default_matmul_precision("highest")
 def compiled_path(
-    plan: engine.Plan, data: Data, request: Request, lams: Array, min_ratio: Array | None = None
+    static: StaticOptions,
+    data: Data,
+    traced: TracedOptions,
+    lams: Array,
+    min_ratio: Array | None = None,
 ) -> tuple[Path, Params]:
     """``path`` after its checks. It also returns the standardised parameters."""
     one = jnp.ones((), data.X.dtype)
-    problem = engine.make_problem(data, plan, request.penalties, one, request.rank)
-    pilot = engine.fit_pilot(problem, jnp.minimum(request.tol, 1e-4))
+    problem = engine.make_problem(data, static, traced.penalties, one, traced.rank)
+    pilot = engine.fit_pilot(problem, jnp.minimum(traced.tol, 1e-4))
     problem = engine.adapted(problem, pilot)
-    start = engine.first_point(problem, data, plan, request.start, pilot, request.key)
+    start = engine.first_point(problem, data, static, traced.start, pilot, traced.key)
     automatic = jnp.isnan(lams).all()
     largest = grid.top(problem, pilot)
     ratio = grid.bottom_ratio(problem, pilot, largest) if min_ratio is None else min_ratio
@@ -126,49 +148,51 @@ def compiled_path(
     can_empty = len(lams) > 1 and any(r.penalty.kinks != "none" for r in problem.regularizers)
     doublings = _MAX_DOUBLINGS * (automatic & can_empty)
     order = jnp.argsort(lams)
-    results = _follow(plan, problem, request, start, lams[order], doublings)
+    results = _follow(static, problem, traced, start, lams[order], doublings)
     results = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], results)
-    convert = functools.partial(engine.to_fit, problem, data, rank=request.rank)
-    fits = jax.vmap(convert)(*results)
-    return retyped(fits, Path), results[0].params
+    fits = jax.vmap(lambda result: engine.fit_of(problem, data, result, traced.rank))(results)
+    return retyped(fits, Path), results.solution.params
 
 
 def _follow(
-    plan: engine.Plan,
+    static: StaticOptions,
     problem: Problem,
-    request: Request,
+    traced: TracedOptions,
     start: Params,
     lams: Array,
     doublings: Array,
-) -> tuple[Solution, Array, Array]:
-    """Each strength's solution, loss and lambda. The last is doubled while its model is not empty."""
-    last = len(lams) - 1
+) -> Solved:
+    """Each strength's solution. The last strength is doubled while its model is not empty."""
+    last, null_values = len(lams) - 1, learning.values_of(problem)
+    State = tuple[Array, Params, Params, Array, Solved]
+
+    def at(lam: Array, values: Array) -> Problem:
+        return learning.at_values(engine.with_penalty(problem, lam=lam), values)
 
     @jax.jit
-    def solve_at(lam: Array, start: Params) -> tuple[Solution, Array, Array]:
-        at = engine.with_penalty(problem, lam=lam)
-        solution = solve(plan.solver, at, start, request.tol, request.max_iter, plan.history)
-        valid = (lam >= 0) & (request.rank >= 1) & (request.rank <= plan.max_rank)
-        solution = engine.diagnosed(at, solution, valid)
-        return solution, problem.loss(solution.params), lam
+    def solve_at(lam: Array, start: Params, values: Array) -> Solved:
+        return engine.solved(at(lam, values), static, traced, start, lam)
 
-    def advance(state: tuple[Array, Params, Params, Any]) -> tuple[Array, Params, Params, Any]:
-        count, latest, earlier, results = state
+    def advance(state: State) -> State:
+        count, latest, earlier, values, results = state
         index = jnp.minimum(count, last)
         lam = lams[index] * 2 ** (count - index).astype(lams.dtype)
         steps = jnp.diff(lams[jnp.maximum(index + jnp.arange(-2, 1), 0)])
-        ahead = _extrapolated(engine.with_penalty(problem, lam=lam), latest, earlier, steps)
-        result = solve_at(lam, ahead)
+        result = solve_at(lam, _extrapolated(at(lam, values), latest, earlier, steps), values)
         results = jax.tree.map(lambda stack, new: stack.at[index].set(new), results, result)
-        usable = result[0].status < int(Status.NON_FINITE)
-        return count + 1, choose(usable, result[0].params, latest), latest, results
+        status = result.solution.status
+        newest = choose(status < int(Status.NON_FINITE), result.solution.params, latest)
+        # A noise level that has fallen to nothing would outweigh every later strength.
+        values = jnp.where(status == int(Status.CONVERGED), result.values, null_values)
+        return count + 1, newest, latest, values, results
 
-    def unfinished(state: tuple[Array, Params, Params, Any]) -> Array:
+    def unfinished(state: State) -> Array:
         return (state[0] <= last) | ((state[0] <= last + doublings) & problem.coef(state[1]).any())
 
-    shapes = jax.eval_shape(solve_at, lams[0], start)
+    shapes = jax.eval_shape(solve_at, lams[0], start, null_values)
     empty = jax.tree.map(lambda leaf: jnp.zeros((len(lams), *leaf.shape), leaf.dtype), shapes)
-    return lax.while_loop(unfinished, advance, (jnp.asarray(0), start, start, empty))[3]
+    first = (jnp.asarray(0), start, start, null_values, empty)
+    return lax.while_loop(unfinished, advance, first)[-1]
 
 
 def _extrapolated(problem: Problem, latest: Params, earlier: Params, steps: Array) -> Params:

@@ -1,6 +1,6 @@
 """Turn the keywords of ``fit`` and ``path`` into the arguments of a compiled program."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,24 +8,17 @@ import numpy as np
 from jaxpmr._support import lookup
 from jaxpmr.fitting import options
 from jaxpmr.fitting.arrays import as_numbers, check_finite, namespace
-from jaxpmr.fitting.engine import Plan
+from jaxpmr.fitting.cautions import warn_unused
+from jaxpmr.fitting.engine import StaticOptions, TracedOptions, active_modes
 from jaxpmr.fitting.results import Start
 from jaxpmr.fitting.samples import Samples
+from jaxpmr.models.base import Model
 from jaxpmr.models.factored import Factored
 from jaxpmr.models.starts import STARTS
-from jaxpmr.penalties.base import Penalty
+from jaxpmr.models.tucker import Tucker
 from jaxpmr.solvers import as_solver
 
-
-class Request(NamedTuple):
-    """The choices that are pytree leaves, so that new values reuse a compilation."""
-
-    penalties: tuple[Penalty, ...]
-    rank: Any
-    start: Start | None
-    key: Any
-    tol: Any
-    max_iter: Any
+Request = TracedOptions
 
 
 def make_request(
@@ -44,9 +37,10 @@ def make_request(
     max_iter: Any = None,
     max_rank: int | None = None,
     history: bool = False,
-) -> tuple[Plan, Request]:
+    model: str = "cp",
+) -> tuple[StaticOptions, TracedOptions]:
     """Check the keywords, and split them into what is static and what is not."""
-    rank, room = options.check_rank(rank, max_rank, samples.shape)
+    chosen, rank, room = lookup("model", model, _MODELS)(samples, rank, max_rank)
     penalties = options.check_penalties(penalty, samples.shape, dtype)
     solver = as_solver(solver)
     options.warn_if_no_zeros(solver, penalties, lam)
@@ -58,8 +52,8 @@ def make_request(
         lookup("init", init, STARTS)
     is_random = n_starts > 1 or (named and init == "random")
     key = as_key(key) if is_random else None
-    plan = Plan(
-        Factored(samples.family.n_outputs),
+    static = StaticOptions(
+        chosen,
         room,
         solver,
         init if named else "auto",
@@ -67,7 +61,36 @@ def make_request(
         options.check_count("With history, max_iter", max_iter, least=0) + 1 if history else 0,
     )
     start = None if named else _check_start(init, samples, room, dtype)
-    return plan, Request(penalties, rank, start, key, tol, max_iter)
+    return static, TracedOptions(penalties, rank, start, key, tol, max_iter)
+
+
+def _cp(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
+    return Factored(samples.family.n_outputs), *options.check_rank(rank, max_rank, samples.shape)
+
+
+def _tucker(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
+    rank, room = options.check_tucker_rank(rank, max_rank, samples.shape)
+    ranks = tuple(room[m] for m in active_modes(samples.shape))
+    return Tucker(samples.family.n_outputs, ranks), rank, room
+
+
+_MODELS = {"cp": _cp, "tucker": _tucker}
+
+
+def warn_of_unused(
+    samples: Samples, static: StaticOptions, key: Any, standardize: bool, penalty: Any
+) -> None:
+    """Warn of those keywords of both ``fit`` and ``path`` that cannot take effect."""
+    if key is not None and static.n_starts == 1 and static.init != "random":
+        warn_unused("key", "it is for random starts, and there are none")
+    if static.init == "mean" and standardize:
+        warn_unused("init='mean'", "standardised data have a mean of zero; pass standardize=False")
+    if isinstance(penalty, list | tuple):
+        for m in set(range(len(penalty))) - set(active_modes(samples.shape)):
+            if penalty[m] is not None and all(
+                penalty[m] is not p for p in penalty[:m] + penalty[m + 1 :]
+            ):
+                warn_unused(f"The penalty of mode {m}", "a mode of length 1 gets no factor")
 
 
 def as_key(key: Any) -> jax.Array:
@@ -79,7 +102,7 @@ def as_key(key: Any) -> jax.Array:
     return jax.random.key(0 if key is None else key) if is_seed else key
 
 
-def _check_start(init: Any, samples: Samples, rank: int, dtype: np.dtype) -> Start:
+def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Start:
     start = init if hasattr(init, "factors") else Start(tuple(init))
     outputs = samples.family.n_outputs
     classes = (outputs,) if outputs > 1 else ()
@@ -93,13 +116,15 @@ def _check_start(init: Any, samples: Samples, rank: int, dtype: np.dtype) -> Sta
         check_finite(f"init's {name}", array, ("index",) * array.ndim)
         return namespace(array).asarray(array, dtype)
 
-    if len(start.factors) != len(samples.shape):
-        raise ValueError(f"init needs one factor for each of the {len(samples.shape)} modes.")
+    widths = np.broadcast_to(rank, len(samples.shape)).tolist()
+    shapes = [*zip(samples.shape, widths, strict=True), *[rank] * isinstance(rank, tuple)]
+    core = getattr(start, "core", None)
+    factors = (*start.factors, *([] if core is None else [core]))
+    if len(factors) != len(shapes):
+        more = ", and then the core" if isinstance(rank, tuple) else ", and no core"
+        raise ValueError(f"init needs one factor for each of the {len(samples.shape)} modes{more}.")
     return Start(
-        tuple(
-            checked(f"factor {m}", start.factors[m], (*classes, size, rank))
-            for m, size in enumerate(samples.shape)
-        ),
+        tuple(checked(f"factor {m}", factors[m], (*classes, *s)) for m, s in enumerate(shapes)),
         checked("intercept", start.intercept, classes),
         checked("covariate_coef", start.covariate_coef, (*classes, samples.covariates.shape[1])),
     )

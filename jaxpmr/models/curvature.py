@@ -66,34 +66,39 @@ class Jacobian(NamedTuple):
         return blocks.reshape(len(order), -1)[np.argsort(order)]
 
 
+def gauss_newton_matrix(problem: Problem, params: Params, curvature: Array) -> Array:
+    """``J' H J``, where H is the loss's Hessian in the linear predictors.
+
+    ``curvature`` is all of H, unless the family couples its samples.
+    """
+    jacobian, likelihood = Jacobian.at(problem, params), problem.likelihood
+    if likelihood.family.coupling is None:
+        return jacobian.gram(curvature)
+    _, along = jax.linearize(likelihood.slope, problem.eta(params))
+    return jacobian.rows @ jax.vmap(along)(jacobian.rows[:, None])[:, 0].T
+
+
 def coupling_matrix(problem: Problem, params: Params, pulled: Array) -> Array:
     """What the Hessian has beyond Gauss-Newton, given the loss's gradient in the coefficient."""
-    factors = params.factors
-    sizes = [part.size for part in (*factors, params.fixed)]
-    blocks = [[jnp.zeros((a, b), pulled.dtype) for b in sizes] for a in sizes]
-    same_component = jnp.eye(factors[0].shape[1], dtype=pulled.dtype)[:, None]
-    for b in range(len(factors)):
-        for a in range(b):
-            pairs = problem.model.coupling(pulled, factors, a, b)
-            block = pairs.transpose(0, 2, 1)[..., None] * same_component
-            blocks[a][b] = block.reshape(sizes[a], sizes[b])
-            blocks[b][a] = blocks[a][b].T
-    return jnp.block(blocks)
+    return jnp.pad(problem.model.coupling(pulled, params.factors), (0, params.fixed.size))
 
 
 def penalty_model(problem: Problem, params: Params) -> tuple[Array, Array]:
     """Gradient and Hessian of penalties that are sums over rows. Valid at nonzero entries only."""
-    width = params.factors[0].shape[1]
-    identity = np.eye(width, dtype=params.fixed.dtype)
+    widest = max(factor.shape[1] for factor in params.factors)
+    identity = np.eye(widest, dtype=params.fixed.dtype)
     gradients, strips = [], []
     for regularizer, factor in zip(problem.regularizers, params.factors, strict=True):
         gradient, along = jax.linearize(jax.grad(regularizer.value), factor)
         # Rows do not interact, so one probe for each component covers all rows.
-        strip = jax.vmap(along, out_axes=2)(identity[:, None] + jnp.zeros_like(factor))
+        probes = identity[:, None, : factor.shape[1]] + jnp.zeros_like(factor)
+        strip = jax.vmap(along, out_axes=2)(probes)
         gradients.append(gradient)
-        strips.append(jnp.where(jnp.isfinite(strip), strip, 0).reshape(-1, width))
-    strips.append(jnp.zeros((params.fixed.size, width), params.fixed.dtype))
-    stacked = jnp.concatenate(strips)
-    row, component = np.divmod(np.arange(len(stacked)), width)
-    hessian = jnp.where(jnp.asarray(row) == row[:, None], stacked @ identity[:, component], 0)
+        strips.append(jnp.where(jnp.isfinite(strip), strip, 0).reshape(-1, widest))
+    strips.append(jnp.zeros((params.fixed.size, widest), params.fixed.dtype))
+    shapes = [factor.shape for factor in params.factors] + [(params.fixed.size, 1)]
+    component = np.concatenate([np.tile(np.arange(width), size) for size, width in shapes])
+    row = np.cumsum(component == 0)
+    spread = jnp.concatenate(strips) @ identity[:, component]
+    hessian = jnp.where(jnp.asarray(row) == row[:, None], spread, 0)
     return flatten(Params(tuple(gradients), jnp.zeros_like(params.fixed))), hessian

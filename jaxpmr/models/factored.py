@@ -1,21 +1,16 @@
-"""A coefficient in CP form: a sum of outer products, of which ``U V'`` is the two-mode case.
-
-Inside the engine the samples are the *last* axis of X, so that every contraction is a plain or
-batched matrix product and none transposes X. A factor is ``(size, components)``. With K classes
-the components are K runs of ``rank`` columns, side by side.
-"""
+"""A coefficient in CP form: a sum of outer products, of which ``U V'`` is the two-mode case."""
 
 import math
 import string
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpmr.models.linalg import solve_positive
-
-Factors = tuple[Array, ...]
+from jaxpmr.models.base import Factors, Model, contract
+from jaxpmr.models.linalg import eigh, solve_positive
 
 _POWER_STEPS = 30
 
@@ -36,20 +31,16 @@ def generic_direction(shape: tuple[int, ...], like: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Factored:
+class Factored(Model):
     """One CP tensor for each of ``n_outputs`` linear predictors."""
 
-    n_outputs: int = 1
+    sum_of_terms: ClassVar[bool] = True
 
     def coef(self, factors: Factors) -> Array:
         """The coefficient, of shape (outputs, *modes)."""
         modes = string.ascii_lowercase[: len(factors)]
         split = [factor.reshape(len(factor), self.n_outputs, -1) for factor in factors]
         return jnp.einsum(",".join(f"{m}KR" for m in modes) + f"->K{modes}", *split)
-
-    def as_cp(self, factors: Factors) -> Factors:
-        """One factor for each mode of the coefficient."""
-        return factors
 
     def design(self, X: Array, factors: Factors, mode: int) -> Array:
         """The design (size, components, n) of one factor with the rest held fixed: one pass over X."""
@@ -58,12 +49,7 @@ class Factored:
         if not others:
             return jnp.broadcast_to(X[:, None], (len(X), width, X.shape[-1]))
         first = max(others, key=lambda m: X.shape[m])
-        lead = tuple(range(first))
-        # Folding this transpose into the product would pick a much slower CPU kernel.
-        transposed = lax.optimization_barrier(factors[first].T)
-        stacked = jnp.broadcast_to(transposed, (*X.shape[:first], width, X.shape[first]))
-        partial = lax.dot_general(stacked, X, (((first + 1,), (first,)), (lead, lead)))
-        partial = jnp.moveaxis(partial, first, -2)  # (*other modes, components, n)
+        partial = jnp.moveaxis(contract(X, factors[first], first), first, -2)
         left = [m for m in range(len(factors)) if m != first]
         for axis in reversed(range(len(left))):
             if left[axis] != mode:
@@ -73,10 +59,19 @@ class Factored:
                 partial = (partial * weights).sum(axis)
         return partial
 
-    def coupling(self, slope: Array, factors: Factors, a: int, b: int) -> Array:
-        """Second derivatives (size a, size b, components) of ``<slope, coef>`` between two modes."""
-        per_component = jnp.repeat(slope, factors[0].shape[1] // self.n_outputs, axis=0)
-        return reduce_to(per_component, (a, b), factors)
+    def coupling(self, slope: Array, factors: Factors) -> Array:
+        """Two entries interact only if they belong to one component, and to two modes."""
+        width = factors[0].shape[1]
+        per_component = jnp.repeat(slope, width // self.n_outputs, axis=0)
+        blocks = [[jnp.zeros((a.size, b.size), slope.dtype) for b in factors] for a in factors]
+        same_component = jnp.eye(width, dtype=slope.dtype)[:, None]
+        for b in range(len(factors)):
+            for a in range(b):
+                pairs = reduce_to(per_component, (a, b), factors)
+                block = pairs.transpose(0, 2, 1)[..., None] * same_component
+                blocks[a][b] = block.reshape(factors[a].size, factors[b].size)
+                blocks[b][a] = blocks[a][b].T
+        return jnp.block(blocks)
 
     def leverage(self, factors: Factors, mode: int, unit: Array) -> Array:
         """The mean squared change of the coefficient for a unit step in one entry of a factor."""
@@ -84,13 +79,9 @@ class Factored:
         floor = 1e-4 * unit ** (2 * len(others) / len(factors))
         return jnp.mean(math.prod(others, start=jnp.ones_like(unit))) + floor
 
-    def mode_means(self, cells: Array) -> Factors:
-        """Average a quantity given for each cell over all but one mode, for each mode."""
-        axes = range(cells.ndim)
-        return tuple(cells.mean([other for other in axes if other != m]) for m in axes)
-
-    def free(self, live: Array, components: Array) -> Factors:
+    def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
         """Which entries may be nonzero: components in use, in rows with a cell that varies."""
+        components = (outputs[:, None] & (jnp.arange(room) < rank)).ravel()
         return tuple((share > 0)[:, None] & components for share in self.mode_means(live))
 
     def factorize(self, coef: Array, rank: int) -> Factors:
@@ -133,13 +124,13 @@ class Factored:
         in_use = U.any(0) | V.any(0)
         mask = same_output * (in_use & in_use[:, None])
         left, right = (U.T @ U) * mask, (V.T @ V) * mask
-        values, vectors = jnp.linalg.eigh(left + right)
+        values, vectors = eigh(left + right)
         shift = vectors.T @ (right - left) @ vectors / (values + values[:, None] + tiny)
         change = np.eye(len(mask)) + (vectors @ shift @ vectors.T) * mask
         return U @ change, solve_positive(change, V.T).T
 
     def width(self, shape: tuple[int, ...], rank: int) -> int:
-        """How many columns each of :meth:`as_cp`'s factors needs for one output."""
+        """How many columns each of the reported factors needs for one output."""
         return rank
 
     def n_parameters(self, sizes: tuple[int, ...], rank: int) -> int:

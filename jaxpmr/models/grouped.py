@@ -1,11 +1,13 @@
 """A matrix of free coefficients whose rows are the groups: the ordinary group lasso's model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpmr.models.factored import Factored, Factors
+from jaxpmr.models.base import Factors
+from jaxpmr.models.factored import Factored
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,8 @@ class Grouped(Factored):
     def coef(self, factors: Factors) -> Array:
         return factors[0][None]
 
-    def as_cp(self, factors: Factors) -> Factors:
-        return factors[0], jnp.eye(factors[0].shape[1], dtype=factors[0].dtype)
+    def reported(self, factors: Factors) -> tuple[Factors, None]:
+        return (factors[0], jnp.eye(factors[0].shape[1], dtype=factors[0].dtype)), None
 
     def design(self, X: Array, factors: Factors, mode: int) -> Array:
         return X
@@ -29,7 +31,7 @@ class Grouped(Factored):
     def mode_means(self, cells: Array) -> Factors:
         return (cells.mean(1),)
 
-    def free(self, live: Array, components: Array) -> Factors:
+    def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
         return (live,)
 
     def factorize(self, coef: Array, rank: int) -> Factors:

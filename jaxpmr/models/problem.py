@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr._support import STATIC
-from jaxpmr.models.factored import Factored, Factors
+from jaxpmr.models.base import Factors, Model
 from jaxpmr.models.likelihood import Likelihood, Null
 from jaxpmr.penalties.base import Penalty
 
@@ -76,7 +76,7 @@ class Problem:
     likelihood: Likelihood
     null: Null
     regularizers: tuple[Regularizer, ...]
-    model: Factored = field(metadata=STATIC)
+    model: Model = field(metadata=STATIC)
 
     def coef(self, params: Params) -> Array:
         """The coefficient, (outputs, *modes)."""

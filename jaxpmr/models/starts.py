@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.models.factored import Factors, generic_direction, reduce_to
+from jaxpmr.models.base import Factors
+from jaxpmr.models.factored import generic_direction, reduce_to
 from jaxpmr.models.problem import Params, Problem, choose
 from jaxpmr.penalties.base import row_norms
 
@@ -90,7 +91,8 @@ def score(problem: Problem, key: Any) -> Params:
     target = -problem.adjoint(problem.null.slope) / jnp.where(problem.energy > 0, problem.energy, 1)
     target /= jnp.maximum(abs(target).max(), jnp.finfo(target.dtype).tiny)
     factors = problem.model.factorize(target, _rank(problem))
-    if any(r.penalty.may_constrain for r in problem.regularizers) and len(factors) > 1:
+    constrained = any(r.penalty.may_constrain for r in problem.regularizers)
+    if constrained and problem.model.sum_of_terms and len(factors) > 1:
         factors = _within_constraints(problem, target, factors)
     return nudged(problem, _scaled(problem, _masked(problem, factors)))
 

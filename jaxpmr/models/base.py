@@ -1,0 +1,87 @@
+"""What a model must offer. Solvers, starts and paths use nothing else of it.
+
+Inside the engine the samples are the *last* axis of X, so that every contraction is a plain or
+batched matrix product and none transposes X. A factor is ``(size, components)``. With K outputs
+the components are K runs of columns, side by side.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+Factors = tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """How factors make the coefficient, which is linear in each of them.
+
+    The first factors belong to the modes of X, in order, and get those modes' penalties. Any
+    further one, such as a core, gets a ridge.
+    """
+
+    n_outputs: int = 1
+    sum_of_terms: ClassVar[bool] = False  #: column j of every factor makes one outer product
+
+    @abstractmethod
+    def coef(self, factors: Factors) -> Array:
+        """The coefficient, of shape (outputs, *modes)."""
+
+    @abstractmethod
+    def design(self, X: Array, factors: Factors, mode: int) -> Array:
+        """The design (size, components, n) of one factor with the rest held fixed."""
+
+    @abstractmethod
+    def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
+        """A mask for each factor, which also gives its shape: the entries that may be nonzero.
+
+        Args:
+            live: The cells that vary.
+            outputs: The outputs that have a coefficient.
+            rank: The rank in use, which may be traced.
+            room: The rank that the arrays have room for.
+        """
+
+    @abstractmethod
+    def factorize(self, coef: Array, rank: int) -> Factors:
+        """Balanced factors that come close to ``coef``. ``rank`` is the first one's width per output."""
+
+    @abstractmethod
+    def leverage(self, factors: Factors, mode: int, unit: Array) -> Array:
+        """The mean squared change of the coefficient for a unit step in one entry of a factor."""
+
+    @abstractmethod
+    def n_parameters(self, sizes: tuple[int, ...], rank: Any) -> int:
+        """Free parameters of one output, on a support of these sizes."""
+
+    def leading_term(self, coef: Array) -> Factors:
+        """Factors of the simplest coefficient that resembles ``coef``."""
+        return self.factorize(coef, 1)
+
+    def mode_means(self, cells: Array) -> Factors:
+        """For each row of each factor, the mean of a quantity over the cells that it touches."""
+        axes = range(cells.ndim)
+        return tuple(cells.mean([other for other in axes if other != m]) for m in axes)
+
+    def coupling(self, slope: Array, factors: Factors) -> Array:
+        """The Hessian of ``<slope, coef>`` in all the factors, flattened one after another."""
+        flat, unravel = ravel_pytree(factors)
+        return jax.hessian(lambda flat: jnp.vdot(slope, self.coef(unravel(flat))))(flat)
+
+    def reported(self, factors: Factors) -> tuple[Factors, Array | None]:
+        """What a result shows: a factor for each mode, and a core (outputs, *ranks) or ``None``."""
+        return factors, None
+
+
+def contract(X: Array, factor: Array, axis: int) -> Array:
+    """``X`` with one axis replaced by the columns of ``factor``: one pass over X."""
+    lead = tuple(range(axis))
+    # Folding this transpose into the product would pick a much slower CPU kernel.
+    transposed = lax.optimization_barrier(factor.T)
+    stacked = jnp.broadcast_to(transposed, (*X.shape[:axis], *transposed.shape))
+    return lax.dot_general(stacked, X, (((axis + 1,), (axis,)), (lead, lead)))
