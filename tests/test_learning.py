@@ -188,7 +188,7 @@ def test_several_responses_each_have_their_own_noise():
         pmr.fit(X, SEVERAL * units, rank=2, lam=40.0, penalty="group_lasso")
         for units in (1, [1e3, 1e-4])
     ]
-    same(sparse[1].predict(X) / [1e3, 1e-4], sparse[0].predict(X))
+    same(sparse[1].predict(X) / np.array([1e3, 1e-4]), sparse[0].predict(X))
     with pytest.warns(pmr.ConvergenceWarning, match="noise level"):
         unpenalised(np.c_[ETA, SEVERAL[:, 1]], "gaussian")
 
@@ -210,4 +210,4 @@ def test_jit_vmap_and_grad_pass_through_what_is_learnt(family, y):
         return sum(jnp.square(leaf).mean() for leaf in (fit.coef, *fit.family.params.values()))
 
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(score)))(3 + 1e-3 * jnp.arange(-1, 2))
-    assert gradients[1] == pytest.approx((values[2] - values[0]) / 2e-3, rel=1e-4)
+    assert gradients[1] == pytest.approx(float(values[2] - values[0]) / 2e-3, rel=1e-4)

@@ -22,6 +22,7 @@ from jaxpmr.solvers import solve as solving
 from jaxpmr.solvers.driver import Solution, Solver, Status, run
 from jaxpmr.solvers.implicit import solution_tangent
 
+_UNFINISHED = (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE)
 _PATIENCE = 4  # rounds without progress
 _FIRST_TOL = 1e-3
 _FLAT = 1e-4  # curvature per sample below which a log or a logit is on its way to infinity
@@ -40,7 +41,7 @@ def at_values(problem: Problem, values: Array) -> Problem:
 def warn_if_unbounded(result: Fit) -> None:
     """Name the usual reason why a fit with learnt parameters fails."""
     names = ", ".join(result.family.constraints)
-    if names and not is_traced(result.status) and not np.all(result.converged):
+    if names and not is_traced(result.status) and np.isin(result.status, _UNFINISHED).any():
         warnings.warn(
             f"The learnt {names} may have no finite estimate: a noise level falls to zero where the "
             "model can fit every sample. If so, raise lam, lower the rank, or give it a number.",

@@ -95,6 +95,9 @@ def warn_of_unused(
 
 def as_key(key: Any) -> jax.Array:
     """A JAX key from a key, a seed, or ``None`` for seed 0."""
+    if isinstance(key, int | np.integer) and not -(2**31) <= int(key) < 2**32:
+        with jax.enable_x64(True):  # without it, JAX drops the upper half of a seed
+            return jax.random.key(int(key))
     is_seed = key is None or (
         np.ndim(key) == 0
         and not jax.dtypes.issubdtype(jax.numpy.result_type(key), jax.dtypes.prng_key)
