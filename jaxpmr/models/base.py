@@ -66,7 +66,7 @@ class Model(ABC):
     def mode_means(self, cells: Array) -> Factors:
         """For each row of each factor, the mean of a quantity over the cells that it touches."""
         axes = range(cells.ndim)
-        return tuple(cells.mean([other for other in axes if other != m]) for m in axes)
+        return tuple(cells.mean(tuple(other for other in axes if other != m)) for m in axes)
 
     def coupling(self, slope: Array, factors: Factors) -> Array:
         """The Hessian of ``<slope, coef>`` in all the factors, flattened one after another."""
