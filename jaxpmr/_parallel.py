@@ -45,7 +45,7 @@ def _default_devices() -> list[Any]:
     return [chosen]
 
 
-def _committed(data: Any) -> list[jax.Array]:
+def _committed(data: Any) -> list[Any]:
     arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
     return [a for a in arrays if not isinstance(a, jax.core.Tracer) and a.committed]
 

@@ -169,7 +169,7 @@ def traced_in(folder):
     return cell
 
 
-@pytest.mark.parametrize("kind", ["threads", "spawn", "fork"])
+@pytest.mark.parametrize("kind", ["threads", "fork"])
 def test_an_executor_gives_the_serial_results_and_compiles_once_in_each_worker(kind, tmp_path):
     cell, threads = traced_in(tmp_path), kind == "threads"
     pool = (

@@ -62,9 +62,8 @@ def test_a_draw_that_two_traces_agree_on_is_still_noticed():
 
 def test_probing_takes_no_draw_from_the_global_generator():
     np.random.seed(0)
-    hidden = getattr(np, "ran" + "dom")
     with pytest.warns(UserWarning, match="random numbers"):
-        found = pmr.sweep(lambda i: hidden.rand(), i=range(3), strategy="threads", workers=1)
+        found = pmr.sweep(lambda i: np.random.rand(), i=range(3), strategy="threads", workers=1)
     close(found.values, np.random.RandomState(0).rand(3))
 
 
@@ -83,8 +82,8 @@ def test_side_effects_happen_in_each_cell_or_get_a_warning():
 
 def test_a_pure_study_is_compiled():
     def cell(seed):
-        data = pmr.studies.simulate(seed, 100, coef=np.ones((6, 4)))
-        return {"mean": data.y.mean() + jnp.add(X, 1).sum()}
+        data = pmr.studies.simulate(seed, 100, coef=pmr.studies.paper_coef())
+        return data.y.mean() + jnp.add(X, 1).sum() + metric(seed)
 
     assert chosen(cell, seed=range(3)) == "auto"
     assert chosen(lambda seed: print(seed), seed=range(3)) == "python"
@@ -143,6 +142,7 @@ def metric(max_iter):
     return pmr.fit(X, y, penalty="ridge", max_iter=max_iter).loss
 
 
+@pytest.mark.filterwarnings("error:strategy=")
 @pytest.mark.parametrize("strategy", ["threads", "vmap", "python"])
 def test_an_unconverged_fit_is_flagged_though_only_a_metric_is_returned(strategy):
     with pytest.warns(UserWarning, match="1 of 3 cells failed"):
@@ -162,6 +162,7 @@ JITTED = jax.jit(stand_in)
 
 
 @every_strategy
+@pytest.mark.filterwarnings("error:strategy=")
 @pytest.mark.parametrize(
     "cell",
     [
@@ -246,7 +247,8 @@ assert (found.values < 0).all() and not found.failed.any()
 
 
 def test_batched_linear_algebra_does_not_hang():
-    assert subprocess.run([sys.executable, "-c", BATCHED], cwd=ROOT, timeout=400).returncode == 0
+    command = [sys.executable, "-W", "error::UserWarning", "-c", BATCHED]
+    assert subprocess.run(command, cwd=ROOT, timeout=400).returncode == 0
 
 
 @jax.tree_util.register_dataclass

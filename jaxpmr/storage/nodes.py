@@ -160,8 +160,12 @@ class Decoder:
                 return self.array(name).view(jnp.dtype(dtype))[()]
             case {"array": name}:
                 return self.array(name)[()]
-            case {"type": "Sweep", "fields": {"axes": axes, **fields}}:
-                return Sweep(axes=Decoder(self.array, None).value(axes), **self._named(fields))
+            case {
+                "type": "Sweep",
+                "fields": fields,
+            }:  # families on an axis are never the user's own
+                axes = Decoder(self.array, None).value(fields["axes"])
+                return Sweep(**self._named(fields | {"axes": None}) | {"axes": axes})
             case {"type": name, "fields": fields}:
                 return _record(name)(**self._named(fields))
             case {"family": _}:

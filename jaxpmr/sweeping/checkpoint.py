@@ -55,7 +55,7 @@ class Checkpoint:
     def _claim(self, function: Callable[..., Any], grid: Grid) -> None:
         reach, settings = Reach(function, lasting=True), jax.config.values
         axes = {name: reach.digest(values) for name, values in grid.axes.items()}
-        owners = {
+        owners: dict[str, dict[str, Any]] = {
             "grid": axes | {"the order of the axes": list(axes)},
             "function": reach.parts
             | {name: str(settings[name]) for name in _SETTINGS}

@@ -125,7 +125,7 @@ def on_executor(
 def _gather(
     executor: Any, task: Callable[[np.ndarray], Any], chunks: Sequence[np.ndarray], emit: Emit
 ) -> None:
-    waiting, running = iter(chunks), {}
+    waiting, running = iter(chunks), dict[Any, np.ndarray]()
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def take_in(future: Any) -> None:

@@ -58,7 +58,7 @@ def _text(value: Any) -> str:
 
 
 def _traits(equation: Any) -> set[str]:
-    name, traits = equation.primitive.name, set()
+    name, traits = equation.primitive.name, set[str]()
     inner = list(_inner(list(equation.params.values())))
     if platforms := equation.params.get("branches_platforms"):
         inner = [inner[next((i for i, p in enumerate(platforms) if p and "cpu" in p), -1)]]
@@ -114,6 +114,7 @@ def with_status(closed: ClosedJaxpr, inputs: Sequence[Any]) -> tuple[list[Any], 
     def read(variables: Sequence[Any]) -> list[Any]:
         return [v.val if isinstance(v, Literal) else values[v] for v in variables]
 
+    outputs: Any
     for equation in jaxpr.eqns:
         primitive, arguments, status = equation.primitive, read(equation.invars), None
         if primitive is REPORT:

@@ -95,8 +95,10 @@ def _host_randomness() -> Iterator[list[bool]]:
 def _entropy(drawn: list[bool]) -> Iterator[None]:
     """Note any generator that the system seeds. Two traces of a coin toss agree half the time."""
 
-    def listen(_: Any, event: str, called: Any) -> None:
-        if event == "c_call" and called is os.urandom:
+    def listen(frame: Any, event: str, called: Any) -> None:
+        is_entropy = event == "c_call" and called is os.urandom
+        # RandomState(seed) asks for entropy too, and then discards it.
+        if is_entropy and not (frame.f_back and "RandomState" in frame.f_back.f_code.co_names):
             drawn.append(True)
 
     if sys.getprofile() is not None:  # a profiler could not be put back

@@ -81,11 +81,17 @@ def _hashed(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
-def _is_users(thing: Any) -> bool:
+def _package(function: Any) -> str | None:
+    return getattr(function, "__globals__", {}).get("__name__", "").split(".")[0] or None
+
+
+def _is_users(thing: Any, home: str | None = None) -> bool:
+    """Whether a function or a module is outside the installed libraries, or in the package ``home``."""
     module = thing if isinstance(thing, ModuleType) else None
-    name = thing.__name__ if module else thing.__globals__.get("__name__", "")
+    package = thing.__name__.split(".")[0] if module else _package(thing)
     file = getattr(module, "__file__", None) if module else thing.__code__.co_filename
-    return bool(file) and name.split(".")[0] != "jaxpmr" and not str(file).startswith(_LIBRARIES)
+    is_installed = not file or str(file).startswith(_LIBRARIES)
+    return package not in ("jaxpmr", "jax") and (package == home or not is_installed)
 
 
 class Reach:
@@ -108,7 +114,7 @@ class Reach:
         self.source: str | None = None
         self.may_be_impure = self.makes_keys = False
         self.arrays: list[jax.Array] = []
-        self._lasting, self._depth = lasting, 0
+        self._lasting, self._depth, self._home = lasting, 0, _package(function)
         self._changed: set[Any] = set()
         for _ in range(1 + lasting):  # the first pass finds what is changed
             self._seen: dict[int, tuple[Any, str]] = {}
@@ -164,7 +170,9 @@ class Reach:
                 return self._each(value)
             case set() | frozenset():
                 return sorted(self._each(value))
-            case _ if hasattr(value, "__wrapped__"):
+            case property():
+                return self.digest(value.fget)
+            case _ if hasattr(value, "__wrapped__") and not isinstance(value, functools.partial):
                 return self.digest(value.__wrapped__)
             case _ if hasattr(type(value), "__array__") and hasattr(value, "shape"):
                 return self._array(value)
@@ -186,10 +194,10 @@ class Reach:
 
     def _object(self, value: Any) -> Any:
         """By what pickle would keep of it."""
-        reduced = value.__reduce_ex__(4)
-        if isinstance(reduced, str):
+        reduced: Any = value.__reduce_ex__(4)
+        if type(reduced) is not tuple:  # the name of a global
             return reduced
-        _, arguments, state, *_ = (*reduced, None)
+        arguments, state = reduced[1], reduced[2] if len(reduced) > 2 else None
         if isinstance(state, dict) and self._lasting:
             state = {name: item for name, item in state.items() if name not in self._changed}
         return self._each([type(value), arguments, state])
@@ -200,7 +208,7 @@ class Reach:
         for name, cell in cells.items():
             with contextlib.suppress(ValueError):  # not yet assigned
                 closure[name] = cell.cell_contents
-        if not _is_users(function):
+        if not _is_users(function, self._home):
             return {"code": _hashed(function.__qualname__, self.digest(closure))}
         self.may_be_impure |= not _IMPURE_NAMES.isdisjoint(code.co_names)
         defaults = [function.__defaults__, function.__kwdefaults__]
@@ -237,7 +245,7 @@ class Reach:
         self.may_be_impure |= not homes.isdisjoint(_IMPURE)
         if use.action == "stores" or (use.action == "mutates" and isinstance(value, _CONTAINERS)):
             self._change(id(value))
-        if module is not None and not _is_users(module):
+        if module is not None and not _is_users(module, self._home):
             return {name: ""}
         return {name: self.digest(value)}
 
@@ -246,5 +254,7 @@ def _is_own(name: str, member: Any) -> bool:
     """Whether a member of a class is a method of the user's, or a setting."""
     if isinstance(member, FunctionType):
         return _is_users(member) and member.__code__.co_filename != "<string>"
-    wrappers = (staticmethod, classmethod, functools.partial)
+    if isinstance(member, property):
+        return _is_own(name, member.fget)
+    wrappers = (staticmethod, classmethod)
     return not name.startswith("_") and isinstance(member, (*wrappers, str, int, float, tuple))
