@@ -1,4 +1,4 @@
-"""What the host-side calls share: float64 on a CPU, with X in NumPy."""
+"""What the host-side calls share: float64, with X in NumPy."""
 
 import contextlib
 import functools
@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxpmr._parallel import devices_for
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import as_numbers, is_traced
 from jaxpmr.fitting.samples import Samples, check_samples
@@ -15,12 +16,17 @@ from jaxpmr.fitting.samples import Samples, check_samples
 P = ParamSpec("P")
 T = TypeVar("T")
 
-SAMPLE_KEYWORDS = ("weights", "offset", "covariates", "trials", "row_names", "col_names")
-SAMPLE_KEYWORDS += ("groups", "order", "missing")
+SAMPLE_KEYWORDS = (
+    *("weights", "offset", "covariates", "trials"),
+    *("row_names", "col_names", "groups", "order", "missing"),
+)
 
 
 def on_host(function: Callable[P, T]) -> Callable[P, T]:
-    """Run ``function`` in float64 on a CPU, whatever the global settings are."""
+    """Run ``function`` in float64, on the device that holds its data or else the default one.
+
+    A CPU stands in for a device that has no float64.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -31,8 +37,11 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
             )
         with contextlib.ExitStack() as stack:
             stack.enter_context(jax.enable_x64(True))
-            if jax.default_backend() != "cpu":
+            devices = devices_for((args, kwargs))
+            if devices[0].platform not in ("cpu", "gpu"):
                 stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            elif devices != devices_for():
+                stack.enter_context(jax.default_device(devices[0]))
             return function(*args, **kwargs)
 
     return wrapped
