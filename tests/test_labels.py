@@ -62,6 +62,8 @@ def test_new_data_are_aligned_by_name(fitted_on, container):
 def test_axes_are_aligned_by_name_and_renaming_loses_nothing():
     expected = fit().predict(X)
     close(fit(data_array(X)).predict(data_array(X).transpose("stage", "batch", "sensor")), expected)
+    named_y = data_array(X)[:, 0, 0].copy(data=y)
+    close(fit(data_array(X).transpose(..., "batch"), named_y).predict(X), expected)
     renamed = fit(table(X), row_names=list("ABCDEF"))
     close(renamed.predict(table(X[:, ::-1], SENSORS[::-1])), expected)
     close(renamed.predict(table(X[:, ::-1], "FEDCBA")), expected)

@@ -9,6 +9,8 @@ from jaxpmr.fitting.arrays import as_numbers, is_pandas, is_traced, namespace
 from jaxpmr.fitting.keys import as_column, blanks, natural
 from jaxpmr.fitting.labels import Axis, Names, as_key, is_xarray, listing, names_of, places
 
+_TRACED = "{} is a category, so it cannot be traced. Pass it as it is, or fit on indicator columns."
+
 
 class Coding(NamedTuple):
     """How the columns that were given became numbers."""
@@ -47,6 +49,8 @@ def encoded(covariates: Any, known: Coding | None = None) -> tuple[Any, Coding]:
     A category gets an indicator for each level but its first, and NaNs where it is blank.
     """
     if not isinstance(covariates, Mapping) and is_traced(covariates):
+        if known and known.levels:
+            raise TypeError(_TRACED.format("One of the covariates"))
         return covariates, Coding()
     if getattr(getattr(covariates, "dtype", None), "kind", "O") in "biuf" and not (
         is_xarray(covariates) or is_pandas(covariates) or (known and known.levels)
@@ -123,6 +127,8 @@ def _is_number(text: str) -> bool:
 
 def _numbers(title: str, column: Any, levels: Axis) -> Any:
     if is_traced(column):
+        if levels:
+            raise TypeError(_TRACED.format(title))
         return column.reshape(-1, 1)
     values = as_column(column).ravel()
     blank = blanks(values)

@@ -12,7 +12,7 @@ from jaxpmr.fitting import response
 from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, working_dtype
 from jaxpmr.fitting.covariates import Coding, encoded
 from jaxpmr.fitting.keys import group_codes, time_ranks
-from jaxpmr.fitting.labels import Axis, Labels, Names, by_sample, mode_labels, unlabelled
+from jaxpmr.fitting.labels import Axis, Labels, Names, by_sample, is_xarray, mode_labels, unlabelled
 from jaxpmr.fitting.memory import check_memory
 from jaxpmr.fitting.missing import POLICIES, REMEDY, Filling, completed
 from jaxpmr.fitting.response import class_counts as class_counts
@@ -82,6 +82,8 @@ def check_samples(
     missing: str | None = None,
 ) -> Samples:
     """Align everything with X by name. Check shapes always, and values wherever they are concrete."""
+    if is_xarray(X) and is_xarray(y) and y.ndim and y.dims[0] in X.dims:
+        X = X.transpose(y.dims[0], ...)
     X, labels = unlabelled(X)
     if X.ndim < 2 or 0 in X.shape:
         raise ValueError(f"X must have shape (samples, rows, columns, ...), not {X.shape}.")
@@ -102,7 +104,8 @@ def check_samples(
         trials = per_sample("trials", trials + np.zeros(len(X)) if trials.ndim == 0 else trials, X)
     weighted, weights = weights is not None, check_weights(weights, X)
     covariates, coding = encoded(np.zeros((len(X), 0)) if covariates is None else covariates)
-    covariates = per_sample("covariates", covariates, X, None, gaps)
+    covariates = per_sample("covariates", covariates, X, None, allow_nan=True)
+    check_finite("covariates", covariates, ("sample", "column"), (coding.columns,), gaps, REMEDY)
     filling, notes = None, coding.notes
     if gaps:
         arrays, filling, more = completed(X, y, covariates, weights, str(missing), sample_names)
@@ -149,8 +152,7 @@ def per_sample(
             f"{name} has shape {array.shape} but X has shape {X.shape}; "
             "they need one entry for each sample."
         )
-    remedy = REMEDY * (name in ("y", "covariates"))
-    check_finite(name, array, ("sample", "column"), (), allow_nan, remedy)
+    check_finite(name, array, ("sample", "column"), (), allow_nan, REMEDY * (name == "y"))
     array = array.reshape(len(X), 1) if array.ndim == 1 else array
     if columns not in (None, array.shape[1]):
         wanted = (len(X),) if columns == 1 else (len(X), columns)

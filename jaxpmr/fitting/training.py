@@ -80,10 +80,12 @@ def labelled(result: T, samples: Samples) -> T:
     batch = np.shape(getattr(result, "status", 0))
 
     def batched(leaf: Any) -> Any:
-        leaf = namespace(leaf).broadcast_to(leaf.astype(like.dtype), (*batch, *leaf.shape))
-        return jax.device_put(leaf) if isinstance(like, jax.Array) else leaf
+        leaf = leaf.astype(like.dtype)
+        return namespace(leaf).broadcast_to(leaf, (*batch, *leaf.shape)) if batch else leaf
 
     training = jax.tree.map(batched, training)
+    if isinstance(like, jax.Array):
+        training = jax.device_put(training)
     return replace(result, names=samples.names, training=training)  # type: ignore[type-var]
 
 

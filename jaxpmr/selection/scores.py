@@ -1,6 +1,6 @@
 """Measures of held-out predictions, to suit each kind of response."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -56,7 +56,8 @@ def scores_of(samples: Samples, parts: list[HeldOut]) -> dict[str, float]:
     """Scores over all the folds. Ranks are compared only within a fold, which has one model."""
     rows, mean = np.concatenate([p.rows for p in parts]), np.concatenate([p.mean for p in parts])
     y, weights = samples.observed[rows], samples.weights[rows]
-    kind, scores = kind_of(samples.family, samples.y, samples.weights), {}
+    kind = kind_of(samples.family, samples.y, samples.weights)
+    scores: dict[str, Any] = {}
     if kind in ("survival", "grades"):
         scores["concordance"] = _concordance(samples, parts, kind)
     if kind in ("classes", "grades") and mean.ndim == 2:

@@ -33,7 +33,7 @@ class _MatrixEstimator(Estimator):
 
     @coef_.setter
     def coef_(self, value: np.ndarray) -> None:
-        vars(self)["coef_"] = value
+        self.__dict__["coef_"] = value
 
     @property
     def feature_importances_(self) -> np.ndarray:
