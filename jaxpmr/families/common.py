@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
 def identity(eta: Array) -> Array:
@@ -51,17 +52,22 @@ NONNEGATIVE: dict[str, Any] = {"valid": _is_nonnegative, "expects": "y >= 0"}
 PROPORTION: dict[str, Any] = {"valid": _is_proportion, "expects": "y between 0 and 1"}
 
 
+@jax.jit
 def _stirling_error(x: Array) -> Array:
-    small, inverse = jnp.minimum(x, 20), 1 / jnp.maximum(x, 10)
-    direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - HALF_LOG_2PI
-    square = inverse**2
-    series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
-    return jnp.where(x < 15, direct, series)
+    """``lgamma(x)`` less Stirling's formula, to 1e-12: its series at x + 8, and 8 steps back."""
+    z, inverse = x[..., None] + jnp.arange(8, dtype=x.dtype), 1 / (x + 8)
+    series = jnp.polyval(jnp.array(_STIRLING, x.dtype), inverse**2, unroll=5) * inverse
+    return series + jnp.sum((z + 0.5) * jnp.log1p(1 / z) - 1, -1)
+
+
+def log_gamma(x: Array) -> Array:
+    """For x > 0. The second derivative of ``lax.lgamma`` takes seconds to compile."""
+    return (x - 0.5) * jnp.log(x) - x + HALF_LOG_2PI + _stirling_error(jnp.asarray(x))
 
 
 def log_rising(base: Array, count: Any) -> Array:
     """``log(Gamma(base + count) / Gamma(base) / base^count)``, accurate also for a huge base."""
-    base = base * jnp.ones_like(count * base)
+    base = jnp.asarray(base * 1.0)
     leading = (base + count - 0.5) * jnp.log1p(count / base) - count
     return leading + _stirling_error(base + count) - _stirling_error(base)
 

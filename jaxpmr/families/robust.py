@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax, random
+from jax import Array, random
 from jax.nn import softplus
 from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
@@ -12,6 +12,7 @@ from jaxpmr.families.base import Family, learnable
 from jaxpmr.families.common import (
     HALF_LOG_2PI,
     identity,
+    log_gamma,
     log_rising,
     one,
     robust_spread,
@@ -101,7 +102,7 @@ def student_t(df: ArrayLike | str = 4.0, scale: ArrayLike | str = "learn") -> Fa
 
 def _quantile(eta: Array, y: Array, level: Array, smoothing: Array, scale: Array) -> Array:
     z, width = (y - eta) / scale, smoothing / (2 * jnp.sqrt(level * (1 - level)))
-    total = lax.lgamma(width * level) + lax.lgamma(width * (1 - level)) - lax.lgamma(width)
+    total = log_gamma(width * jnp.stack([level, 1 - level])).sum() - log_gamma(width)
     return level * z + width * softplus(-z / width) + jnp.log(scale * width) + total
 
 

@@ -1,16 +1,16 @@
 """Shares strictly between 0 and 1."""
 
 import jax.numpy as jnp
-from jax import Array, lax, random
+from jax import Array, random
 from jax.typing import ArrayLike
 
 from jaxpmr.families.base import Family, learnable
-from jaxpmr.families.common import logistic
+from jaxpmr.families.common import log_gamma, logistic
 
 
 def _beta(eta: Array, y: Array, precision: Array) -> Array:
     a, b = precision * logistic(eta), precision * logistic(-eta)
-    total = lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(precision)
+    total = log_gamma(a) + log_gamma(b) - log_gamma(precision)
     return total - (a - 1) * jnp.log(y) - (b - 1) * jnp.log1p(-y)
 
 

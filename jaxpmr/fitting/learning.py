@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxpmr.fitting.arrays import is_traced
 from jaxpmr.fitting.results import ConvergenceWarning, Fit
-from jaxpmr.models.descent import derivatives_of, descend
+from jaxpmr.models.descent import descend, expand
 from jaxpmr.models.problem import Params, Problem, choose
 from jaxpmr.solvers import solve as solving
 from jaxpmr.solvers.driver import Solution, Solver, Status, run
@@ -62,7 +62,7 @@ def _rescaled(problem: Problem, eta: Array) -> Problem:
 def _in_values(problem: Problem, eta: Array, values: Array) -> tuple[Array, Array, Array]:
     """The loss's gradient in the parameters, its curvature in each, and a scale for that."""
     likelihood = problem.likelihood
-    gradient, hessian = derivatives_of(lambda v: likelihood.with_unconstrained(v).loss(eta))(values)
+    _, gradient, hessian = expand(lambda v: likelihood.with_unconstrained(v).loss(eta), values)
     curvature = abs(jnp.diag(hessian))
     scale = curvature + likelihood.unitless() * likelihood.weights.sum()
     return gradient, curvature, jnp.where(scale > 0, scale, 1)
@@ -91,7 +91,7 @@ def _refitted(
 
     unitless = np.concatenate([[True], np.zeros(count, bool), likelihood.unitless()])
     point = jnp.concatenate([0 * one[None], params.fixed.ravel(), values])
-    point = descend(objective, derivatives_of(objective), point, unitless, problem.null.magnitude)
+    point = descend(lambda at: expand(objective, at), point, unitless, problem.null.magnitude)
     params = params.with_factor(0, first * jnp.exp(point[0]))
     return params._replace(fixed=point[1 : 1 + count].reshape(params.fixed.shape)), point[
         1 + count :

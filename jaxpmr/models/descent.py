@@ -1,7 +1,8 @@
 """Damped Newton steps on a few unpenalised numbers: intercepts, and a family's own parameters."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,70 +13,83 @@ from jaxpmr.models.linalg import solve_positive
 _MAX_STEPS = 200
 _LONGEST = 2.0  # step in a log or a logit; a longer one can land on a plateau and stay there
 
-Derivatives = Callable[[Array], tuple[Array, Array]]
+
+class Expansion(NamedTuple):
+    """A function of a vector, to second order at one point."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
 
 
-def derivatives_of(loss: Callable[[Array], Array]) -> Derivatives:
-    """The gradient and the Hessian of a function of a vector."""
-
-    def both(point: Array) -> tuple[Array, Array]:
-        gradient, along = jax.linearize(jax.grad(loss), point)
-        return gradient, jax.vmap(along)(jnp.eye(len(point), dtype=point.dtype))
-
-    return both
+def expand(loss: Callable[[Array], Array], point: Array) -> Expansion:
+    """By automatic differentiation."""
+    (value, gradient), along = jax.linearize(jax.value_and_grad(loss), point)
+    return Expansion(value, gradient, jax.vmap(along)(jnp.eye(len(point), dtype=point.dtype))[1])
 
 
-def newton_step(
-    derivatives: Derivatives, point: Array, damping: Any, unitless: Any = None
-) -> Array:
-    """The Levenberg-Marquardt step, or NaN if the damping is too light to make the loss convex."""
-    gradient, hessian = derivatives(point)
-    diagonal = abs(jnp.diag(hessian))
-    flat = abs(gradient).max() + jnp.finfo(point.dtype).tiny ** 0.5  # where no curvature is
-    hessian += jnp.diag(damping * jnp.where(diagonal > 0, diagonal, flat))
-    if unitless is not None:
-        hessian += jnp.diag(unitless * lax.stop_gradient(abs(gradient)) / _LONGEST)
-    step = -solve_positive(hessian, gradient)
-    if unitless is None:
-        return step
-    return step / lax.stop_gradient(jnp.maximum(abs(step * unitless).max() / _LONGEST, 1))
+def _damped(at: Expansion, damping: Any, unitless: Any) -> Array:
+    diagonal = abs(jnp.diag(at.hessian))
+    flat = abs(at.gradient).max() + jnp.finfo(diagonal.dtype).tiny ** 0.5  # where no curvature is
+    extra = damping * jnp.where(diagonal > 0, diagonal, flat)
+    return at.hessian + jnp.diag(extra + unitless * abs(at.gradient) / _LONGEST)
 
 
 def descend(
-    loss: Callable[[Array], Array],
-    derivatives: Derivatives,
-    point: Array,
-    unitless: Any = None,
-    magnitude: Any = 0,
+    expansion: Callable[[Array], Expansion], point: Array, unitless: Any = False, magnitude: Any = 0
 ) -> Array:
-    """Minimise ``loss`` until rounding hides its changes.
+    """Take Levenberg-Marquardt steps until rounding hides the loss's changes.
 
     Args:
-        loss: A function of a vector.
-        derivatives: Its gradient and Hessian.
+        expansion: The loss and its derivatives at a point.
         point: The start.
         unitless: Marks the entries that are logs or logits, whose steps are kept short.
-        magnitude: The size of the terms that ``loss`` sums, if they may cancel.
+        magnitude: The size of the terms that the loss sums, if they may cancel.
     """
     eps = jnp.finfo(point.dtype).eps
-    State = tuple[Array, Array, Array, Array, Array]
+    State = tuple[Array, Expansion, Array, Array, Array]
 
     def improve(state: State) -> State:
-        point, value, damping, count, _ = state
-        trial = point + newton_step(derivatives, point, damping, unitless)
-        trial_value = loss(trial)
-        slack = 8 * eps * (abs(value) + magnitude)
-        accept = trial_value <= value + slack
-        done = accept & (trial_value >= value - slack) & (damping < 1e-3)
+        point, here, damping, count, _ = state
+        step = -solve_positive(_damped(here, damping, unitless), here.gradient)  # NaN if concave
+        trial = point + step / jnp.maximum(abs(step * unitless).max() / _LONGEST, 1)
+        there = expansion(trial)
+        slack = 8 * eps * (abs(here.value) + magnitude)
+        accept = (count == 0) | (there.value <= here.value + slack)
+        done = accept & (there.value >= here.value - slack) & (damping < 1e-3)
         damping = jnp.where(accept, jnp.maximum(damping / 10, eps**0.5), damping * 10)
-        point, value = jnp.where(accept, trial, point), jnp.where(accept, trial_value, value)
-        return point, value, damping, count + 1, done | (damping > 1e30)
+        kept = jax.tree.map(functools.partial(jnp.where, accept), (trial, there), (point, here))
+        return *kept, damping, count + 1, done | (damping > 1e30)
 
-    start = (point, loss(point), jnp.asarray(1e-2, point.dtype), jnp.asarray(0), jnp.asarray(False))
+    # The first step is of length zero, so that the loss is compiled only once.
+    zero = jnp.zeros((), point.dtype)
+    nowhere = Expansion(zero, jnp.zeros_like(point), jnp.eye(len(point), dtype=point.dtype))
+    start = (point, nowhere, zero + 0.1, jnp.asarray(0), jnp.asarray(False))
     return lax.while_loop(lambda state: ~state[4] & (state[3] < _MAX_STEPS), improve, start)[0]
 
 
-def polished(derivatives: Derivatives, point: Array, unitless: Any = None) -> Array:
-    """At the optimum a further Newton step changes no value, but carries the exact derivative."""
-    step = newton_step(derivatives, point, jnp.finfo(point.dtype).eps ** 0.5, unitless)
-    return point + jnp.where(jnp.isfinite(step), step, 0)
+def minimum(
+    expansion: Callable[[Any, Array], Expansion], data: Any, start: Array, *options: Any
+) -> Array:
+    """:func:`descend` on ``expansion(data, point)``, with a derivative in ``data``."""
+    frozen, start, options = lax.stop_gradient((data, start, options))
+    return _stationary(
+        expansion, data, descend(functools.partial(expansion, frozen), start, *options)
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stationary(expansion: Any, data: Any, point: Array) -> Array:
+    return point
+
+
+@_stationary.defjvp
+def _stationary_jvp(expansion: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    data, point = primals
+    at, moved = jax.jvp(lambda data: expansion(data, point), (data,), tangents[:1])
+    inverse = solve_positive(
+        _damped(at, jnp.finfo(point.dtype).eps ** 0.5, False),
+        jnp.eye(len(point), dtype=point.dtype),
+    )
+    # A parameter that has gone to infinity leaves no curvature to divide by.
+    return point, -jnp.where(jnp.isfinite(inverse), inverse, 0) @ moved.gradient

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpmr.families import Family
-from jaxpmr.models.descent import derivatives_of, descend, polished
+from jaxpmr.models.descent import Expansion, expand, minimum
 
 
 class Null(NamedTuple):
@@ -134,13 +134,8 @@ class Likelihood:
 
     def null(self) -> Null:
         """Fit the intercept and covariates alone."""
-        frozen, shape = lax.stop_gradient(self), (len(self.covariates), self.family.n_outputs)
-        fixed = descend(
-            lambda flat: frozen.loss(frozen.baseline(flat.reshape(shape))),
-            frozen._fixed_derivatives,
-            frozen._guess(frozen.offset)[0].ravel(),
-        )
-        fixed = polished(self._fixed_derivatives, fixed).reshape(shape)
+        guess = self._guess(self.offset)[0]
+        fixed = minimum(Likelihood._in_fixed, self, guess.ravel()).reshape(guess.shape)
         eta = self.baseline(fixed)
         slope, curvature = self.derivatives(eta)
         information = jnp.trace(curvature).sum() / len(eta)
@@ -148,14 +143,24 @@ class Likelihood:
         magnitude = jnp.sum(abs(self._weighted_terms(eta))) + jnp.sum(abs(slope * eta))
         return Null(fixed, slope, information, unit, magnitude)
 
-    def _fixed_derivatives(self, flat: Array) -> tuple[Array, Array]:
-        shape = (len(self.covariates), -1)
+    def _in_fixed(self, flat: Array) -> Expansion:
         if self.family.coupling is not None:
             own = self.without_idle_intercept()
-            return derivatives_of(lambda flat: own.loss(own.baseline(flat.reshape(shape))))(flat)
-        slope, curvature = self.derivatives(self.baseline(flat.reshape(shape)))
+            return expand(lambda flat: own.loss(own.baseline(flat[:, None])), flat)
+        eta = self.baseline(flat.reshape(len(self.covariates), -1))
+        slope, curvature = self.derivatives(eta)
         hessian = jnp.einsum("an,kln,bn->akbl", self.covariates, curvature, self.covariates)
-        return (self.covariates @ slope.T).ravel(), hessian.reshape(flat.size, flat.size)
+        gradient = (self.covariates @ slope.T).ravel()
+        return Expansion(self.loss(eta), gradient, hessian.reshape(flat.size, flat.size))
+
+    def _in_fixed_and_learnt(self, point: Array) -> Expansion:
+        count = len(self.covariates) * self.family.n_outputs
+
+        def loss(point: Array) -> Array:
+            eta = self.baseline(point[:count].reshape(len(self.covariates), -1))
+            return self.with_unconstrained(point[count:]).loss(eta)
+
+        return expand(loss, point)
 
     def _guess(self, eta: Array) -> tuple[Array, dict[str, Array]]:
         """The family's own start: for ``fixed``, and for the parameters that it takes from y."""
@@ -191,25 +196,15 @@ class Likelihood:
         fixed, guesses = self._guess(self.offset)
         self = replace(self, family=family.with_params(**guesses))
         if len(family.constraints) < len(family.learn) and len(self.covariates) > 1:
-            for _ in range(2):  # what the covariates explain is no part of the spread
-                guesses = self._guess(self.baseline(self.null().fixed))[1]
-                self = replace(self, family=family.with_params(**guesses))
+            # What the covariates explain is no part of the spread.
+            fixed = self.null().fixed
+            self = replace(self, family=family.with_params(**self._guess(self.baseline(fixed))[1]))
         if not family.constraints:
             return self
-
-        def loss_of(likelihood: Likelihood) -> Any:
-            def loss(point: Array) -> Array:
-                eta = likelihood.baseline(point[: fixed.size].reshape(fixed.shape))
-                return likelihood.with_unconstrained(point[fixed.size :]).loss(eta)
-
-            return loss
-
-        own = self.without_idle_intercept()
         unitless = np.concatenate([np.zeros(fixed.size, bool), self.unitless()])
         point = jnp.concatenate([fixed.ravel(), self.family.unconstrained().astype(fixed.dtype)])
-        frozen, point, total = lax.stop_gradient((own, point, self.weights.sum()))
-        point = descend(loss_of(frozen), derivatives_of(loss_of(frozen)), point, unitless, total)
-        point = polished(derivatives_of(loss_of(own)), point, unitless)
+        own, total = self.without_idle_intercept(), self.weights.sum()
+        point = minimum(Likelihood._in_fixed_and_learnt, own, point, unitless, total)
         return self.with_unconstrained(point[fixed.size :])
 
     def in_own_units(self) -> "Likelihood":
