@@ -1,181 +1,181 @@
 """Find the usual mistakes in a penalty or a family of your own, and say what to fix."""
 
-from collections.abc import Callable
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr._checking import CheckError as CheckError
+from jaxpmr._checking import traced
 from jaxpmr.families import Family
-from jaxpmr.penalties.base import Penalty
+from jaxpmr.fitting.response import n_labels, sized_to
+from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.penalties.check import check_penalty as check_penalty
 
-
-class CheckError(ValueError):
-    """A penalty or a family does not do what the solvers rely on."""
-
-
-def _traced(
-    name: str, function: Callable[..., Any], shape: tuple[int, ...], hint: str, *args: Any
-) -> Any:
-    """Compile ``function`` as a solver would, and check the shape of its result."""
-    try:
-        found = np.shape(jax.eval_shape(function, *args))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise CheckError(
-            f"{name} cannot be compiled ({type(error).__name__}). Use jax.numpy and jnp.where in "
-            "place of NumPy, Python's if, and boolean indexing."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise CheckError(f"{name} failed: {error}. {hint}") from error
-    if found != shape:
-        raise CheckError(f"{name} returns shape {found}, where {shape} is needed. {hint}")
-    return jax.jit(function)
-
-
-def check_penalty(penalty: Penalty, shape: tuple[int, int] = (6, 3)) -> None:
-    """Raise :class:`CheckError` unless ``prox`` minimises ``value``, and both are safe to compile.
-
-    >>> check_penalty(Penalty(lambda u, lam: lam * abs(u).sum(), lambda u, lam, step: u))
-    Traceback (most recent call last):
-    jaxpmr.checks.CheckError: prox does not minimise ...
-
-    Args:
-        penalty: The penalty.
-        shape: Of the factors to try. Set it if the penalty has a parameter for each row.
-    """
-    draws = np.random.default_rng(0)
-    params = {
-        **penalty.params,
-        **({"weights": draws.uniform(0.5, 2, shape[0])} if penalty.adaptive else {}),
-    }
-    if params.get("width", 0) is None:
-        params["width"] = shape[1]
-    zeros = np.zeros(shape)
-    with jax.enable_x64(True):
-        hint = "It is called as value(factor, lam, **params), and must sum over the factor."
-        value = _traced(
-            "value", lambda u, lam: penalty.value(u, lam, **params), (), hint, zeros, 1.0
-        )
-        hint = "It is called as prox(factor, lam, step, **params), and must return a whole factor."
-        prox = _traced(
-            "prox", lambda *args: penalty.prox(*args, **params), shape, hint, zeros, 1.0, 1.0
-        )
-        one_zero_row = draws.normal(size=shape) * (np.arange(shape[0]) > 0)[:, None]
-        for factor in (zeros, one_zero_row):
-            for lam, step in [(1.0, 0.5), (0.0, 0.5), (1.0, 0.0)]:
-                moved = prox(factor, lam, step)
-                if not (np.isfinite(moved).all() and np.isfinite(value(moved, lam))):
-                    raise CheckError(
-                        "prox, or value at its result, is NaN or infinite for a factor with a row "
-                        f"of zeros (lam={lam}, step={step}). Guard each division, as in x / "
-                        "jnp.where(norm > 0, norm, 1), and make prox return a point that value "
-                        "allows."
-                    )
-        for size, lam, step in [
-            (1, 1.0, 1.0),
-            (1, 0.3, 0.5),
-            (3, 2.0, 0.2),
-            (0.3, 0.5, 0.1),
-            (1, 0.1, 3.0),
-        ]:
-            _check_minimises(value, prox, size * draws.normal(size=shape), lam, step, draws)
-        moved = prox(draws.normal(size=shape), 0.1, 0.1)
-        if not np.isfinite(np.where(moved != 0, jax.grad(value)(moved, 1.0), 0)).all():
-            raise CheckError(
-                "value has a non-finite gradient at nonzero entries. Guard each root, log and "
-                "division."
-            )
-
-
-def _check_minimises(
-    value: Any, prox: Any, factor: np.ndarray, lam: float, step: float, draws: np.random.Generator
-) -> None:
-    moved = np.asarray(prox(factor, lam, step))
-    rivals = [factor, 0 * factor, *(prox(factor, lam, step * s) for s in (0, 0.5, 0.9, 1.1, 2))]
-    rivals += [moved * (np.arange(len(moved)) != j)[:, None] for j in range(len(moved))]
-    for size in (1e-4, 1e-2, 0.3):
-        rivals += [
-            moved + size * sign * toward for sign in (1, -1) for toward in (moved, factor - moved)
-        ]
-        rivals += list(moved + size * draws.normal(size=(50, *moved.shape)) * (moved != 0))
-        rivals += [
-            moved + size * sign * e.reshape(moved.shape)
-            for sign in (1, -1)
-            for e in np.eye(moved.size)[:200]
-        ]
-    # A constraint may live in the prox alone. Then a step of zero projects, and rivals must obey it.
-    allowed = prox(factor, lam, 0.0)
-    if np.any(allowed) and np.allclose(prox(allowed, lam, 0.0), allowed):
-        rivals = [prox(rival, lam, 0.0) for rival in rivals]
-    points = jnp.asarray(np.stack([moved, *rivals]))
-    costs = 0.5 * jnp.square(points - factor).sum((1, 2)) + step * jax.vmap(value, (0, None))(
-        points, lam
-    )
-    if not costs[0] <= np.nanmin(costs) + 1e-9 * (1 + abs(costs[0])) or not np.isfinite(costs[0]):
-        raise CheckError(
-            f"prox does not minimise |z - factor|^2 / 2 + step * value(z, lam): at lam={lam}, "
-            f"step={step} it reaches {costs[0]:.6g}, and another point {np.nanmin(costs):.6g}. "
-            "Check that it uses step * lam, and that value has the same constants."
-        )
+_RESPONSES = (0.0, 0.25, 1.0, 2.0, 5.0)
+_PLACES = np.array([-6, -2, -0.5, 0, 0.5, 2, 3])  # at which eta is tried
+_STABLE = (
+    "If that y is not allowed, set valid= or pass y=. Otherwise use stable forms such as "
+    "jax.nn.softplus, and keep both branches of a jnp.where finite."
+)
 
 
 def check_family(family: Family, y: Any = None) -> None:
-    """Raise :class:`CheckError` unless ``nll`` and ``mean`` are finite, smooth and agree.
+    """Raise :class:`CheckError` unless ``fit`` can use the family.
+
+    ``nll`` and ``mean`` must be finite and agree, and ``nll`` must be smooth and have curvature.
 
     Args:
         family: The family.
         y: Some responses to try. By default, those of 0, 0.25, 1, 2 and 5 that ``valid`` accepts.
     """
-    given = y is not None
-    y = np.asarray(y if given else [0, 0.25, 1, 2, 5], float)
-    if not given and family.trials:
-        y = np.stack([y, np.full(len(y), 5.0)], 1)
-    if not given and family.valid is not None:
-        y = y[np.asarray(family.valid(y))]
-    scalar = family.n_outputs == 1
-    direction = np.ones(()) if scalar else np.linspace(-1, 1, family.n_outputs or int(y.max()) + 1)
-    etas = np.multiply.outer([-6, -2, -0.5, 0, 0.5, 2, 3], direction)
     with jax.enable_x64(True):
-        hint = "It is called as nll(eta, y, **params) for one sample, and must return one number."
-        nll = _traced(
-            "nll", lambda eta, y: family.nll(eta, y, **family.params), (), hint, etas[0], y[0]
-        )
-        mean = _traced(
-            "mean",
-            family.mean,
-            direction.shape,
-            "It is called as mean(eta) for one sample.",
-            etas[0],
-        )
-        derivatives = {
-            "nll": nll,
-            "nll's gradient": jax.grad(nll),
-            "nll's second derivative": jax.hessian(nll),
-        }
-        found = {}
-        for name, function in derivatives.items():
-            found[name] = np.asarray(
-                jax.jit(jax.vmap(jax.vmap(function, (None, 0)), (0, None)))(etas, y)
-            )
-            if len(bad := np.argwhere(~np.isfinite(found[name]))):
-                raise CheckError(
-                    f"{name} is NaN or non-finite at eta={etas[bad[0, 0]]}, y={y[bad[0, 1]]}. If "
-                    "that y is not allowed, set valid= or pass y=. Otherwise use stable forms "
-                    "such as jax.nn.softplus, and keep both branches of a jnp.where finite."
-                )
-        means = np.asarray(jax.vmap(mean)(etas))
-        if not np.isfinite(means).all():
-            raise CheckError("mean is NaN or non-finite for some eta between -6 and 3.")
-        if scalar and (found["nll's second derivative"].mean(0) < 0).all():
-            raise CheckError("nll curves downward, like a log-likelihood. Return its negative.")
-        if scalar and y.ndim == 1:
+        family, y = _with_responses(family, y)
+        direction = np.ones(()) if family.n_outputs == 1 else np.linspace(-1, 1, family.n_outputs)
+        etas = np.multiply.outer(_PLACES, direction)
+        if family.coupling is None:
+            nll = _check_nll(family, etas, y)
+            _check_smooth(nll, direction, y)
+            _check_learnt(family, etas, y)
+        means = _check_mean(family, etas)
+        if family.coupling is None and means.ndim == y.ndim == family.n_outputs == 1:
             _check_agreement(nll, etas, means)
+        _check_on_all(family, direction, y)
+
+
+def _with_responses(family: Family, y: Any) -> tuple[Family, np.ndarray]:
+    """The family as ``fit`` would size it, and the responses to try."""
+    given, columns = y is not None, family.y_columns
+    if not given and (family.classes or family.kind == "grades") and columns == 1:
+        y = range(n_labels(family) if n_labels(family) > 1 else 3)
+    elif not given and columns > 3:
+        y = np.random.default_rng(0).choice(_RESPONSES, (200, columns))
+    elif not given:
+        y = list(itertools.product(_RESPONSES, repeat=columns))
+    y = np.asarray(y, float)
+    y = y[:, 0] if y.shape[1:] == (1,) else np.atleast_1d(y)
+    if y.ndim > 2 or not y.size:
+        raise CheckError(f"y must have shape (samples,) or (samples, columns), not {y.shape}.")
+    family = sized_to(family, y, np.ones(len(y)))
+    if y[0].size != family.y_columns:
+        raise CheckError(
+            f"y has {y[0].size} column(s), but the family has y_columns={family.y_columns}. Set "
+            "y_columns, and have nll(eta, y) make one number of a whole row of y."
+        )
+    if family.valid is not None:
+        hint = "It gets all of y, so take a column as y[..., 0], and combine tests with &."
+        valid = np.asarray(traced("valid", family.valid, y.shape[:1], hint, y)(y), bool)
+        if not valid.any():
+            raise CheckError("valid accepts none of the responses tried. Pass some as y=.")
+        y = y[valid]
+    return family, y
+
+
+def _on_grid(function: Any, etas: np.ndarray, y: np.ndarray) -> Any:
+    """``function`` at every pair, as (eta, y, ...)."""
+    return jax.device_get(jax.jit(jax.vmap(jax.vmap(function, (None, 0)), (0, None)))(etas, y))
+
+
+def _check_finite(name: str, found: np.ndarray, etas: np.ndarray, y: np.ndarray) -> None:
+    if len(bad := np.argwhere(~np.isfinite(found))):
+        place = f"eta={etas[bad[0, 0]]}, y={y[bad[0, 1]]}"
+        raise CheckError(f"{name} is NaN or non-finite at {place}. {_STABLE}")
+
+
+def _check_nll(family: Family, etas: np.ndarray, y: np.ndarray) -> Any:
+    hint = (
+        "It is called as nll(eta, y, **params) for one sample, and must return one number. For a "
+        "vector eta set n_outputs, and for a vector y set y_columns."
+    )
+    # As in a fit, the params are traced too.
+    with_params = traced(
+        "nll", lambda e, y, p: family.nll(e, y, **p), (), hint, etas[0], y[0], family.params
+    )
+
+    def nll(eta: Any, y: Any) -> Any:
+        return with_params(eta, y, family.params)
+
+    found = _on_grid(lambda *a: (nll(*a), jax.grad(nll)(*a), jax.hessian(nll)(*a)), etas, y)
+    for name, values in zip(
+        ("nll", "nll's gradient", "nll's second derivative"), found, strict=True
+    ):
+        _check_finite(name, values, etas, y)
+    outputs = family.n_outputs
+    curvature = np.einsum("eykk->eyk", found[2].reshape(len(etas), len(y), outputs, outputs))
+    if (curvature.sum(2).mean(0) < 0).all():
+        raise CheckError("nll curves downward, like a log-likelihood. Return its negative.")
+    if outputs > 1 and len(idle := np.flatnonzero(~curvature.any((0, 1)))):
+        raise CheckError(
+            f"nll has no curvature in eta[{idle[0]}], so that output cannot be fitted."
+        )
+    return nll
+
+
+def _check_smooth(nll: Any, direction: np.ndarray, y: np.ndarray) -> None:
+    """Look for a jump in the slope, by narrowing in on the change that curvature does not explain."""
+    slope = jax.grad(lambda t, y: nll(t * direction, y))
+
+    def largest_jump(y: Any) -> tuple[Any, ...]:
+        def narrow(ends: Any, _: None) -> tuple[Any, Any]:
+            grid = jnp.linspace(*ends, 64)
+            slopes, bends = jax.vmap(jax.value_and_grad(slope), (0, None))(grid, y)
+            excess = abs(jnp.diff(slopes) - jnp.diff(grid) * (bends[1:] + bends[:-1]) / 2)
+            size = abs(slopes[1:]) + abs(slopes[:-1]) + 1e-3
+            worst = jnp.argmax(excess / size)
+            found = (excess / size)[worst], grid[worst], abs(bends).max()
+            return grid[worst + jnp.arange(2)], found
+
+        jumps, places, bends = jax.lax.scan(narrow, jnp.array([-6.01, 3.02]), length=6)[1]
+        return jumps[-1], places[-1], bends[0]
+
+    jumps, places, bends = jax.device_get(jax.jit(jax.vmap(largest_jump))(y))
+    remedy = "Round its corners, as families.quantile and families.huber do."
+    if (jumps > 1e-4).any():
+        worst = np.nanargmax(jumps)
+        raise CheckError(
+            f"nll is not smooth: it has a kink near eta={places[worst] * direction}, y={y[worst]}, "
+            f"and the solvers need its curvature. {remedy}"
+        )
+    if not bends.any():
+        raise CheckError(f"nll has no curvature in eta, which the solvers need. {remedy}")
+
+
+def _check_learnt(family: Family, etas: np.ndarray, y: np.ndarray) -> None:
+    for name, constraint in family.constraints.items():
+        try:
+            constraint.check(f"The starting value of {name}", family.params[name])
+        except ValueError as error:
+            raise CheckError(str(error)) from None
+
+        def pull(eta: Any, y: Any, name: str = name) -> Any:
+            value = jnp.asarray(family.params[name], float)
+            return jax.grad(lambda v: family.nll(eta, y, **{**family.params, name: v}))(value)
+
+        pulls = _on_grid(pull, etas, y)
+        _check_finite(f"nll's gradient in {name}", pulls, etas, y)
+        if (pulls >= 0).all() or (pulls <= 0).all():
+            raise CheckError(
+                f"{name} cannot be learnt: for every eta and y tried, nll moves only one way with it, "
+                "or not at all. Include every term that depends on it, such as log(scale)."
+            )
+
+
+def _check_mean(family: Family, etas: np.ndarray) -> np.ndarray:
+    hint = "It is called as mean(eta) for one sample, with any of the params that it names."
+    traced("mean", lambda eta: jnp.sum(family.mean_at(eta)), (), hint, etas[0])
+    if family.classes or (family.n_outputs == 1 and family.kind != "grades"):
+        traced("mean", family.mean_at, etas.shape[1:], hint, etas[0])
+    means = np.asarray(jax.jit(jax.vmap(family.mean_at))(etas))
+    if not np.isfinite(means).all():
+        raise CheckError("mean is NaN or non-finite for some eta between -6 and 3.")
+    return means
 
 
 def _check_agreement(nll: Any, etas: np.ndarray, means: np.ndarray) -> None:
     """A response equal to the mean should be best explained by that eta, or by one nearby."""
-    slopes = jax.vmap(jax.grad(nll))
+    slopes = jax.jit(jax.vmap(jax.grad(nll)))
     before, after = slopes(etas - 1, means), slopes(etas + 1, means)
     if ((before > 0) | (after < 0)).sum() > len(etas) // 3:
         raise CheckError(
@@ -183,3 +183,18 @@ def _check_agreement(nll: Any, etas: np.ndarray, means: np.ndarray) -> None:
             "use the same link, that the arguments are in the order (eta, y), and that nll is the "
             "negative log-likelihood."
         )
+
+
+def _check_on_all(family: Family, direction: np.ndarray, y: np.ndarray) -> None:
+    """Trace the optional functions as a fit would call them."""
+    n, eta = len(y), np.zeros((family.n_outputs, len(y)))
+    likelihood = Likelihood(family, y, np.ones(n), eta, np.ones((1, n)))
+    if family.start is None and len(family.constraints) < len(family.learn):
+        raise CheckError("A parameter marked 'start' needs start=, which gives its value.")
+    if family.start is not None or family.coupling is not None:
+        hint = "See start and coupling in help(Family) for how they are called."
+        traced("The model without X", lambda at: at.calibrated().null().unit, (), hint, likelihood)
+    if (draw := family.sample) is not None:
+        hint = "It is called as sample(key, eta, dispersion, **params) for one sample."
+        arguments = (jax.random.key(0), 0 * direction, 1.0)
+        traced("sample", lambda *a: jnp.sum(draw(*a, **family.params)), (), hint, *arguments)

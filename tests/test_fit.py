@@ -1,5 +1,7 @@
 """fit and path: starts, tensors, classes, summaries, and JAX's transformations."""
 
+import warnings
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -227,3 +229,22 @@ def test_bad_options_name_their_cause(options, message):
 def test_a_request_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"would need about 7,450.6 GiB"):
         pmr.fit(np.broadcast_to(np.float64(1), (100, 10**5, 10**5)), y)
+
+
+@pytest.mark.parametrize(
+    ("call", "options", "unused"),
+    [
+        (pmr.fit, {"key": 3}, "key"),
+        (pmr.fit, {"init": "mean"}, "init='mean'"),
+        (pmr.fit, {"penalty": None, "lam": 2.0}, "lam"),
+        (pmr.path, {"lams": [1, 2], "n_lams": 5}, "n_lams"),
+        (pmr.path, {"lams": [1, 2], "min_ratio": 0.1}, "min_ratio"),
+        (pmr.path, {"penalty": None}, "A grid of strengths"),
+    ],
+)
+def test_an_option_that_cannot_take_effect_warns(call, options, unused):
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(UserWarning, match=f"^{unused} has no effect"),
+    ):
+        call(X, y, **options)

@@ -21,6 +21,7 @@ from jaxpmr.models.problem import Params, Problem, choose
 from jaxpmr.solvers import solve as solving
 from jaxpmr.solvers.driver import Solution, Solver, Status, run
 from jaxpmr.solvers.implicit import solution_tangent
+from jaxpmr.solvers.spared import with_spared_rows
 
 _UNFINISHED = (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE)
 _PATIENCE = 4  # rounds without progress
@@ -211,4 +212,8 @@ def solve(
     """The solution, and the values that the family's learnt parameters have there."""
     if not problem.likelihood.family.constraints:
         return solving.solve(solver, problem, start, tol, max_iter, history), values_of(problem)
-    return _learn(solver.suited_to(problem), history, problem, start, tol, max_iter)
+
+    def attempt(problem: Problem, start: Params, max_iter: Array) -> tuple[Solution, Array]:
+        return _learn(solver.suited_to(problem), history, problem, start, tol, max_iter)
+
+    return with_spared_rows(attempt, problem, start, max_iter)

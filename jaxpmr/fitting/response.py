@@ -53,12 +53,9 @@ def sized_to(family: Family, y: Any, weights: Any) -> Family:
     if family.n_outputs == 0:
         count = count_labels(y, weights, "classes", "multinomial(n_classes)")
         family = replace(family, n_outputs=count)
-    if (
-        y.ndim == 2
-        and family.y_columns == 1
-        and _takes(family, y.shape[1:])
-        and not _takes(family, ())
-    ):
+    if y.ndim == 2 and family.y_columns == 1 and _takes(family, y.shape[1:]):
+        if n_labels(family) and _takes(family, ()):  # a label is one number, though it broadcasts
+            return family
         family = replace(family, y_columns=y.shape[1])
     return family
 
@@ -77,6 +74,8 @@ def observed(family: Family, y: Any) -> Any:
     """The response on the scale of the mean, or the labels or times. (n, k) for k responses."""
     if family.trials:
         return y[:, 0] / np.maximum(y[:, 1], 1e-300)
+    if family.classes and y.ndim == 2:
+        return y.argmax(1)
     return y if y.ndim == 1 or family.y_columns == family.n_outputs else y[:, 0]
 
 

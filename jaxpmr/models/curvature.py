@@ -81,24 +81,3 @@ def gauss_newton_matrix(problem: Problem, params: Params, curvature: Array) -> A
 def coupling_matrix(problem: Problem, params: Params, pulled: Array) -> Array:
     """What the Hessian has beyond Gauss-Newton, given the loss's gradient in the coefficient."""
     return jnp.pad(problem.model.coupling(pulled, params.factors), (0, params.fixed.size))
-
-
-def penalty_model(problem: Problem, params: Params) -> tuple[Array, Array]:
-    """Gradient and Hessian of penalties that are sums over rows. Valid at nonzero entries only."""
-    widest = max(factor.shape[1] for factor in params.factors)
-    identity = np.eye(widest, dtype=params.fixed.dtype)
-    gradients, strips = [], []
-    for regularizer, factor in zip(problem.regularizers, params.factors, strict=True):
-        gradient, along = jax.linearize(jax.grad(regularizer.value), factor)
-        # Rows do not interact, so one probe for each component covers all rows.
-        probes = identity[:, None, : factor.shape[1]] + jnp.zeros_like(factor)
-        strip = jax.vmap(along, out_axes=2)(probes)
-        gradients.append(gradient)
-        strips.append(jnp.where(jnp.isfinite(strip), strip, 0).reshape(-1, widest))
-    strips.append(jnp.zeros((params.fixed.size, widest), params.fixed.dtype))
-    shapes = [factor.shape for factor in params.factors] + [(params.fixed.size, 1)]
-    component = np.concatenate([np.tile(np.arange(width), size) for size, width in shapes])
-    row = np.cumsum(component == 0)
-    spread = jnp.concatenate(strips) @ identity[:, component]
-    hessian = jnp.where(jnp.asarray(row) == row[:, None], spread, 0)
-    return flatten(Params(tuple(gradients), jnp.zeros_like(params.fixed))), hessian
