@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import threading
-from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -251,22 +250,11 @@ def test_batched_linear_algebra_does_not_hang():
     assert subprocess.run(command, cwd=ROOT, timeout=400).returncode == 0
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Doubted:
-    __module__ = "jaxpmr.selection.results"
-    value: float
-    cautions: tuple = field(metadata={"static": True})
-
-
-def test_results_stack_although_their_cautions_and_their_functions_differ():
+def test_results_stack_although_each_cell_makes_its_own_family():
     def cell(x):
-        family = pmr.Family(lambda eta, y: (y - eta) ** 2, lambda eta: eta)
-        return Doubted(x, ("Drift.",) * x), replace(family, params={"x": x})
+        return pmr.Family(lambda eta, y, x: (y - x * eta) ** 2, lambda eta: eta, {"x": x})
 
-    result = pmr.sweep(cell, x=[0, 1], strategy="python")
-    assert result[0].value.tolist() == result[1].params["x"].tolist() == [0, 1]
-    assert result.cell_cautions == {(1,): ("Drift.",)}
+    assert pmr.sweep(cell, x=[0, 1], strategy="python").params["x"].tolist() == [0, 1]
 
 
 def test_the_html_view_shows_the_results():

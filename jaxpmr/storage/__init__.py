@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from jaxpmr.families import Family
-from jaxpmr.fitting.results import Solved
+from jaxpmr.fitting.results import Fit
 from jaxpmr.storage.archive import FORMAT_VERSION, Refusal, opened, write
 from jaxpmr.storage.nodes import Decoder, Encoder, is_record
 
@@ -42,7 +42,7 @@ def load(
     archive = opened(path, max_bytes)
     try:
         model = Decoder(archive.array, family).value(archive.header["model"])
-        if not is_record(model) or (isinstance(model, Solved) and not model.coef.shape):  # type: ignore[attr-defined]
+        if not is_record(model) or (isinstance(model, Fit) and not model.coef.shape):
             raise TypeError("it holds no model")
     except (Refusal, MemoryError, ImportError):
         raise

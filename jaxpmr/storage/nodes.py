@@ -19,7 +19,7 @@ from jaxpmr.sweeping.results import Sweep, axis_labels
 RECORDS = {
     "Accuracy": "studies.measures",
     "CrossValidation": "selection.cross_validation",
-    "Draws": "bayes.results",
+    "Draws": "bayes.draws",
     "Fit": "fitting.results",
     "Path": "fitting.results",
     "Posterior": "bayes.results",

@@ -1,6 +1,5 @@
 """The results of some cells, stacked, and judged by the same rules under every strategy."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,6 @@ from jaxpmr.fitting.results import Solved
 from jaxpmr.fitting.watch import failure_of
 
 UNCONVERGED = "a fit did not converge"
-_REMARKS = ("cautions", "notes")
 
 
 class Block(NamedTuple):
@@ -22,14 +20,13 @@ class Block(NamedTuple):
     structure: Any  #: of one cell's result, or None
     leaves: list[np.ndarray] | None  #: each with a leading axis of cells; None if they raised
     errors: dict[int, str]
-    cautions: dict[int, tuple[str, ...]]
 
 
 def raised(numbers: Any, error: BaseException) -> Block:
     """Cells that have no result."""
     numbers = np.asarray(numbers)
     errors = dict.fromkeys(numbers.tolist(), f"{type(error).__name__}: {error}")
-    return Block(numbers, None, None, errors, {})
+    return Block(numbers, None, None, errors)
 
 
 def block_of(
@@ -46,17 +43,13 @@ def block_of(
         elif is_inexact(part.dtype):
             for i in _with_any(np.isnan(part)):
                 reasons.setdefault(i, "its result holds NaN")
-    return Block(numbers, structure, leaves, {int(numbers[i]): r for i, r in reasons.items()}, {})
+    return Block(numbers, structure, leaves, {int(numbers[i]): r for i, r in reasons.items()})
 
 
 def block_of_value(number: int, value: Any, failure: str | None) -> Block:
     """One cell, from what the function returned."""
-    remarks: list[str] = []
-    leaves, structure = jax.tree.flatten(_without_remarks(value, remarks))
-    block = block_of([number], structure, list(map(_stack_of_one, leaves)), [failure])
-    if remarks:
-        block.cautions[int(number)] = tuple(dict.fromkeys(remarks))
-    return block
+    leaves, structure = jax.tree.flatten(value)
+    return block_of([number], structure, list(map(_stack_of_one, leaves)), [failure])
 
 
 def is_inexact(dtype: np.dtype) -> bool:
@@ -72,25 +65,3 @@ def _stack_of_one(leaf: Any) -> np.ndarray:
     is_numeric = isinstance(leaf, int | float | complex) or hasattr(type(leaf), "__array__")
     array = np.array(leaf)[None] if is_numeric else np.fromiter([leaf], object, 1)
     return array if array.dtype.kind in "biu" or is_inexact(array.dtype) else array.astype(object)
-
-
-def _without_remarks(value: Any, found: list[str]) -> Any:
-    """Take the sentences out of our results: as static fields, they would keep cells from stacking."""
-
-    def is_ours(node: Any) -> bool:
-        return dataclasses.is_dataclass(node) and type(node).__module__.startswith("jaxpmr.")
-
-    def strip(node: Any) -> Any:
-        if not is_ours(node):
-            return node
-        changes = {}
-        for field in dataclasses.fields(node):
-            item = getattr(node, field.name)
-            if field.name in _REMARKS and field.metadata.get("static") and item:
-                found.extend(item)
-                changes[field.name] = ()
-            elif (stripped := strip(item)) is not item:
-                changes[field.name] = stripped
-        return dataclasses.replace(node, **changes) if changes else node
-
-    return jax.tree.map(strip, value, is_leaf=is_ours)

@@ -92,8 +92,8 @@ class Checkpoint:
                 if record["pattern"]:
                     store.accepts(jax.tree.structure(record["pattern"][0]))
             else:
-                numbers, leaves, errors, cautions = record
-                store.put(Block(numbers, None, list(leaves), errors, cautions))
+                numbers, leaves, errors = record
+                store.put(Block(numbers, None, list(leaves), errors))
 
     def add(self, block: Block) -> None:
         """Write down cells that the store has taken in."""
@@ -151,7 +151,7 @@ class Checkpoint:
 
 
 def _append(log: IO[bytes], block: Block) -> None:
-    _write(log, (block.numbers, tuple(block.leaves or ()), block.errors, block.cautions))
+    _write(log, (block.numbers, tuple(block.leaves or ()), block.errors))
 
 
 def _write(log: IO[bytes], record: Any) -> None:

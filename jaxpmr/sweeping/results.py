@@ -2,7 +2,7 @@
 
 import html
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -25,7 +25,6 @@ class Sweep(Summarised):
             not run.
         errors: For each failed cell's index, the reason. A cell that raised holds NaN, -1 or False.
         interrupted: Whether Ctrl-C ended the sweep early.
-        cell_cautions: For each cell whose result came with cautions or notes, those sentences.
     """
 
     values: Any
@@ -33,7 +32,6 @@ class Sweep(Summarised):
     failed: np.ndarray
     errors: dict[tuple[int, ...], str]
     interrupted: bool = False
-    cell_cautions: dict[tuple[int, ...], tuple[str, ...]] = field(default_factory=dict)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "values":
@@ -77,9 +75,6 @@ class Sweep(Summarised):
         grid = " x ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
         lines = [("failed", f"{self.failed.sum()} of {self.failed.size}")]
         lines += [(f"cell {i}", reason) for i, reason in itertools.islice(self.errors.items(), 3)]
-        for index, sentences in itertools.islice(self.cell_cautions.items(), 1):
-            count = f"in {len(self.cell_cautions)} of {self.failed.size} cells"
-            lines.append(("cautions", f"{count}; see .cell_cautions. Cell {index}: {sentences[0]}"))
         for name, leaf in itertools.islice(self.columns().items(), _MOST_COLUMNS):
             kept = leaf[~self.failed]
             if kept.size and kept.dtype.kind in "biuf":
@@ -87,6 +82,14 @@ class Sweep(Summarised):
                     mean = kept.mean(dtype=float)
                 lines.append((name, f"mean {mean:.4g}, from {kept.min():.4g} to {kept.max():.4g}"))
         return f"Sweep over {grid}" + ", interrupted" * self.interrupted, lines
+
+    def _with_cautions(self) -> tuple[str, list[tuple[str, str]]]:
+        """A thousand selections may have a thousand cautions, so only the first few are shown."""
+        title, lines = self._summary()
+        cautions = (
+            getattr(self.values, "cautions", ()) if isinstance(self.values, Summarised) else ()
+        )
+        return title, [*(("caution", text) for text in cautions[:3]), *lines]
 
     def _repr_html_(self) -> str:
         def row(tag: str, items: list[Any]) -> str:

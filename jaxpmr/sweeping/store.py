@@ -18,7 +18,6 @@ class Store:
         check_memory(f"A grid of {size:,} cells", 8 * size)
         self.done = np.zeros(size, bool)  #: has a result
         self.errors: dict[int, str] = {}
-        self.cautions: dict[int, tuple[str, ...]] = {}
         self.leaves: list[np.ndarray] | None = None
         self.structure: Any = None
         self.signature: str | None = None  #: of the structure, which a checkpoint may know alone
@@ -54,17 +53,14 @@ class Store:
                 self.leaves[i][self.done] = kept[self.done]
             self.leaves[i][block.numbers] = leaf
         self.errors.update(block.errors)
-        self.cautions.update(block.cautions)
         self.done[block.numbers] = True
         return True
 
     def block(self, numbers: np.ndarray) -> Block:
         """These finished cells."""
-        listed = numbers.tolist()
-        errors = {n: self.errors[n] for n in listed if n in self.errors}
-        cautions = {n: self.cautions[n] for n in listed if n in self.cautions}
+        errors = {n: self.errors[n] for n in numbers.tolist() if n in self.errors}
         leaves = [leaf[numbers] for leaf in self.leaves or ()]
-        return Block(numbers, self.structure, leaves, errors, cautions)
+        return Block(numbers, self.structure, leaves, errors)
 
     def result(self, grid: Grid, interrupted: bool) -> Sweep:
         """The results on the grid. Cells that have none count as failed."""
@@ -81,7 +77,6 @@ class Store:
             failed.reshape(grid.shape),
             _by_index(errors, grid.shape),
             interrupted,
-            _by_index(self.cautions, grid.shape),
         )
 
 
