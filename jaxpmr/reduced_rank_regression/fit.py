@@ -1,31 +1,29 @@
 """Fit and path. A single fit is a path of length one."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxpmr._support import lookup
+from jaxpmr.families import Family
 from jaxpmr.fitting import options
-from jaxpmr.fitting.arrays import as_numbers, cast_floats, check_finite, is_traced, working_dtype
-from jaxpmr.fitting.engine import PILOT_RIDGE, adaptive_weights
+from jaxpmr.fitting.arrays import cast_floats, working_dtype
+from jaxpmr.fitting.cautions import warn_unused
 from jaxpmr.fitting.memory import check_memory
 from jaxpmr.fitting.path import check_grid
 from jaxpmr.fitting.results import warn_if_failed
-from jaxpmr.fitting.samples import check_names, check_weights, per_sample
-from jaxpmr.fitting.standardize import Scaling, standardized
-from jaxpmr.models.problem import Regularizer
-from jaxpmr.models.reduced_rank import ReducedRank
-from jaxpmr.penalties.base import Penalty, row_norms
+from jaxpmr.fitting.samples import Samples, check_samples
+from jaxpmr.fitting.standardize import standardized
+from jaxpmr.fitting.training import labelled
+from jaxpmr.penalties.base import Penalty
+from jaxpmr.reduced_rank_regression.engine import compiled_path
 from jaxpmr.reduced_rank_regression.results import ReducedRankFit
-from jaxpmr.solvers.driver import Solution, Solver, Status
+from jaxpmr.solvers import APALM, BCD, BCPD, Accelerated, Newton, Optax
+from jaxpmr.solvers.driver import Solver
 from jaxpmr.solvers.forward_backward import Alternating, ForwardBackward
-from jaxpmr.solvers.solve import run_batched
 
 SOLVERS: dict[str, Callable[[], Solver]] = {
     "auto": Alternating,
@@ -33,6 +31,21 @@ SOLVERS: dict[str, Callable[[], Solver]] = {
     "block": lambda: ForwardBackward(n_blocks=4),
     "alternating": lambda: Alternating(inner_iter=200),
 }
+_OF_MATRICES = (APALM, BCD, BCPD, Accelerated, Newton, Optax)
+_N_LAMS = 20
+
+
+def _sized(family: Family, y: Any, weights: Any) -> Family:
+    return replace(family, y_columns=y.size // len(y))
+
+
+_SQUARES = Family(
+    nll=lambda eta, y: jnp.square(y - eta).sum() / 2,
+    mean=lambda eta: eta,
+    name="reduced-rank",
+    kind="quantity",
+    sized=_sized,
+)
 
 
 def reduced_rank(
@@ -51,9 +64,10 @@ def reduced_rank(
         raise ValueError(
             "lam must be one number. For a grid, use pmr.reduced_rank_path or jax.vmap."
         )
-    result = path_quietly(X, Y, rank=rank, lams=[lam], tol=tol, default_tol=1e-9, **settings)[0]
+    samples = check_data(X, Y, settings, "lam", weights=settings.pop("weights", None))
+    result = path_of(samples, rank=rank, lams=[lam], tol=tol, default_tol=1e-9, **settings)[0]
     warn_if_failed(result)
-    return result
+    return replace(labelled(result, samples), notes=samples.notes)
 
 
 def reduced_rank_path(X: Any, Y: Any, *, rank: Any = 1, **settings: Any) -> ReducedRankFit:
@@ -64,39 +78,45 @@ def reduced_rank_path(X: Any, Y: Any, *, rank: Any = 1, **settings: Any) -> Redu
         Y: Responses, (n, k). They are centred but not scaled.
         rank: At most ``min(p, k)``. It may be traced if ``max_rank`` is given.
         **settings: ``n_lams``, ``lams``, ``min_ratio``, ``weights``, ``standardize``, ``tol``,
-            ``max_iter``, ``max_rank``, ``history`` and ``row_names``, as for :func:`path`, and:
+            ``max_iter``, ``max_rank``, ``history``, ``row_names`` and ``missing``, as for
+            :func:`path`, and:
             ``penalty``, on U: ``"group_lasso"`` (the default), ``"adaptive_group_lasso"``, or any
             other; ``solver``: ``"auto"``, ``"forward_backward"``, ``"block"``, ``"alternating"`` or
             an object; ``init``: a U to start from; and ``intercept=False`` for none.
     """
-    result = path_quietly(X, Y, rank=rank, **settings)
+    samples = check_data(X, Y, settings, weights=settings.pop("weights", None))
+    result = path_of(samples, rank=rank, **settings)
     warn_if_failed(result)
-    return result
+    return replace(labelled(result, samples), notes=samples.notes)
 
 
-def check_responses(X: Any, Y: Any, weights: Any) -> tuple[Any, Any, Any]:
-    """X, Y and the weights as checked arrays."""
-    X = as_numbers("X", X, keep_on_device=True)
-    if X.ndim != 2 or 0 in X.shape:
-        raise ValueError(f"X must have shape (samples, predictors), not {X.shape}.")
-    check_finite("X", X, ("sample", "column"))
-    Y, weights = per_sample("Y", Y, X, None), check_weights(weights, X)
-    if not is_traced(Y, weights) and not np.ptp(Y[weights > 0], axis=0).any():
-        raise ValueError("Y is constant, so there is nothing to explain.")
-    return X, Y, weights
+def check_data(
+    X: Any, Y: Any, settings: dict[str, Any], grid: str = "lams", **columns: Any
+) -> Samples:
+    """The data, aligned by name. What describes them is taken out of ``settings``."""
+    described = {name: settings.pop(name, None) for name in ("row_names", "missing")}
+    samples = check_samples(X, Y, _SQUARES, **columns, **described)
+    if len(samples.shape) != 1:
+        raise ValueError(f"X must have shape (samples, predictors), not {samples.X.shape}.")
+    if grid == "lam" or settings.get("lams") is not None:
+        for name, default in {"n_lams": _N_LAMS, "min_ratio": None}.items():
+            if settings.get(name, default) != default:
+                warn_unused(name, f"it shapes the automatic grid, and {grid} is given")
+    penalty = settings.get("penalty", "group_lasso")
+    if isinstance(penalty, Penalty) and penalty.per_class:
+        warn_unused("per_class", "reduced rank has no classes")
+    return replace(samples, y=samples.y.reshape(len(samples.X), -1))
 
 
-def path_quietly(
-    X: Any,
-    Y: Any,
+def path_of(
+    samples: Samples,
     *,
     rank: Any,
-    n_lams: int = 20,
+    n_lams: int = _N_LAMS,
     lams: Any = None,
     min_ratio: Any = None,
     penalty: str | Penalty = "group_lasso",
     solver: str | Solver = "auto",
-    weights: Any = None,
     intercept: bool = True,
     standardize: bool = True,
     init: Any = None,
@@ -105,15 +125,15 @@ def path_quietly(
     max_iter: Any = None,
     max_rank: int | None = None,
     history: bool = False,
-    row_names: Sequence[Any] | None = None,
 ) -> ReducedRankFit:
-    """:func:`reduced_rank_path` without its warning."""
-    X, Y, weights = check_responses(X, Y, weights)
+    """:func:`reduced_rank_path` on checked data, without its warning or names."""
+    X, Y, weights = samples.X, samples.y, samples.weights
     dtype, (n, p) = working_dtype(X), X.shape
-    names = check_names([row_names], (p,))
     rank, room = options.check_rank(rank, max_rank, (p, Y.shape[1]))
     (penalty,) = options.check_penalties(penalty, (p,), dtype)
     solver = solver if isinstance(solver, Solver) else lookup("solver", solver, SOLVERS)()
+    if isinstance(solver, _OF_MATRICES):
+        raise ValueError(f"{solver} is for pmr.fit. Choose from: {', '.join(SOLVERS)}.")
     max_iter = options.check_max_iter(max_iter, solver)
     lams = check_grid(n_lams, lams, dtype)
     # Adaptive weights square the spread of the strengths at which rows leave.
@@ -130,94 +150,6 @@ def path_quietly(
     arrays = cast_floats((Z, responses, scaling, response_scaling, weights, init), dtype)
     tol = options.check_tol(tol, default_tol, dtype)
     length = int(max_iter) + 1 if history else 0
-    result = _path(
+    return compiled_path(
         solver, room, length, intercept, *arrays, penalty, rank, lams, min_ratio, tol, max_iter
     )
-    return replace(result, names=names)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-@jax.default_matmul_precision("highest")
-def _path(
-    solver: Solver,
-    room: int,
-    history: int,
-    intercept: bool,
-    X: Array,
-    Y: Array,
-    scaling: Scaling,
-    responses: Scaling,
-    weights: Array,
-    init: Array | None,
-    penalty: Penalty,
-    rank: Array,
-    lams: Array,
-    min_ratio: Array,
-    tol: Array,
-    max_iter: Array,
-) -> ReducedRankFit:
-    (scale,), Y = scaling.scales, Y.T * responses.scales[0]
-    if intercept:
-        shift = X @ weights / weights.sum()  # zero already if X was standardised
-        X, center, mean = X - shift[:, None], scaling.center + shift * scale, responses.center
-    else:
-        X, Y = X + (scaling.center / scale)[:, None], Y + responses.center
-        center, mean = jnp.zeros_like(scale), jnp.zeros_like(responses.center)
-    X, Y = X * jnp.sqrt(weights), Y * jnp.sqrt(weights)[:, None]
-    free = (X != 0).any(1)[:, None] & (jnp.arange(room) < rank)
-    if "width" in penalty.params:  # the paper's penalty has no factor for the length of a row
-        penalty = penalty.with_params(width=1.0)
-    gram = X @ X.T if len(X) <= 2 * X.shape[1] else None
-    problem = ReducedRank(
-        X, gram, X @ Y, jnp.square(Y).sum(), Regularizer(penalty, jnp.ones_like(tol), free)
-    )
-
-    pilot = problem.ridge_solution(Y, PILOT_RIDGE * problem.curvatures().mean())
-    if penalty.adaptive:
-        penalty = penalty.with_params(weights=adaptive_weights(pilot))
-    # Each row's penalty per unit of length gives the strength at which zero becomes the optimum.
-    price = row_norms(jax.grad(replace(problem.regularizer, penalty=penalty).value)(pilot))
-    largest = jnp.where(price > 0, row_norms(problem.cross) / price, 0).max()
-    spaced = largest * (1 + 1e-4) * min_ratio ** np.linspace(1, 0, len(lams))
-    lams = jnp.where(jnp.isnan(lams).all(), spaced.astype(lams.dtype), lams)
-    order = jnp.argsort(lams)
-
-    def solve_at(previous: Array, lam: Array) -> tuple[Array, ReducedRankFit]:
-        at = replace(problem, regularizer=Regularizer(penalty, lam, free))
-        if init is None and not penalty.constrains:
-            previous = lax.cond(
-                lam == 0, lambda: problem.ridge_solution(Y, 0 * lam), lambda: previous
-            )
-        solution = run_batched(
-            solver, history, at, at.regularizer.prox(previous, 0 * lam), tol, max_iter
-        )
-        valid = (lam >= 0) & (rank >= 1) & (rank <= room) & (weights >= 0).all()
-        solution = solution._replace(
-            status=jnp.where(valid, solution.status, int(Status.INVALID_INPUT))
-        )
-        return solution.params, to_fit(at, solution)
-
-    def to_fit(at: ReducedRank, solution: Solution) -> ReducedRankFit:
-        U, V = solution.params / scale[:, None], at.rotation(solution.params)
-        coef = U @ V.T
-        center_eta = mean - intercept * scaling.center_error @ coef
-        loss = solution.objective - at.regularizer.value(solution.params)
-        return ReducedRankFit(
-            coef,
-            center_eta - center @ coef,
-            (U, V),
-            (abs(U) > 0).any(1),
-            rank,
-            at.regularizer.lam,
-            solution.objective,
-            loss,
-            solution.residual,
-            solution.n_iter,
-            solution.status,
-            solution.history,
-            center,
-            center_eta,
-        )
-
-    fits = lax.scan(solve_at, pilot if init is None else init * scale[:, None], lams[order])[1]
-    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], fits)

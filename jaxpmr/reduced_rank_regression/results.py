@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jaxpmr._support import STATIC
-from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced
+from jaxpmr.fitting.arrays import as_numbers, is_traced
+from jaxpmr.fitting.labels import Names
 from jaxpmr.fitting.results import Solved
-from jaxpmr.fitting.samples import Names
 from jaxpmr.fitting.summary import support_lines
+from jaxpmr.fitting.training import Training, check_new
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +27,8 @@ class ReducedRankFit(Solved):
         loss: Half the residual sum of squares.
         grid: After selection, the strengths for each rank that was tried, and
         scores: the criterion there; lower is better.
+        cautions: What the data give reason to doubt, and
+        notes: what was done to them.
 
     The other fields are those of :class:`Fit`.
     """
@@ -47,6 +50,9 @@ class ReducedRankFit(Solved):
     grid: Any = None
     scores: Any = None
     names: Names = field(default=(None,), metadata=STATIC)
+    training: Training | None = None
+    cautions: tuple[str, ...] = field(default=(), metadata=STATIC)
+    notes: tuple[str, ...] = field(default=(), metadata=STATIC)
 
     @property
     def lams(self) -> Any:
@@ -59,13 +65,8 @@ class ReducedRankFit(Solved):
         return (self.rows,)
 
     def predict(self, X: Any) -> Any:
-        """The mean of Y, (n, k)."""
-        X = as_numbers("X", X, keep_on_device=True)
-        if X.shape[1:] != self.center.shape[-1:]:
-            raise ValueError(
-                f"X has shape {X.shape}, but the model needs (samples, {self.center.shape[-1]})."
-            )
-        check_finite("X", X, ("sample", "column"), self.names)
+        """The mean of Y, (n, k). Labelled predictors are aligned by name."""
+        X = check_new(X, shape=self.center.shape[-1:], names=self.names, training=self.training).X
         coef, center, center_eta = (
             as_numbers("the fit", part) for part in (self.coef, self.center, self.center_eta)
         )
@@ -84,4 +85,5 @@ class ReducedRankFit(Solved):
         if np.ndim(self.status):
             return f"{title}, a batch of shape {self.status.shape}", [self._status_line()]
         lines = [*support_lines(self.supports, self.names), self._status_line()]
+        lines += [("note", note) for note in self.notes]
         return f"{title}, rank {int(self.rank)}, lam {float(self.lam):.4g}", lines

@@ -51,6 +51,8 @@ BUILT_IN: dict[str, Callable[[], Solver]] = {
 
 def as_solver(solver: Any) -> Solver:
     """Look a solver up by name, wrap an optax optimiser, or pass a solver through."""
+    if isinstance(solver, Alternating | ForwardBackward):
+        raise ValueError(f"{solver} is for pmr.reduced_rank. Choose from: {', '.join(BUILT_IN)}.")
     if isinstance(solver, Solver):
         return solver
     if hasattr(solver, "init") and hasattr(solver, "update"):
