@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import jax
-from jax._src import config  # JAX has no public list of its settings
+from jax._src import config, mesh  # JAX has no public list of its settings
 
 #: What decides a result or a check, as against what describes one machine.
 _OF_RESULTS = (
@@ -25,12 +25,17 @@ _OF_RESULTS = (
     "jax_transfer_guard_",
 )
 #: Contexts that have no name among the settings: the mesh, and what is attached to operations.
-_CONTEXTS = (
-    "abstract_mesh_context_manager",
-    "device_context",
-    "compute_on_context_manager",
-    "xla_metadata_context_manager",
-)
+_CONTEXTS = {
+    name: getattr(home, name)
+    for home in (config, mesh)  # which of the two depends on JAX's version
+    for name in (
+        "abstract_mesh_context_manager",
+        "device_context",
+        "compute_on_context_manager",
+        "xla_metadata_context_manager",
+    )
+    if hasattr(home, name)
+}
 
 
 def _is_set_here(setting: Any) -> bool:
@@ -46,10 +51,9 @@ class Settings(NamedTuple):
     @classmethod
     def for_threads(cls) -> "Settings":
         """All that this thread has set for itself."""
-        contexts = {name: getattr(config, name) for name in _CONTEXTS if hasattr(config, name)}
         return cls(
             {name: s.value for name, s in config.config_states.items() if _is_set_here(s)},
-            {name: s.value for name, s in contexts.items() if _is_set_here(s)},
+            {name: s.value for name, s in _CONTEXTS.items() if _is_set_here(s)},
         )
 
     @classmethod
@@ -71,6 +75,6 @@ class Settings(NamedTuple):
                 if setting is not None and setting.value != value:
                     stack.enter_context(setting(value))
             for name, value in self.contexts.items():
-                context = getattr(config, name)
+                context = _CONTEXTS[name]
                 stack.callback(context.set_local, context.swap_local(value))
             yield

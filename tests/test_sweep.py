@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -206,6 +207,18 @@ def test_ctrl_c_keeps_the_finished_cells():
     assert result.interrupted
     np.testing.assert_array_equal(result.values, np.r_[:42, [np.nan] * 58])
     assert result.failed.tolist() == [False] * 42 + [True] * 58
+
+
+@pytest.mark.parametrize("options", [{"workers": 2}, {"executor": ThreadPoolExecutor(1)}])
+def test_ctrl_c_keeps_the_cells_of_other_threads(options, tmp_path):
+    def cell(x):
+        if x == 42:
+            raise KeyboardInterrupt
+        return x
+
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = pmr.sweep(cell, x=range(500), checkpoint=tmp_path, **options)
+    assert result.values[:43].tolist() == [*range(42), -1]
 
 
 @every_strategy
