@@ -10,15 +10,19 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxpmr import datasets, families, penalties, solvers, studies
+    from jaxpmr.bayes.posterior import posterior
+    from jaxpmr.bayes.results import Posterior
+    from jaxpmr.cache import enable_cache
     from jaxpmr.checks import CheckError, check_family, check_penalty
     from jaxpmr.families import Family
+    from jaxpmr.fitting.cautions import CautionWarning
     from jaxpmr.fitting.fit import fit
     from jaxpmr.fitting.path import path
     from jaxpmr.fitting.results import ConvergenceWarning, Fit, Path, Start
-    from jaxpmr.multitask.fit import reduced_rank, reduced_rank_path
-    from jaxpmr.multitask.results import ReducedRankFit
-    from jaxpmr.multitask.select import reduced_rank_select
     from jaxpmr.penalties.base import Penalty
+    from jaxpmr.reduced_rank_regression.fit import reduced_rank, reduced_rank_path
+    from jaxpmr.reduced_rank_regression.results import ReducedRankFit
+    from jaxpmr.reduced_rank_regression.select import reduced_rank_select
     from jaxpmr.selection.results import Selection
     from jaxpmr.selection.select import select
     from jaxpmr.selection.skill import Skill, cross_validate
@@ -29,14 +33,18 @@ if TYPE_CHECKING:
     from jaxpmr.sweeping.sweep import sweep
 
 _HOMES = {
+    "bayes.posterior": ["posterior"],
+    "bayes.results": ["Posterior"],
+    "cache": ["enable_cache"],
     "checks": ["CheckError", "check_family", "check_penalty"],
     "families": ["Family"],
+    "fitting.cautions": ["CautionWarning"],
     "fitting.fit": ["fit"],
     "fitting.path": ["path"],
     "fitting.results": ["ConvergenceWarning", "Fit", "Path", "Start"],
-    "multitask.fit": ["reduced_rank", "reduced_rank_path"],
-    "multitask.results": ["ReducedRankFit"],
-    "multitask.select": ["reduced_rank_select"],
+    "reduced_rank_regression.fit": ["reduced_rank", "reduced_rank_path"],
+    "reduced_rank_regression.results": ["ReducedRankFit"],
+    "reduced_rank_regression.select": ["reduced_rank_select"],
     "penalties.base": ["Penalty"],
     "selection.results": ["Selection"],
     "selection.select": ["select"],

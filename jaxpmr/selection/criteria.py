@@ -41,18 +41,3 @@ def information_criterion(
     if criterion == "ebic":
         score = score + 2 * sum(np.vectorize(log_choose)(size, kept) for size, kept in subsets)
     return np.where(np.isfinite(score) & np.logical_not(saturated), score, np.inf)
-
-
-def information(criterion: str, scorer: Any, support: Any, loss: float) -> float:
-    """:func:`information_criterion` of one point on the paths of ``select``."""
-    noise, problem = scorer.noise, scorer.problem
-    outputs = int(
-        np.asarray(problem.regularizers[0].free).any(0).reshape(scorer.outputs, -1).any(1).sum()
-    )
-    count = problem.model.n_parameters(support.sizes, support.rank) * outputs
-    # An estimated dispersion heads for zero long before the parameters use up the samples.
-    room = (noise.n if noise.lowest >= 1 else 2 * noise.n / 3) * outputs
-    saturated = count and count + problem.null.fixed.size >= room
-    misfit = 2 * noise.cost(loss, noise.estimate(loss))
-    subsets = zip((int(live.sum()) for live in scorer.live), support.sizes, strict=True)
-    return float(information_criterion(criterion, misfit, count, noise.n, subsets, saturated))

@@ -1,288 +1,192 @@
-"""Find the most probable support, then sample around it to see how sure each index is."""
+"""Run the posterior's chains from the host, until their probabilities are precise enough."""
 
-import heapq
-import itertools
+import functools
 import math
-from collections import Counter
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpmr.models.factored import max_rank_of
-from jaxpmr.models.problem import Params
-from jaxpmr.selection.scorer import Scorer
-from jaxpmr.selection.supports import Support
+from jaxpmr._compiling import compiled
+from jaxpmr._parallel import devices_for, in_threads, progress_bar, worker_count
+from jaxpmr.bayes import collect, diagnostics, doubts, starts, warmup
+from jaxpmr.bayes.chain import Chain, Phase, Trace
+from jaxpmr.bayes.model import Target, effects_of
+from jaxpmr.bayes.options import Prior
+from jaxpmr.bayes.results import Posterior
+from jaxpmr.bayes.sampler import advance
+from jaxpmr.bayes.starts import Guess
+from jaxpmr.families import Family
+from jaxpmr.fitting.engine import active_modes
+from jaxpmr.fitting.results import Fit
+from jaxpmr.fitting.samples import Samples
+from jaxpmr.fitting.standardize import Data
+from jaxpmr.selection.candidates import stack
+from jaxpmr.selection.padding import per_sample
 
-_MAX_CLIMB = 120  # refits while looking for the best support
-_MAX_SAMPLED = 100  # refits while sampling around it
-_MAX_STEPS = 500
-_MAX_WORK = 1e11  # floating-point operations, after which sampling and raising the rank stop
-_MAX_CLIMB_WORK = 1e12
-_HOPELESS = 30.0  # nats below a path's best at which its denser supports are skipped
-_CELL_SEEDS = 3
-_DECISIVE = 10.0  # nats
-_MARGIN = 1.0  # nats by which a prediction may fall short of the best and still be tried
-
-
-class Posterior(NamedTuple):
-    """What the search found, given that there is a signal."""
-
-    best: Support
-    inclusion: list[np.ndarray]  #: for each mode, each index's probability
-    log_evidence: float  #: of all supports together
-
-
-class Finding(NamedTuple):
-    """The conclusion, with the empty model weighed in."""
-
-    support: Support
-    inclusion: list[np.ndarray]
-    signal_probability: float
+PRECISION = 0.015
+CHAINS, GUESSES = 4, 2
+_ROUND = 250  # sweeps of each chain between two looks at the error
+_WARMUP = 40, 160  # the fewest sweeps and the most
+_BUDGET = 3e10  # operations at the default precision; three times that while the chains disagree
+_OVERHEAD = 2.5e5  # operations that the bookkeeping of one step is worth
 
 
-def score_path(scorer: Scorer, supports: list[Support], starts: list[Params]) -> list[float]:
-    """Score the supports of one path, from sparse to dense. NaN marks those passed over."""
-    scores = [math.nan] * len(supports)
-    best, behind = -math.inf, 0
-    for i in sorted(range(len(supports)), key=lambda i: sum(supports[i].sizes)):
-        is_new = supports[i] not in scorer.scores
-        if is_new and (behind >= 3 or not scorer.admits(supports[i])):
-            continue
-        scores[i] = scorer.score(supports[i], starts[i])
-        best = max(best, scores[i])
-        behind = behind + is_new if scores[i] < best - _HOPELESS else 0
-    return scores
+class Effort(NamedTuple):
+    """How the chains are run."""
+
+    seed: int
+    precision: float = PRECISION
+    progress: bool | None = False
+    support: bool = True  #: whether it may move from that of the guesses
 
 
-def score_strongest_cells(scorer: Scorer) -> None:
-    """Score the single cells that are most correlated with y.
+class Sampled(NamedTuple):
+    """A posterior, and what it was drawn from."""
 
-    With more cells than samples, noise drowns a small support in the pilot fit, and so on the paths.
-    """
-    problem = scorer.problem
-    if len(scorer.live) == 1 or np.count_nonzero(problem.energy) <= scorer.noise.n:
-        return
-    X, null, energy = jax.device_get((problem.X, problem.null, problem.energy))
-    pulls = -(X @ null.slope.T) / np.sqrt(np.where(energy > 0, energy, np.inf))[..., None]
-    strengths = np.square(pulls).sum(-1)
-    for place in np.argsort(-strengths, None)[:_CELL_SEEDS]:
-        cell = tuple(map(int, np.unravel_index(place, strengths.shape)))
-        factors: list[Any] = [np.zeros((size, scorer.outputs)) for size in strengths.shape]
-        slopes = pulls[cell] / (null.information * math.sqrt(energy[cell]))
-        for mode, (factor, index) in enumerate(zip(factors, cell, strict=True)):
-            factor[index] = abs(slopes) ** (1 / len(cell)) * (1 if mode else np.sign(slopes))
-        support = Support(tuple(frozenset([index]) for index in cell), 1)
-        scorer.score(support, Params(tuple(factors), null.fixed))
+    posterior: Posterior
+    target: Target
+    fitted: doubts.Fitted  #: at the mean linear predictor
 
 
-def _with_signal(scorer: Scorer) -> dict[Support, float]:
-    return {s: score for s, score in scorer.scores.items() if s.rank and score > -math.inf}
+def _start(data: Data, effects: Any, prior: Prior, keys: Any, guess: Guess) -> tuple[Target, Chain]:
+    target = starts.make_target(data, effects, prior)
+    return target._replace(X=None), starts.first_chains(target, keys, guess)  # X would be copied
 
 
-def _best(scorer: Scorer) -> Support:
-    found = _with_signal(scorer)
-    return max(found, key=found.__getitem__)
+_begin = compiled(_start)
+_one_chain = compiled(functools.partial(advance, room=_ROUND))
+_all_chains = compiled(jax.vmap(functools.partial(advance, room=_ROUND), (None, 0, None)))
+fitted_at = compiled(doubts.fitted_at)
 
 
-def _other_rank(support: Support, ranks: list[int], upward: bool) -> Support:
-    """The same indices at the next rank that is allowed, or ``support`` itself if there is none."""
-    if upward:
-        above = [rank for rank in ranks if support.rank < rank <= max_rank_of(support.sizes)]
-        return support._replace(rank=min(above, default=support.rank))
-    return support._replace(rank=max((r for r in ranks if r < support.rank), default=support.rank))
+def parameters_of(family: Family) -> np.ndarray:
+    """The learnt parameters, unconstrained."""
+    return np.asarray(family.unconstrained()) if family.constraints else np.zeros(0)
 
 
-def _moves(
-    scorer: Scorer, support: Support, ranks: list[int], least: float
-) -> Iterator[tuple[Support, float]]:
-    """The neighbours of ``support`` whose predicted gain is above ``least``, with that gain."""
-    for mode, gains in enumerate(scorer.flip_gains(support)):
-        for index in np.flatnonzero(gains > least).tolist():
-            yield support.flipped(mode, [index]), gains[index]
-        if (gains > 0).sum() > 1:  # all promising flips at once: a large grid is crossed quickly
-            yield support.flipped(mode, np.flatnonzero(gains > 0).tolist()), gains.max() + 1
-    for upward in (True, False):
-        yield _other_rank(support, ranks, upward), 0.0
-
-
-def climb(scorer: Scorer, ranks: list[int]) -> None:
-    """Best-first search: refit the unvisited neighbour with the highest predicted score."""
-    queue: list[tuple[float, int, Support, Support]] = []
-    tiebreak = itertools.count()
-    best = max(_with_signal(scorer).values())
-
-    def expand(parent: Support) -> None:
-        score = scorer.scores[parent]
-        for support, gain in _moves(scorer, parent, ranks, best - _MARGIN - score):
-            if support.rank:
-                heapq.heappush(queue, (-(score + gain), next(tiebreak), support, parent))
-
-    for support in _with_signal(scorer):
-        expand(support)
-    limit = len(scorer.scores) + _MAX_CLIMB
-    while queue and -queue[0][0] >= best - _MARGIN and len(scorer.scores) < limit:
-        if scorer.work > _MAX_CLIMB_WORK:
-            break
-        *_, support, parent = heapq.heappop(queue)
-        if (
-            support not in scorer.scores
-            and (score := scorer.score_from(support, parent)) > -math.inf
-        ):
-            best = max(best, score)
-            expand(support)
-
-
-def _log_sigmoid(x: np.ndarray) -> np.ndarray:
-    return -np.logaddexp(0, -x)
-
-
-def _log_proposal(scorer: Scorer, support: Support, mode: int, flips: np.ndarray) -> float:
-    gains = scorer.flip_gains(support)[mode]
-    return _log_sigmoid(np.where(flips, gains, -gains)).sum()
-
-
-def _walk(
-    scorer: Scorer, start: Support, ranks: list[int], draws: np.random.Generator
-) -> Counter[Support]:
-    """Metropolis-Hastings over supports. Returns how many steps were spent at each.
-
-    A step redraws all of one mode's indices from their predicted odds, or moves the rank.
-    """
-    visits = Counter([start])
-    current, limit = start, len(scorer.scores) + _MAX_SAMPLED
-    for mode in itertools.islice(itertools.cycle(range(len(start.indices) + 1)), _MAX_STEPS):
-        if len(scorer.scores) >= limit or scorer.work > _MAX_WORK:
-            break
-        if mode == len(start.indices):
-            proposal = _other_rank(current, ranks, upward=draws.random() < 0.5)
-        else:
-            gains = scorer.flip_gains(current)[mode]
-            flips = draws.logistic(size=len(gains)) < gains
-            proposal = current.flipped(mode, np.flatnonzero(flips).tolist())
-        threshold = -draws.exponential()
-        if proposal != current and proposal.rank:
-            odds = scorer.score_from(proposal, current) - scorer.scores[current]
-            if mode < len(start.indices) and odds > -math.inf:
-                odds += _log_proposal(scorer, proposal, mode, flips)
-                odds -= _log_proposal(scorer, current, mode, flips)
-            current = proposal if odds > threshold else current
-        visits[current] += 1
-    return visits
-
-
-def _conditional_gains(scorer: Scorer, support: Support) -> list[np.ndarray]:
-    """The gain from each flip: exact where that neighbour was refitted, and predicted elsewhere."""
-    result = [gains.copy() for gains in scorer.flip_gains(support)]
-    for mode, gains in enumerate(result):
-        for index in np.flatnonzero(gains > -10).tolist():
-            neighbour = support.flipped(mode, [index])
-            if neighbour in scorer.scores:
-                gains[index] = scorer.scores[neighbour] - scorer.scores[support]
-            elif not scorer.admits(neighbour):
-                gains[index] = -np.inf
-    return result
-
-
-def _needs_higher_rank(scorer: Scorer, top: int) -> bool:
-    if top >= scorer.settings.highest_rank or scorer.work > _MAX_WORK:
-        return False
-    below = max(score for support, score in scorer.scores.items() if support.rank < top)
-    return scorer.scores[_best(scorer)] > below + _DECISIVE
-
-
-def explore(scorer: Scorer, draws: np.random.Generator) -> Posterior:
-    """Search from the supports scored so far, and average over those that the walk visits.
-
-    Each visit contributes every index's probability given the others, which is far less noisy
-    than counting. The same probabilities say what share of the total evidence a support holds.
-    """
-    ranks = list(scorer.settings.ranks)
-    climb(scorer, ranks)
-    while _needs_higher_rank(scorer, ranks[-1]):
-        ranks.append(ranks[-1] + 1)
-        # A further component may need rows and columns that no single flip would bring in.
-        roomy = [s for s in _with_signal(scorer) if scorer.admits(s._replace(rank=ranks[-1]))]
-        if widest := max(roomy, key=lambda support: math.prod(support.sizes), default=None):
-            scorer.score_from(Support.of(widest.indices, ranks[-1]), widest)
-        climb(scorer, ranks)
-    visits = _walk(scorer, _best(scorer), ranks, draws)
-    total = visits.total()
-    at_rank = Counter(support.rank for support in visits.elements())
-    inclusion = [np.zeros(len(live)) for live in scorer.live]
-    log_evidence = 0.0
-    for support, count in visits.items():
-        log_share = math.log(at_rank[support.rank] / total)
-        for mode, gains in enumerate(_conditional_gains(scorer, support)):
-            inside = support.mask(mode, len(gains))
-            inclusion[mode] += count / total * np.exp(_log_sigmoid(np.where(inside, -gains, gains)))
-            log_share += _log_sigmoid(-np.minimum(gains, 5)).sum()
-        log_evidence += count / total * (scorer.scores[support] - log_share)
-    visited = among_visited(scorer)
-    return Posterior(visited.best, inclusion, max(log_evidence, visited.log_evidence))
-
-
-def among_visited(scorer: Scorer) -> Posterior:
-    """The posterior if the supports scored so far were the only ones."""
-    found = _with_signal(scorer)
-    log_evidence = float(np.logaddexp.reduce(list(found.values())))
-    inclusion = [
-        np.sum(
-            [
-                math.exp(score - log_evidence) * s.mask(mode, len(live))
-                for s, score in found.items()
-            ],
-            0,
+def guess_from(fits: list[Fit], data: Data, n_factors: int) -> Guess:
+    """Fits in the user's units, for these standardised data."""
+    scaling, covariates, guesses = data.scaling, data.covariate_scaling, []
+    for fit in fits:
+        outputs, factors = fit.family.n_outputs, []
+        for mode in active_modes(scaling.live.shape)[:n_factors]:
+            own, scale = fit.factors[mode], scaling.scales[mode]
+            own = own.reshape(outputs, *own.shape[-2:])
+            factors.append(
+                np.pad(own, [(0, 0), (0, len(scale) - own.shape[1]), (0, 0)]) * scale[:, None]
+            )
+        slopes, center = (
+            fit.covariate_coef.reshape(outputs, -1),
+            scaling.center[*map(slice, fit.center.shape)],
         )
-        for mode, live in enumerate(scorer.live)
-    ]
-    return Posterior(_best(scorer), inclusion, log_evidence)
+        level = (
+            fit.intercept
+            + fit.coef.reshape(outputs, -1) @ center.ravel()
+            + slopes @ covariates.center
+        )
+        parameters = parameters_of(fit.family)
+        guesses.append(
+            Guess(tuple(factors), np.c_[level, slopes * covariates.scales[0]], parameters)
+        )
+    return stack(guesses)
 
 
-def _median_model(scorer: Scorer, posterior: Posterior) -> Support:
-    """The indices that are more likely in than out, at their best rank.
-
-    Near-copies of a column can share its probability so that none passes one half. The most
-    probable support is taken instead whenever the median one is decisively worse.
-    """
-    best = posterior.best
-    indices = tuple(frozenset(np.flatnonzero(p > 0.5).tolist()) for p in posterior.inclusion)
-    ranks = [rank for rank in scorer.settings.ranks if rank < best.rank] + [best.rank]
-    options = [support for rank in ranks if (support := Support.of(indices, rank)).rank]
-    median = max(options, key=lambda support: scorer.score_from(support, best), default=best)
-    return median if scorer.score_from(median, best) > scorer.scores[best] - _DECISIVE else best
-
-
-def weigh(
-    scorer: Scorer, supports: list[Support], starts: list[Params], draws: np.random.Generator | None
-) -> tuple[np.ndarray, Finding]:
-    """Score the paths' supports, rank after rank; with ``draws``, search beyond them too.
-
-    Returns minus each one's log odds against the empty model, and the conclusion.
-    """
-    empty = Support.of((frozenset(),) * len(scorer.live), 0)
-    null_score = scorer.score(
-        empty, starts[-1]._replace(fixed=jax.device_get(scorer.problem.null.fixed))
+def _started(
+    data: Data, samples: Samples, prior: Prior, guess: Guess, seed: int
+) -> tuple[Target, Chain]:
+    weights, device = data.likelihood.weights, devices_for()[0]
+    groups, order = (
+        None if v is None else per_sample(v, len(weights)) for v in (samples.groups, samples.order)
     )
-    length = len(supports) // len(scorer.settings.ranks)
-    runs = [slice(first, first + length) for first in range(0, len(supports), length)]
-    scores = null_score - np.concatenate(
-        [score_path(scorer, supports[run], starts[run]) for run in runs]
+    keys = np.random.default_rng(seed).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+    sizes = [data.X.shape[mode] for mode in active_modes(data.X.shape[:-1])]
+    target, chains = _begin(data, effects_of(groups, order, weights), prior, keys, guess)
+    target = target._replace(X=data.X.reshape(*sizes, len(weights)))
+    return jax.device_put(target, device, may_alias=True), jax.device_get(chains)
+
+
+def _advanced(target: Target, chains: Chain, phase: Phase) -> tuple[Chain, Trace, np.ndarray]:
+    """A thread for each chain on a CPU, and one batch on an accelerator."""
+    phase = warmup.as_arrays(phase)
+    if devices_for(target.X)[0].platform != "cpu":
+        return jax.device_get(_all_chains(target, chains, phase))
+    each = [jax.tree.map(lambda leaf, i=i: leaf[i], chains) for i in range(len(chains.loss))]
+
+    def run(chain: Chain) -> Any:
+        return jax.device_get(_one_chain(target, chain, phase))
+
+    return stack(list(in_threads(run, each, first_alone=False, data=target.X)))
+
+
+def compile_ahead(data: Data, samples: Samples, prior: Prior, width: int) -> None:
+    """Have the sampler's programs compiled, so that this can overlap with other work."""
+    family, outputs = samples.family, samples.family.n_outputs
+    modes = active_modes(data.X.shape[:-1])[: len(prior.expected)]
+    guess = Guess(
+        tuple(np.zeros((GUESSES, outputs, data.X.shape[mode], width)) for mode in modes),
+        np.zeros((GUESSES, outputs, len(data.likelihood.covariates))),
+        np.zeros((GUESSES, len(parameters_of(family)))),
     )
-    if draws is not None:
-        score_strongest_cells(scorer)
-    if not _with_signal(scorer):
-        return scores, Finding(empty, [np.zeros(len(live)) for live in scorer.live], 0.0)
-    posterior = among_visited(scorer) if draws is None else explore(scorer, draws)
-    signal = math.exp(_log_sigmoid(np.asarray(posterior.log_evidence - null_score)))
-    support = (
-        empty
-        if signal <= 0.5
-        else posterior.best
-        if draws is None
-        else _median_model(scorer, posterior)
+    target, chains = _started(data, samples, prior, guess, 0)
+    if devices_for(target.X)[0].platform == "cpu":
+        _advanced(target, jax.tree.map(lambda leaf: leaf[:1], chains), Phase(0))
+
+
+def _operations(target: Target) -> float:
+    """A rough count for one sweep of every chain. Unlike a clock, it gives the same answer twice."""
+    (modes, size), n, outputs = target.live.shape, target.X.shape[-1], len(target.unit)
+    room = target.log_sizes.shape[1]
+    side = room * target.width + len(target.fixed)
+    by_sample = side**2 / 4 + 400 * (1 + len(target.effects)) + target.X.size / n * target.width / 2
+    step = outputs * (
+        n * by_sample + side**2 * target.width * (8 + room / 2) + 4 * n * size * target.width
     )
-    return scores, Finding(
-        support, [np.minimum(signal * p, 1) for p in posterior.inclusion], signal
+    return CHAINS * modes * (_OVERHEAD + step)
+
+
+def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Effort) -> Sampled:
+    """Warm the chains up, and run them in rounds until they are precise or the budget is spent."""
+    target, chains = _started(data, samples, prior, guess, effort.seed)
+    on_host = jax.device_get(target._replace(X=None))
+    affordable = int(_BUDGET * PRECISION / effort.precision / _operations(target))
+    warm = int(np.clip(affordable, *_WARMUP))
+    length = int(np.clip(affordable - warm, _WARMUP[0], _ROUND))
+    limit = max(affordable - warm, length)
+    is_long = limit * _operations(target) > _BUDGET / 4 and worker_count() > 1
+    traces, etas, taken = [], [], 0
+    with progress_bar(
+        100, "sampling", effort.progress if is_long or effort.progress else False
+    ) as tell:
+        for phase in warmup.phases(warm):
+            phase = phase._replace(support=phase.support and effort.support)
+            chains = warmup.regrouped(on_host, _advanced(target, chains, phase)[0], phase)
+        shown = 0
+        while True:
+            chains, trace, eta = _advanced(target, chains, Phase(length, effort.support))
+            traces.append(jax.tree.map(lambda leaf: leaf[:, :length], trace))
+            etas.append(eta.mean(0) / length)
+            taken, late = (
+                taken + length,
+                slice(len(traces) // 4 if length < _ROUND else len(traces) // 12, None),
+            )
+            active, loss = (
+                np.concatenate(x, 1)
+                for x in zip(*((t.states.active, t.loss) for t in traces[late]), strict=True)
+            )
+            error = diagnostics.monte_carlo_error(collect.included_in(active))
+            agree = diagnostics.converged(error, diagnostics.r_hat(loss))
+            if (agree and error <= effort.precision) or taken >= limit * (1 if agree else 3):
+                break
+            done = math.floor(
+                100 * min(max(taken / limit, (effort.precision / max(error, 1e-9)) ** 2), 1)
+            )
+            tell(max(done - shown, 0))
+            shown = max(done, shown)
+    trace = jax.tree.map(lambda *leaves: np.concatenate(leaves, 1), *traces[late])
+    fitted = jax.device_get(
+        fitted_at(target, trace.states.parameters.mean((0, 1)), np.mean(etas[late], 0))
     )
+    posterior = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family)
+    return Sampled(replace(posterior, names=samples.names), target, fitted)

@@ -7,18 +7,25 @@ import jax
 import numpy as np
 
 from jaxpmr._support import STATIC
+from jaxpmr.bayes import remarks, sets
+from jaxpmr.bayes.results import Posterior
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.fitting.summary import support_lines
 from jaxpmr.selection.cross_validation import CrossValidation
+
+_LIKELY = 0.75  # probability of a signal, above which an empty selection is not called "no signal"
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Selection(Fit):
-    """The chosen model, as a :class:`Fit` of NumPy arrays, and how it was chosen.
+    """The chosen model, as a :class:`Fit` of NumPy arrays, and how sure the choice is.
 
-    ``rank`` is 0 if nothing was selected. After an evidence search, ``lam`` is the strength on the
-    paths whose support is nearest to the chosen one.
+    By default the selection is every index that matters more likely than not, and ``coef`` is the
+    model on it that predicts most like the posterior. Where near-copies share a mode's probability
+    so that none passes one half, that mode selects nothing, ``coef`` is zero, and the credible sets
+    hold the finding. ``rank`` is 0 whenever ``coef`` is zero, and ``lam`` is the strength on the
+    paths whose support is nearest.
 
     Attributes:
         criterion: What it was chosen by.
@@ -28,8 +35,11 @@ class Selection(Fit):
             shape for gamma, and 1 where the family has none.
         paths: The penalised fits that were considered, with leading axes (rank, lam).
         scores: The criterion at each of those; lower is better. For the evidence it is minus the
-            log odds against the empty model, and NaN where a support was passed over.
-        cv: Held-out losses and statuses for each fold. Cross-validation only.
+            log probability of the support, with the indices taken as independent.
+        cv: Held-out losses and statuses for each fold, if the paths were cross-validated.
+        posterior: The :class:`Posterior` that ``predict`` averages over. ``None`` if the model is a
+            point on the paths, or comes from a file of format version 1.
+        remarks: The text of ``cautions`` and of the summary's notes.
     """
 
     criterion: str = field(metadata=STATIC)
@@ -39,6 +49,8 @@ class Selection(Fit):
     paths: Path
     scores: Any
     cv: CrossValidation | None
+    posterior: Posterior | None = None
+    remarks: Any = None
 
     @property
     def row_probs(self) -> Any:
@@ -50,19 +62,113 @@ class Selection(Fit):
         """The same for the columns."""
         return self.probabilities and self.probabilities[1]
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Sentences on what the data or the chains give reason to doubt."""
+        return remarks.cautions_in(self.remarks)
+
+    @property
+    def sets(self) -> tuple[list[np.ndarray], ...]:
+        """For each mode, arrays of alike indices that each hold one that matters, with probability 0.95.
+
+        Without a posterior there are only the single indices that are that sure, if any.
+        """
+        if self.posterior is not None:
+            return self.posterior.sets
+        chances = self.probabilities or [np.zeros(0)] * len(self.supports)
+        return tuple(list(np.flatnonzero(mode >= sets.COVERAGE)[:, None]) for mode in chances)
+
+    @property
+    def row_sets(self) -> list[np.ndarray]:
+        """The credible sets of rows."""
+        return self.sets[0]
+
+    @property
+    def col_sets(self) -> list[np.ndarray]:
+        """The credible sets of columns."""
+        return self.sets[1]
+
+    def at_fdr(self, rate: float = 0.1) -> tuple[Any, ...]:
+        """A mask for each mode, with at most that expected share of indices that do not matter."""
+        if self.probabilities is None:
+            raise ValueError(f"at_fdr needs probabilities, and {self.criterion} gives none.")
+        return sets.within_fdr(self.probabilities, rate)
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """Credible intervals ``(low, high)``, each shaped like ``coef``.
+
+        They allow for the doubt about the support, so an unsure cell's reaches to zero.
+        """
+        return self._sampled("interval").interval(level)
+
+    def linear_predictor(
+        self, X: Any, *, offset: Any = None, covariates: Any = None, average: bool = True
+    ) -> Any:
+        """The posterior mean of the linear predictor. ``average=False`` uses ``coef`` alone."""
+        source: Any = self.posterior if average and self.posterior is not None else super()
+        return source.linear_predictor(X, offset=offset, covariates=covariates)
+
+    def predict(
+        self, X: Any, *, offset: Any = None, covariates: Any = None, average: bool = True
+    ) -> Any:
+        """The mean of y, averaged over the posterior. ``average=False`` uses ``coef`` alone."""
+        source: Any = self.posterior if average and self.posterior is not None else super()
+        return source.predict(X, offset=offset, covariates=covariates)
+
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.9,
+        *,
+        offset: Any = None,
+        covariates: Any = None,
+        trials: Any = None,
+    ) -> tuple[Any, Any]:
+        """``(low, high)`` between which a new y falls with that probability, noise included."""
+        posterior = self._sampled("predict_interval")
+        return posterior.predict_interval(
+            X, level, offset=offset, covariates=covariates, trials=trials
+        )
+
+    def to_arviz(self) -> Any:
+        """The posterior's draws as ArviZ's own object. Needs the ``arviz`` extra."""
+        return self._sampled("to_arviz").to_arviz()
+
+    def _sampled(self, name: str) -> Posterior:
+        if self.posterior is None:
+            raise ValueError(
+                f"{name} needs a posterior, and this model has none: it is a point on the paths, or "
+                "was saved in format version 1. Run select with its default criterion and penalty."
+            )
+        return self.posterior
+
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if np.ndim(self.status):
             return super()._summary()
-        title = f"Selection by {self.criterion}: {self.family.name}"
-        lines = []
-        if self.signal_probability is not None:
-            lines.append(("signal", f"probability {float(self.signal_probability):.2f}"))
-        if not self.rows.any():
-            return f"{title}; no signal was found, so nothing is selected", lines
-        lines = [*support_lines(self.supports, self.names, self.probabilities), *lines]
+        title, signal = (
+            f"Selection by {self.criterion}: {self.family.name}",
+            self.signal_probability,
+        )
+        lines = [] if signal is None else [("signal", f"probability {float(signal):.2f}")]
+        notes = remarks.notes_in(self.remarks) + [self._status_line()] * (
+            self.posterior is None and not self.converged
+        )
+        is_empty = not any(support.any() for support in self.supports)
+        if is_empty and (self.posterior is None or signal <= _LIKELY):
+            return f"{title}; no signal was found, so nothing is selected", lines + notes
+        if self.posterior is None:
+            lines = [*support_lines(self.supports, self.names, self.probabilities), *lines]
+            title += f", rank {int(self.rank)}, lam {float(self.lam):.4g}"
+        else:
+            lines = self.posterior.findings()
+            title += (
+                f", rank {int(self.rank)}"
+                if self.rank
+                else "; a signal is likely, but its place is unsure"
+            )
         if self.dispersion != 1:
             lines.append(("dispersion", f"{float(self.dispersion):.3g}"))
-        if not self.converged:
-            lines.append(self._status_line())
-        lam = "" if self.criterion == "evidence" else f", lam {float(self.lam):.4g}"
-        return f"{title}, rank {int(self.rank)}{lam}", lines
+        learnt = ((name, np.asarray(self.family.params[name])) for name, _ in self.family.learn)
+        return title, lines + [
+            (name, np.array2string(v, precision=4)) for name, v in learnt
+        ] + notes

@@ -1,39 +1,33 @@
-"""One call that tunes the rank and the strength, and names the rows and columns that matter."""
+"""One call that names the rows and columns that matter, and says how sure it is."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr._support import lookup
+from jaxpmr.bayes.options import DEFAULT_MAX_RANK, check_prior, for_sampling
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import as_numbers
-from jaxpmr.fitting.engine import active_modes
+from jaxpmr.fitting.cautions import warn_once, warn_unused
 from jaxpmr.fitting.memory import check_fit_memory
 from jaxpmr.fitting.options import Penalties, check_ranks
 from jaxpmr.fitting.path import DEFAULT_TOL, check_grid
 from jaxpmr.fitting.request import make_request
-from jaxpmr.fitting.results import ConvergenceWarning, Path, retyped
 from jaxpmr.fitting.samples import Samples, check_samples
 from jaxpmr.models.factored import max_rank_of
-from jaxpmr.models.problem import Params
-from jaxpmr.selection import evidence
-from jaxpmr.selection.candidates import FLOAT, Settings
-from jaxpmr.selection.criteria import CRITERIA, information
-from jaxpmr.selection.cross_validation import RULES, CrossValidation, cross_validate_paths
+from jaxpmr.penalties import as_penalty
+from jaxpmr.selection.candidates import FLOAT, PathFitter
+from jaxpmr.selection.choice import Choice, by_evidence, on_the_paths
+from jaxpmr.selection.criteria import CRITERIA
+from jaxpmr.selection.cross_validation import RULES
+from jaxpmr.selection.evidence import PRECISION, Effort
 from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.host import on_host
 from jaxpmr.selection.results import Selection
-from jaxpmr.selection.scorer import Scorer
-from jaxpmr.selection.supports import Support
-from jaxpmr.solvers.driver import Status
 
-_DEFAULT_MAX_RANK = 3
-_HIGHEST_RANK = 8  # to which the evidence search may grow by itself
-SEED_TOL = 1e-3  # enough for paths that only propose supports
+_SEED_TOL = 1e-3  # enough for paths that only start chains
 
 
 @on_host
@@ -44,204 +38,177 @@ def select(
     *,
     criterion: str = "evidence",
     ranks: int | Sequence[int] | None = None,
+    expected: Any = None,
+    precision: float | None = None,
+    groups: Any = None,
+    order: Any = None,
     n_lams: int = 20,
     lams: Any = None,
     penalty: Penalties = "adaptive_group_lasso",
     solver: Any = "auto",
     relax: bool | None = None,
     folds: Any = 5,
-    groups: Any = None,
     rule: str = "min",
     weights: Any = None,
+    weight_kind: str | None = None,
     offset: Any = None,
     covariates: Any = None,
     trials: Any = None,
+    missing: str | None = None,
     standardize: bool = True,
     key: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
+    progress: bool | None = None,
     row_names: Sequence[Any] | None = None,
     col_names: Sequence[Any] | None = None,
 ) -> Selection:
     """Find the rows and columns that matter, and fit the model on them.
 
-    It computes in float64 on the CPU and returns NumPy arrays. Keywords that are not listed here
-    are those of :func:`fit` and :func:`path`.
+    It computes in float64 and returns NumPy arrays. Keywords that are not listed here are those of
+    :func:`fit` and :func:`path`.
 
     >>> draws = np.random.default_rng(0)
-    >>> X = draws.normal(size=(200, 4, 3))
-    >>> select(X, X[:, 1, 2] + draws.normal(size=200)).cols.tolist()
-    [False, False, True]
+    >>> X = draws.normal(size=(100, 6, 4))
+    >>> select(X, X[:, 1, 2] + draws.normal(size=100)).cols.tolist()
+    [False, False, True, False]
 
     Args:
-        criterion: ``"evidence"`` searches the supports by marginal likelihood, and gives inclusion
-            probabilities. ``"aic"``, ``"bic"``, ``"ebic"`` and ``"cv"`` choose a point on the paths.
-        ranks: The ranks to try. By default 1 to 3, and the evidence search goes on up to 8 while
-            the data clearly ask for more.
-        relax: Refit the chosen support without the penalty's shrinkage. It is the default for the
-            evidence, unless the penalty is a constraint. Without it, the evidence also chooses
-            a point on the paths.
-        folds: For ``"cv"``: a count (stratified if y holds classes), a fold label for each sample,
-            (train, test) index pairs, or a scikit-learn splitter.
-        groups: A label for each sample. Samples that share one stay in the same fold.
+        criterion: ``"evidence"`` samples the posterior, which gives probabilities, sets and
+            intervals. ``"aic"``, ``"bic"``, ``"ebic"`` and ``"cv"`` choose a point on the paths.
+        ranks: The ranks to try. By default 1 to 3, and the evidence goes on to 8 if the data
+            clearly ask for more.
+        expected: How many indices you expect to matter, if any do: one number, or one for each
+            mode, such as ``(3, None)``. By default about a fifth, loosely.
+        precision: The Monte Carlo error of a probability at which the chains stop; 0.015 by
+            default. A budget of work, in inverse proportion to it, may stop them sooner.
+        groups: A label for each sample's lot. Each lot gets an effect of its own, and folds keep
+            lots whole.
+        order: A sortable value for each sample, such as its time. The model then allows for drift,
+            and folds are blocks in time.
+        penalty: With any but the default, the result is a point on that penalty's paths. The
+            evidence takes the likeliest support among those that cross-validate about best.
+        relax: Whether to refit the chosen support without the penalty's shrinkage. By default only
+            the evidence does, with the default penalty.
+        folds: For cross-validation: a count (stratified if y holds classes), a fold label for each
+            sample, (train, test) index pairs, or a scikit-learn splitter.
         rule: For ``"cv"``: ``"min"``, or ``"1se"`` for the simplest model within one standard error.
-        key: A JAX key or a seed, for the folds and the search.
+        weight_kind: ``"counts"`` of identical samples, or ``"sampling"`` weights, which add no
+            certainty. By default whole numbers are counts.
+        key: A JAX key or a seed, for the chains and the folds.
+        progress: Show a progress bar. By default a long run does, in a terminal and in Jupyter.
     """
-    samples = check_samples(X, y, family, weights, offset, covariates, trials, row_names, col_names)
-    samples = replace(samples, X=as_numbers("X", samples.X))
-    limit = max_rank_of(samples.shape)
-    tried = check_ranks(ranks, min(_DEFAULT_MAX_RANK, limit))
-    plan, request = make_request(
+    named = (weights, offset, covariates, trials, row_names, col_names)
+    samples = check_samples(X, y, family, *named, groups=groups, order=order, missing=missing)
+    samples, said = for_sampling(replace(samples, X=as_numbers("X", samples.X)), weight_kind)
+    result = select_among(
         samples,
-        FLOAT,
-        rank=tried[-1],
-        lam=1.0,
-        default_tol=SEED_TOL if criterion == "evidence" and relax is not False else DEFAULT_TOL,
+        said,
+        criterion=criterion,
+        ranks=ranks,
+        expected=expected,
+        precision=precision,
+        n_lams=n_lams,
+        lams=lams,
         penalty=penalty,
         solver=solver,
+        relax=relax,
+        folds=folds,
+        rule=rule,
+        standardize=standardize,
+        key=key,
         tol=tol,
         max_iter=max_iter,
+        progress=progress,
     )
-    highest = min(limit, _HIGHEST_RANK) if ranks is None else tried[-1]
-    settings = Settings(plan, request, tried, standardize, highest)
-    grid = check_grid(n_lams, lams, FLOAT)
-    return select_with(settings, samples, grid, criterion, relax, folds, groups, rule, key)
+    warn_once(result.cautions)
+    return result
 
 
-def select_with(
-    settings: Settings,
+def select_among(
     samples: Samples,
-    grid: np.ndarray,
+    said: list[tuple[str, str]],
+    model: Any = None,
+    *,
     criterion: str = "evidence",
+    ranks: Any = None,
+    expected: Any = None,
+    precision: float | None = None,
+    n_lams: int = 20,
+    lams: Any = None,
+    penalty: Penalties = "adaptive_group_lasso",
     relax: bool | None = None,
     folds: Any = 5,
-    groups: Any = None,
     rule: str = "min",
+    standardize: bool = True,
     key: Any = None,
+    progress: bool | None = None,
+    **solving: Any,
 ) -> Selection:
-    """:func:`select` after its checks, for any model."""
+    """:func:`select` on checked samples, with remarks on them. ``model`` may be one of one factor."""
     lookup("criterion", criterion, dict.fromkeys(["evidence", *CRITERIA, "cv"]))
     lookup("rule", rule, dict.fromkeys(RULES))
-    _check_size(settings, samples, len(grid))
-    if relax is None:
-        relax = criterion == "evidence" and not _is_constrained(settings, samples)
-    draws = generator_of(key)
-    splits = make_folds(samples, folds, groups, draws) if criterion == "cv" else []
+    if precision is not None and not 0 < precision <= 0.5:
+        raise ValueError(f"precision must be above 0 and at most 0.5, not {precision}.")
+    is_evidence, is_default = criterion == "evidence", _is_default(penalty)
+    relax = is_evidence and is_default if relax is None else relax
+    validates = criterion == "cv" or (is_evidence and not is_default)
+    tried = check_ranks(ranks, min(DEFAULT_MAX_RANK, max_rank_of(samples.shape)))
+    tol = _SEED_TOL if is_evidence and is_default and relax else DEFAULT_TOL
+    static, traced = make_request(
+        samples, FLOAT, rank=tried[-1], lam=1.0, default_tol=tol, penalty=penalty, **solving
+    )
+    prior = check_prior(samples.shape, tried, expected, FLOAT)
+    if model is not None:
+        static, prior = replace(static, model=model), prior._replace(expected=prior.expected[:1])
+    grid = check_grid(n_lams, lams, FLOAT)
+    check_fit_memory(samples.X, tried[-1] * samples.family.n_outputs, len(grid) * len(tried), 8)
 
-    data = settings.prepare(samples)
-    paths, params = settings.paths(data, np.tile(grid, (len(settings.ranks), 1)))
-    paths = replace(paths, names=samples.names)
-    cv = None
-    if splits:
-        del data  # so that only one standardised copy of X exists at a time
-        cv = cross_validate_paths(settings, samples, splits, paths.lam)
-        data = settings.prepare(samples)
-    _report_failures(paths, cv)
-
-    scorer = Scorer.of(settings, samples, data)
-    points = list(np.ndindex(paths.status.shape))
-    starts = [Params(tuple(f[p] for f in params.factors), params.fixed[p]) for p in points]
-    supports = [
-        Support.of_params(start, int(paths.rank[p]))
-        for start, p in zip(starts, points, strict=True)
-    ]
-    finding = None
-    if criterion == "evidence":
-        scores, finding = evidence.weigh(scorer, supports, starts, draws if relax else None)
-        chosen = _nearest(finding.support, supports, paths.lam.ravel())
-    elif cv is not None:
-        counts = [scorer.problem.model.n_parameters(s.sizes, s.rank) for s in supports]
-        scores, chosen = cv.mean, cv.choose(rule, np.array(counts))
-    else:
-        pairs = zip(supports, paths.loss.ravel().tolist(), strict=True)
-        scores = np.array([information(criterion, scorer, *pair) for pair in pairs])
-        chosen = int(scores.argmin())
-        if not np.isfinite(scores[chosen]):
-            raise ValueError(
-                "Every model on the grid is saturated; use larger lams, or the automatic grid."
-            )
-
-    support = supports[chosen] if finding is None else finding.support
-    fit = paths[points[chosen]]
-    count = scorer.problem.model.n_parameters(support.sizes, support.rank)
-    dispersion = scorer.noise.estimate(fit.loss, count + len(scorer.problem.null.fixed))
-    rank = int(fit.rank) if support.rank and not relax else support.rank
-    if relax or (rank == 0 and fit.rows.any()):
-        fit, dispersion = scorer.final_fit(support, starts[chosen], fit.lam)
-    return retyped(
-        fit,
-        Selection,
-        factors=tuple(
-            factor[..., : settings.plan.model.width(samples.shape, rank)] for factor in fit.factors
+    sampling = "it is for criterion='evidence'"
+    unused = {
+        "expected": (expected is not None and not is_evidence, sampling),
+        "precision": (precision is not None and not is_evidence, sampling),
+        "progress": (progress and not (is_evidence or relax), sampling),
+        "folds": (
+            not (isinstance(folds, int) and folds == 5) and not validates,
+            "it is for criterion='cv'",
         ),
-        rank=np.int64(rank),
-        names=samples.names,
-        criterion=criterion,
-        probabilities=finding and _for_each_mode(finding, fit.supports),
-        signal_probability=finding and np.float64(finding.signal_probability),
-        dispersion=np.float64(dispersion),
-        paths=paths,
-        scores=np.reshape(scores, paths.status.shape),
-        cv=cv,
-    )
-
-
-def _is_constrained(settings: Settings, samples: Samples) -> bool:
-    """Whether a penalty forbids some values, which a refit without it would not respect."""
-    for penalty, size in zip(settings.request.penalties, samples.shape, strict=True):
-        if penalty.constrains:
-            return True
-        if penalty.may_constrain:  # then a prox with a step of zero would move something
-            probe = jnp.asarray(100 * np.random.default_rng(0).normal(size=(size, 2)))
-            params = {**penalty.params, **({"weights": 1.0} if penalty.adaptive else {})}
-            if not np.allclose(penalty.prox(probe, 1.0, 0.0, **params), probe):
-                return True
-    return False
-
-
-def _check_size(settings: Settings, samples: Samples, n_lams: int) -> None:
-    plan, total = settings.plan, samples.weights.sum()
-    check_fit_memory(
-        samples.X, plan.max_rank * plan.model.n_outputs, n_lams * len(settings.ranks), 8
-    )
-    if total <= 2 + samples.covariates.shape[1]:
-        raise ValueError(
-            f"There are too few samples to select from: their weights sum to {total:g}. "
-            "Weights count samples, so do not normalise them to 1."
+        "rule": (rule != "min" and criterion != "cv", "it is for criterion='cv'"),
+        "key": (
+            key is not None and criterion in CRITERIA and not relax,
+            f"{criterion} draws nothing at random",
+        ),
+        "n_lams": (lams is not None and n_lams != 20, "lams is the grid"),
+    }
+    for name in ("groups", "order"):
+        reason = (
+            f"{criterion} takes the samples to be independent; use criterion='evidence' or 'cv'"
         )
+        unused[name] = (getattr(samples, name) is not None and criterion in CRITERIA, reason)
+    for name, (is_unused, reason) in unused.items():
+        if is_unused:
+            warn_unused(name, reason)
 
-
-def _for_each_mode(
-    finding: evidence.Finding, supports: tuple[np.ndarray, ...]
-) -> tuple[np.ndarray, ...]:
-    """The inclusion probabilities. A mode without a factor of its own matters if anything does."""
-    modes = active_modes(tuple(map(len, supports)))
-    known = dict(zip(modes, finding.inclusion, strict=False))
-    return tuple(
-        known.get(m, np.full(len(s), finding.signal_probability)) for m, s in enumerate(supports)
+    draws = generator_of(key)
+    splits = make_folds(samples, folds, None, draws) if validates else []
+    pads_modes = is_default and is_evidence and relax and model is None
+    fitter = PathFitter(static, traced, tried, standardize, pads_modes)
+    effort = Effort(int(draws.integers(2**62)), precision or PRECISION, progress)
+    choice = Choice(
+        criterion, fitter, np.tile(grid, (len(tried), 1)), splits, rule, relax, prior, effort
     )
+    if is_evidence and is_default and relax:
+        return by_evidence(choice, samples, said, may_grow=ranks is None and model is None)
+    return on_the_paths(choice, samples, said)
 
 
-def _nearest(target: Support, supports: list[Support], lams: np.ndarray) -> int:
-    """The point of the paths whose support, then rank, is nearest; of those, the least shrunken."""
-
-    def distance(i: int) -> tuple[int, int, float]:
-        apart = sum(len(a ^ b) for a, b in zip(target.indices, supports[i].indices, strict=True))
-        return apart, abs(target.rank - supports[i].rank), lams[i]
-
-    return min(range(len(supports)), key=distance)
-
-
-def _report_failures(paths: Path, cv: CrossValidation | None) -> None:
-    if (paths.status == Status.NON_FINITE).all():
-        raise FloatingPointError(f"Every fit {Status.NON_FINITE.message}.")
-    status = np.concatenate([paths.status.ravel(), [] if cv is None else cv.status.ravel()])
-    if status.any():
-        worst = Status(int(status.max()))
-        warnings.warn(
-            f"{np.count_nonzero(status)} of {status.size} fits did not converge; one "
-            f"{worst.message}. "
-            "See .paths.status" + ("." if cv is None else " and .cv.status."),
-            ConvergenceWarning,
-            stacklevel=5,
-        )
+def _is_default(penalty: Penalties) -> bool:
+    """Whether each mode has the paper's penalty, which the posterior's prior stands in for."""
+    default = as_penalty("adaptive_group_lasso")
+    given: Any = penalty if isinstance(penalty, list | tuple) else [penalty]
+    return all(
+        one is not None
+        and replace(as_penalty(one), params={}) == replace(default, params={})
+        and repr(as_penalty(one).params) == repr(default.params)
+        for one in given
+    )

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.bayes.options import for_sampling
 from jaxpmr.families import Family
-from jaxpmr.fitting.path import DEFAULT_TOL, check_grid
-from jaxpmr.fitting.request import make_request
+from jaxpmr.fitting.cautions import warn_once
 from jaxpmr.fitting.samples import Samples
+from jaxpmr.fitting.training import labelled
 from jaxpmr.models.grouped import Grouped
-from jaxpmr.selection.candidates import FLOAT, Settings
 from jaxpmr.selection.host import SAMPLE_KEYWORDS, on_host, samples_of
 from jaxpmr.selection.results import Selection
-from jaxpmr.selection.select import SEED_TOL, select, select_with
+from jaxpmr.selection.select import select, select_among
 
 
 def structured_lasso(
@@ -49,36 +49,32 @@ def _in_sequence(samples: Samples, options: dict[str, Any], first: int) -> Selec
             "The sequential rivals need a matrix predictor and a response without classes."
         )
     options = {name: value for name, value in options.items() if name not in SAMPLE_KEYWORDS}
-    opening = _select_groups(samples, first, **options)
-    if not opening.rows.any():
-        return opening
-    # Zeroing the dropped groups freezes them, and keeps the shape and so the compilation.
-    kept = np.expand_dims(opening.supports[first], 1 - first)
-    closing = _select_groups(replace(samples, X=samples.X * kept), 1 - first, **options)
-    if opening.probabilities is None or closing.probabilities is None:
-        return closing
-    by_mode = {first: opening.probabilities[first], 1 - first: closing.probabilities[1 - first]}
-    return replace(closing, probabilities=(by_mode[0], by_mode[1]))
+    samples, said = for_sampling(samples, options.pop("weight_kind", None))
+    found = _select_groups(samples, said, first, options)
+    if found.rank:
+        # Zeroing the dropped groups freezes them, and keeps the shape and so the compilation.
+        opening, kept = found, np.expand_dims(found.supports[first], 1 - first)
+        found = _select_groups(replace(samples, X=samples.X * kept), said, 1 - first, options)
+        if opening.probabilities is not None and found.probabilities is not None:
+            chances = {
+                first: opening.probabilities[first],
+                1 - first: found.probabilities[1 - first],
+            }
+            found = replace(found, probabilities=(chances[0], chances[1]))
+    warn_once(found.cautions)
+    return labelled(replace(found, paths=labelled(found.paths, samples)), samples)
 
 
-def _select_groups(
-    samples: Samples, mode: int, n_lams: int = 20, standardize: bool = True, **options: Any
-) -> Selection:
+def _select_groups(samples: Samples, said: Any, mode: int, options: dict[str, Any]) -> Selection:
     """The ordinary adaptive group lasso, whose groups are the indices of one mode."""
     if mode == 1:
         samples = replace(samples, X=samples.X.swapaxes(1, 2), names=samples.names[::-1])
-    tol = SEED_TOL if options.get("criterion", "evidence") == "evidence" else DEFAULT_TOL
-    plan, request = make_request(samples, FLOAT, rank=1, lam=1.0, default_tol=tol)
-    settings = Settings(
-        replace(plan, model=Grouped(group_size=samples.shape[1])), request, (1,), standardize, 1
-    )
-    chosen = select_with(settings, samples, check_grid(n_lams, None, FLOAT), **options)
+    chosen = select_among(samples, said, Grouped(group_size=samples.shape[1]), ranks=1, **options)
+    chosen = replace(chosen, posterior=None, rank=np.minimum(chosen.rank, 1))
     return chosen if mode == 0 else replace(_transposed(chosen), paths=_transposed(chosen.paths))
 
 
 def _transposed(fit: Any) -> Any:
-    modes = ["factors", "supports", "names"] + ["probabilities"] * bool(
-        getattr(fit, "probabilities", None)
-    )
+    modes = ["factors", "supports"] + ["probabilities"] * bool(getattr(fit, "probabilities", None))
     swapped = {name: getattr(fit, name)[::-1] for name in modes}
     return replace(fit, coef=fit.coef.mT, center=fit.center.mT, **swapped)

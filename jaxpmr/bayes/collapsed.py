@@ -1,0 +1,121 @@
+"""Draw the support and the coefficients of a linear model with normal noise and a normal prior.
+
+The coefficients are integrated out while the support moves. Everything is read off one matrix, the
+precision with the active blocks *swept* (Goodnight, 1979), so nothing is factorised.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _inverse(matrix: Array) -> Array:
+    """Of small definite matrices (outputs, width, width), by Gauss-Jordan elimination."""
+    index = jnp.arange(matrix.shape[-1])
+
+    def eliminate(k: Array, matrix: Array) -> Array:
+        line, here = matrix[:, k], index == k
+        edge = jnp.where(here, -1, line)
+        rest = jnp.where(here | here[:, None], 0, matrix)
+        return rest - edge[:, None] * edge[..., None] / line[:, k, None, None]
+
+    return -lax.fori_loop(0, len(index), eliminate, matrix, unroll=len(index) <= 4)
+
+
+def _sweep(table: Array, block: Array, width: int) -> Array:
+    """Bring one block into the model, or take it out. ``table`` is (outputs, size, size + 2)."""
+    size, first = table.shape[1], block * width
+    lines = lax.dynamic_slice_in_dim(table, first, width, 1)
+    corner = lax.dynamic_slice_in_dim(lines, first, width, 2)
+    pivot = _inverse(corner)
+    place = jnp.arange(size + 2) - first
+    inside = (place >= 0) & (place < width)
+    unit = -jnp.sign(corner[:, :1, :1]) * (place == jnp.arange(width)[:, None])
+    edge = jnp.where(inside, unit, lines)
+    scaled = sum(pivot[:, :, k, None] * edge[:, None, k] for k in range(width))
+    rest = jnp.where(inside | inside[:size, None], 0, table)
+    return rest - sum(edge[:, k, :size, None] * scaled[:, None, k] for k in range(width))
+
+
+def _gains(table: Array, moves: Array, width: int) -> Array:
+    """The change of the log marginal likelihood from toggling each pair of blocks in ``moves``.
+
+    A pair that names one block twice toggles it once.
+    """
+    index = (moves[:, None] * width + jnp.arange(width)[:, None]).reshape(2 * width, -1)
+    columns = jnp.concatenate([index, jnp.full_like(index[:1], table.shape[1])])
+    flat = index[:, None] * table.shape[2] + columns
+    small = table.reshape(len(table), -1).at[:, flat].get(mode="promise_in_bounds")
+    unused = (jnp.arange(2 * width) >= width)[:, None, None] & (moves[0] == moves[1])
+    small = jnp.where(
+        unused, jnp.eye(2 * width, 2 * width + 1, dtype=table.dtype)[..., None], small
+    )
+    gain = jnp.zeros((), table.dtype)
+    for _ in range(2 * width):  # Gaussian elimination, with the right side as a last column
+        pivot, line = small[:, 0, 0], small[:, 0, 1:]
+        gain += line[:, -1] ** 2 / pivot - jnp.log(abs(pivot))
+        small = small[:, 1:, 1:] - small[:, 1:, :1] * line[:, None] / pivot[:, None, None]
+    return 0.5 * gain.sum(0)
+
+
+def _partners(gram: Array, count: int, width: int, uniform: Array) -> Array:
+    """For each index another one to trade places with; most often a near-copy."""
+    blocks = gram[:, : count * width, : count * width].reshape(-1, count, width, count, width)
+    inner = sum(blocks[:, :, k, :, k] for k in range(width)).sum(0)
+    sizes = jnp.sqrt(jnp.diagonal(inner))
+    likeness = abs(inner) / jnp.maximum(sizes * sizes[:, None], jnp.finfo(gram.dtype).tiny)
+    odds = jnp.where(jnp.eye(count, dtype=bool) | (sizes == 0), 0, 1 / (1.1 - likeness))
+    below = odds @ jnp.triu(jnp.ones((count, count), gram.dtype))
+    return jnp.minimum((below < uniform[:, None] * below[:, -1:]).sum(1), count - 1)
+
+
+def draw(
+    products: Array, active: Array, movable: Array, log_sizes: Array, uniforms: Array, width: int
+) -> tuple[Array, Array]:
+    """Try to flip each index and to swap it with another, in random order; then draw coefficients.
+
+    The kernel is reversible. Most moves are refused, so all are weighed at once and the scan jumps
+    to the next that is accepted.
+
+    Args:
+        products: (outputs, size, size + 2): ``D'D``, ``D'z``, and ``D'z`` plus normal noise whose
+            covariance is the precision. Blocks beyond those of ``active`` are always in the model.
+        active: The indices that are in the model now.
+        movable: Those that may change.
+        log_sizes: The log prior of a support of each size.
+        uniforms: (5, indices).
+        width: Coefficients in a block.
+
+    Returns:
+        The new support, and coefficients (outputs, size).
+    """
+    count, size = len(active), products.shape[1]
+    # The second term keeps the precision definite where rounding would not.
+    ridge = 1 + 8 * jnp.finfo(products.dtype).eps * products
+    table = products + jnp.where(jnp.eye(size, size + 2, dtype=bool), ridge, 0)
+    own, blocks = jnp.arange(count), jnp.arange(size // width)
+    partners = _partners(products, count, width, uniforms[0])
+    moves = jnp.stack([jnp.tile(own, 2), jnp.concatenate([own, partners])])
+    turns, thresholds = uniforms[1:3].ravel(), jnp.log(uniforms[3:].ravel())
+    is_flip, allowed = moves[0] == moves[1], movable[moves].all(0)
+
+    def is_swept(table: Array, blocks: Array) -> Array:
+        return table[0, blocks * width, blocks * width] < 0
+
+    def advance(scan: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        table, queue, length, turn = scan
+        table = lax.fori_loop(0, length, lambda i, table: _sweep(table, queue[i], width), table)
+        inside, now = is_swept(table, moves), is_swept(table, own).sum()
+        prior = log_sizes[now + is_flip * jnp.where(inside[0], -1, 1)] - log_sizes[now]
+        accepted = _gains(table, moves, width) + prior > thresholds
+        accepted &= allowed & (turns > turn) & (is_flip | (inside[0] != inside[1]))
+        waiting = jnp.where(accepted, turns, 2)
+        chosen = jnp.argmin(waiting)
+        queue = jnp.where(blocks == 0, moves[0, chosen], moves[1, chosen])
+        return table, queue, accepted[chosen] * (2 - is_flip[chosen]), waiting[chosen]
+
+    wanted = jnp.concatenate([active, jnp.ones(len(blocks) - count, bool)])
+    queue = (jnp.cumsum(wanted) <= blocks[:, None]).sum(1)
+    start = (table, queue, wanted.sum(), -jnp.ones((), turns.dtype))
+    table = lax.while_loop(lambda scan: scan[2] > 0, advance, start)[0]
+    swept = is_swept(table, blocks)
+    return swept[:count], jnp.where(jnp.repeat(swept, width), table[:, :, -1], 0)

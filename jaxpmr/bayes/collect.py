@@ -1,0 +1,113 @@
+"""From the chains' records to a :class:`Posterior` in the user's units, in NumPy or JAX."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmr.bayes import diagnostics, sets
+from jaxpmr.bayes.chain import Trace
+from jaxpmr.bayes.draws import Draws, product
+from jaxpmr.bayes.model import FIXED_SPREAD, Target
+from jaxpmr.bayes.results import Posterior
+from jaxpmr.fitting.arrays import namespace
+from jaxpmr.fitting.engine import active_modes
+from jaxpmr.fitting.standardize import Data
+from jaxpmr.solvers.driver import Status
+
+KEPT = 250  #: draws of each chain
+
+
+def included_in(active: Any) -> Any:
+    """(chain, draw, modes, size). An index matters only if no mode is empty."""
+    return active & active.any(-1, keepdims=True).all(-2, keepdims=True)
+
+
+def _by_mode(included: Any, data: Data, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """A mode without a factor of its own matters wherever anything does."""
+    own = dict(zip(active_modes(data.X.shape[:-1]), range(included.shape[2]), strict=False))
+    signal, live = included.any((2, 3))[..., None], _live(data, shape)
+    axes = range(len(shape))
+    return tuple(
+        included[:, :, own[m], :size]
+        if m in own
+        else signal & live.any(tuple(a for a in axes if a != m))
+        for m, size in enumerate(shape)
+    )
+
+
+def _live(data: Data, shape: tuple[int, ...]) -> Any:
+    return data.scaling.live[tuple(map(slice, shape))]
+
+
+def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...]) -> Draws:
+    state, scaling, covariates = trace.states, data.scaling, data.covariate_scaling
+    xp, included = namespace(state.factors), _by_mode(included_in(trace.states.active), data, shape)
+    leading, width = state.factors[:, :, 0].shape[:3], state.factors.shape[-1]
+    own = dict(zip(active_modes(data.X.shape[:-1]), xp.moveaxis(state.factors, 2, 0), strict=False))
+    sizes = xp.exp(state.log_scales) * state.in_use
+    first = min(own)
+    own[first] = own[first] * target.unit[:, None, None] * sizes[:, :, None, None]
+    factors = []
+    for mode, size in enumerate(shape):
+        stand_in = (np.ones((1, width)) if size == 1 else np.eye(size, width)).astype(sizes.dtype)
+        factor = (
+            own[mode][..., :size, :]
+            if mode in own
+            else xp.broadcast_to(stand_in, (*leading, size, width))
+        )
+        factors.append(factor / scaling.scales[mode][:size, None])
+    fixed = target.fixed.T + FIXED_SPREAD * target.unit[:, None] * state.fixed
+    slopes = fixed[..., 1:] * covariates.live / covariates.scales[0]
+    center_eta = fixed[..., 0] * target.likelihood.family.intercept - slopes @ covariates.center
+    if sizes.dtype != np.float64:  # what rounding the centre lost
+        lost = (scaling.center_error * scaling.live)[tuple(map(slice, shape))]
+        center_eta -= product(tuple(factors)).reshape(*leading, -1) @ lost.ravel()
+    return Draws(
+        tuple(factors),
+        included,
+        center_eta,
+        slopes,
+        _ranks(trace),
+        state.dispersion,
+        state.parameters,
+        xp.exp(state.effect_shapes[..., :1]) * target.unit,
+        trace.loss,
+    )
+
+
+def _ranks(trace: Trace) -> Any:
+    """The components in use, or as many as the support can hold."""
+    xp, sizes = namespace(trace.loss), trace.states.active.sum(-1)
+    return xp.minimum(trace.states.in_use.sum(-1), sizes.prod(-1) // xp.maximum(sizes.max(-1), 1))
+
+
+def posterior_of(
+    target: Target, trace: Trace, data: Data, shape: tuple[int, ...], family: Any
+) -> Posterior:
+    """Probabilities come from every sweep, and everything else from evenly spaced ones."""
+    xp, dtype, sweeps = namespace(trace.loss), trace.loss.dtype, trace.loss.shape[1]
+    included, cells = included_in(trace.states.active), tuple(map(slice, shape))
+    probabilities = tuple(
+        mode.mean((0, 1), dtype=dtype) for mode in _by_mode(included, data, shape)
+    )
+    spaced = np.linspace(0, sweeps - 1, min(KEPT, sweeps)).round().astype(int)
+    ranks = _ranks(trace)[..., None] == np.arange(len(target.log_ranks))
+    error, ratio = diagnostics.monte_carlo_error(included), diagnostics.r_hat(trace.loss)
+    status = xp.where(
+        diagnostics.converged(error, ratio), int(Status.CONVERGED), int(Status.MAX_ITER)
+    )
+    usable = xp.isfinite(trace.loss).all() & xp.isfinite(target.unit).all()
+    return Posterior(
+        probabilities=probabilities,
+        signal_probability=included.any((2, 3)).mean(dtype=dtype),
+        rank_probs=ranks.mean((0, 1), dtype=dtype),
+        draws=_draws(target, jax.tree.map(lambda leaf: leaf[:, spaced], trace), data, shape),
+        monte_carlo_error=error.astype(dtype),
+        r_hat=ratio,
+        status=xp.where(usable, status, int(Status.NON_FINITE)).astype(np.int32)[()],
+        likeness=sets.likeness(data.X[cells], data.likelihood.weights, probabilities),
+        center=data.scaling.center[cells],
+        live=_live(data, shape),
+        family=family,
+    )

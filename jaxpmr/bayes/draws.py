@@ -1,0 +1,132 @@
+"""Draws in the user's units, and what they say about coefficients and new samples."""
+
+import functools
+import math
+import string
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpmr.families import Family
+from jaxpmr.fitting.arrays import namespace
+from jaxpmr.fitting.training import NewData
+
+_AT_ONCE = 2**22  # entries of an intermediate array
+_REPEATS = 4  # new responses for each draw
+
+
+class Draws(NamedTuple):
+    """Draws from the posterior, each with the leading axes (chain, draw).
+
+    Attributes:
+        factors: For each mode, (outputs, size, components). Only their product is identified.
+        included: For each mode, a mask of the indices that matter.
+        center_eta: The linear predictor at the typical X, (outputs,).
+        covariate_coef: (outputs, covariates).
+        rank: 0 where there is no signal.
+        dispersion: The noise level.
+        parameters: The family's learnt parameters, as ``family.unconstrained()`` gives them.
+        spreads: The standard deviation of the lot effects and of the drift, (effects, outputs).
+        loss: The negative log-likelihood.
+    """
+
+    factors: tuple[Any, ...]
+    included: tuple[Any, ...]
+    center_eta: Any
+    covariate_coef: Any
+    rank: Any
+    dispersion: Any
+    parameters: Any
+    spreads: Any
+    loss: Any
+
+    def pooled(self) -> "Draws":
+        """With the chains end to end."""
+        return jax.tree.map(lambda x: x.reshape(math.prod(x.shape[:2]), *x.shape[2:]), self)
+
+
+def product(factors: tuple[Any, ...]) -> Any:
+    """The coefficients (..., *modes) of factors (..., size, components)."""
+    modes = string.ascii_lowercase[: len(factors)]
+    formula = ",".join(f"...{m}R" for m in modes) + f"->...{modes}"
+    return namespace(*factors).einsum(formula, *factors)
+
+
+def mean_coef(factors: tuple[Any, ...]) -> Any:
+    """The mean coefficient (outputs, *modes) of pooled draws, without forming each."""
+    xp = namespace(*factors)
+    wide = [xp.moveaxis(f, 0, -1).reshape(*f.shape[1:3], -1) for f in factors]
+    if len(wide) == 2:
+        return wide[0] @ wide[1].swapaxes(1, 2) / len(factors[0])
+    return product(tuple(wide)) / len(factors[0])
+
+
+def linear_predictors(draws: Draws, center: Any, live: Any, new: NewData) -> Any:
+    """(draws, n, outputs), for pooled draws and a new lot at an unknown time."""
+    xp, (count, outputs) = namespace(draws.loss, new.X), draws.center_eta.shape
+    cells = ((new.X - center) * live).reshape(len(new.X), live.size)
+    step, parts = max(_AT_ONCE // (outputs * live.size), 1), []
+    for first in range(0, count, step):
+        coef = product(tuple(factor[first : first + step] for factor in draws.factors))
+        parts.append((coef.reshape(-1, live.size) @ cells.T).reshape(len(coef), outputs, -1))
+    eta = (
+        xp.concatenate(parts)
+        + draws.center_eta[..., None]
+        + draws.covariate_coef @ new.covariates.T
+    )
+    if draws.spreads.size:  # in pairs of opposite sign, so that they leave a linear mean alone
+        normals = np.random.default_rng(0).normal(size=(count, outputs))
+        normals = np.repeat(normals, 2, 0)[:count] * (-1) ** np.arange(count)[:, None]
+        shifts = xp.sqrt((draws.spreads**2).sum(1)) * normals.astype(eta.dtype)
+        eta = eta + (shifts - shifts.mean(0))[..., None]
+    eta = eta.swapaxes(1, 2)
+    return eta if new.offset is None else eta + new.offset
+
+
+def in_batches(new: NewData, per_sample: int) -> list[NewData]:
+    """Few enough samples at a time to keep memory low."""
+    step = 2 ** int(math.log2(max(_AT_ONCE // per_sample, 16)))
+    firsts = range(0, max(len(new.X), 1), step)
+    return [jax.tree.map(lambda x, i=i: x[i : i + step], new) for i in firsts]
+
+
+def _at(family: Family, parameters: Array) -> Family:
+    return family.with_unconstrained(parameters) if parameters.size else family
+
+
+def _own(family: Family, eta: Array) -> Array:
+    return eta[..., 0] if family.n_outputs == 1 else eta
+
+
+@jax.jit
+def mean_response(family: Family, parameters: Array, eta: Array) -> Array:
+    """The family's mean, averaged over the draws."""
+    means = jax.vmap(lambda p, eta: jax.vmap(_at(family, p).mean_at)(eta))
+    return means(parameters, _own(family, eta)).mean(0)
+
+
+def _nearly_normal(family: Family, key: Array, eta: Array, dispersion: Array) -> Array:
+    """A new y for a family that cannot sample, from the variance that its curvature implies."""
+    mean, slope = jax.jvp(family.mean_at, (eta,), (jnp.ones_like(eta),))
+    curvature = jax.grad(jax.grad(family.nll))(eta, mean, **family.params)
+    return mean + jnp.sqrt(dispersion / curvature) * slope * jax.random.normal(key, dtype=eta.dtype)
+
+
+@jax.jit
+def new_responses(
+    family: Family, parameters: Array, dispersion: Array, eta: Array, each: Any
+) -> Array:
+    """(repeats, draws, n, ...). Samples share their random numbers, so none depends on the others."""
+
+    def one(key: Array, parameters: Array, dispersion: Array, eta: Array) -> Array:
+        own = _at(family, parameters)
+        sample: Any = own.sample and functools.partial(own.sample, **own.params)
+        sample = sample or functools.partial(_nearly_normal, own)
+        return jax.vmap(lambda eta, more: sample(key, eta, dispersion, **more))(eta, each)
+
+    keys = jax.random.split(jax.random.key(0), (_REPEATS, len(eta)))
+    over_draws = jax.vmap(jax.vmap(one), (0, None, None, None))
+    return over_draws(keys, parameters, dispersion, _own(family, eta)).astype(eta.dtype)

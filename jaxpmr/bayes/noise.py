@@ -1,0 +1,46 @@
+"""Random numbers for the sampler. Padding the data leaves those of the real entries as they are."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_EXACT_TERMS = 3
+POLYA_GAMMA_UNIFORMS = _EXACT_TERMS + 1
+
+
+def uniforms(key: Array, stream: int, dtype: Any, *shapes: tuple[int, ...]) -> list[Array]:
+    """Arrays strictly inside (0, 1), from raw key data. The last one's leading axis may be padded."""
+    key = jax.random.wrap_key_data(key + jnp.array([stream, 0], key.dtype), impl="threefry2x32")
+    sizes = [math.prod(shape) for shape in shapes]
+    flat = ((jax.random.bits(key, (sum(sizes),), jnp.uint32) >> 9).astype(dtype) + 0.5) / 2**23
+    return [part.reshape(s) for part, s in zip(lax.split(flat, sizes), shapes, strict=True)]
+
+
+def normal(uniform: Array) -> Array:
+    """Standard normals."""
+    return 2**0.5 * lax.erf_inv(2 * uniform - 1)
+
+
+def gamma(shape: Array, uniform: Array) -> Array:
+    """Gamma variates over their mean, by Wilson and Hilferty's rule for shapes that are not small."""
+    return jnp.maximum(1 - 1 / (9 * shape) + normal(uniform) / jnp.sqrt(9 * shape), 0.01) ** 3
+
+
+def polya_gamma(eta: Array, uniform: Array) -> Array:
+    """PG(1, eta): the first terms of its series of exponentials, and a gamma for the small rest."""
+    size = jnp.maximum(abs(eta), 0.3)  # below this the closed forms cancel, and the rest is level
+
+    def weights(eta: Array) -> list[Array]:
+        return [2 / ((2 * k + 1) ** 2 * math.pi**2 + eta**2) for k in range(_EXACT_TERMS)]
+
+    slope = jnp.tanh(size / 2)
+    mean = slope / (2 * size) - sum(weights(size))
+    variance = (2 * slope - size * (1 - slope**2)) / (4 * size**3) - sum(
+        w**2 for w in weights(size)
+    )
+    shape = jnp.maximum(mean**2 / jnp.maximum(variance, jnp.finfo(eta.dtype).tiny), 9)
+    head = sum(w * jnp.log(u) for w, u in zip(weights(eta), uniform, strict=False))
+    return mean * gamma(shape, uniform[-1]) - head

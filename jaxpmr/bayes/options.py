@@ -1,0 +1,56 @@
+"""The keywords that ``select`` and ``posterior`` share, checked."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpmr.bayes.model import rank_prior
+from jaxpmr.bayes.remarks import CAUTION
+from jaxpmr.fitting.arrays import as_numbers, is_traced, namespace
+from jaxpmr.fitting.engine import active_modes
+from jaxpmr.fitting.options import check_rank, check_ranks
+from jaxpmr.fitting.samples import Samples
+from jaxpmr.fitting.weights import as_counts
+from jaxpmr.fitting.wild import tame_wild_cells
+from jaxpmr.models.factored import max_rank_of
+
+DEFAULT_MAX_RANK = 3
+
+
+class Prior(NamedTuple):
+    """The parts of the prior that the user sets."""
+
+    log_ranks: Any
+    expected: Any  #: for each mode that has a factor; NaN where nothing is stated
+
+
+def check_prior(shape: tuple[int, ...], ranks: Any, expected: Any, dtype: np.dtype) -> Prior:
+    """``ranks`` and ``expected`` as arrays."""
+    tried = check_ranks(ranks, min(DEFAULT_MAX_RANK, max_rank_of(shape)))
+    check_rank(tried[-1], None, shape)
+    given = list(expected) if np.iterable(expected) else [expected] * len(shape)
+    if len(given) != len(shape):
+        raise ValueError(f"expected needs one number, or one for each of the {len(shape)} modes.")
+    counts = [as_numbers("expected", np.nan if count is None else count) for count in given]
+    for mode in active_modes(shape):
+        if not is_traced(counts[mode]) and (counts[mode] < 1 or counts[mode] > shape[mode]):
+            raise ValueError(
+                f"expected is how many indices matter if any do, so for mode {mode} it must be "
+                f"between 1 and {shape[mode]}, not {counts[mode]:g}."
+            )
+    stated = namespace(*counts).stack([counts[mode] for mode in active_modes(shape)])
+    return Prior(rank_prior(tried).astype(dtype), stated.astype(dtype))
+
+
+def for_sampling(
+    samples: Samples, weight_kind: str | None
+) -> tuple[Samples, list[tuple[str, str]]]:
+    """Samples whose weights are counts and whose wild cells are tamed, and remarks on what was done."""
+    samples, line = as_counts(samples, weight_kind)
+    if not is_traced(samples.weights) and samples.weights.sum() <= 2 + samples.covariates.shape[1]:
+        raise ValueError(
+            f"There are too few samples to select from: they count for {samples.weights.sum():g}."
+        )
+    samples, cautions = tame_wild_cells(samples)
+    said = [(CAUTION, text) for text in cautions] + [("data", text) for text in samples.notes]
+    return samples, said + ([("weights", line)] if line else [])

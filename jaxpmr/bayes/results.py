@@ -1,0 +1,293 @@
+"""What ``posterior`` returns, and what ``select`` keeps of it."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmr._support import STATIC, require
+from jaxpmr.bayes import draws as sampled
+from jaxpmr.bayes import remarks, sets
+from jaxpmr.bayes.draws import Draws
+from jaxpmr.families import Family
+from jaxpmr.fitting.arrays import is_traced, namespace
+from jaxpmr.fitting.labels import Names, mode_labels
+from jaxpmr.fitting.results import Solved
+from jaxpmr.fitting.samples import per_sample
+from jaxpmr.fitting.summary import labels_of, support_lines
+from jaxpmr.fitting.training import NewData, Training, check_new
+
+
+def _tails(level: float) -> np.ndarray:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
+    return np.array([1 - level, 1 + level]) / 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior(Solved):
+    """The posterior over supports, rank and coefficient, in the units of the X that was passed.
+
+    Attributes:
+        probabilities: For each mode, the probability that each index matters.
+        signal_probability: The probability that X matters at all.
+        rank_probs: The probability of each rank, from 0.
+        draws: The :class:`Draws` that predictions and intervals average over.
+        monte_carlo_error: The largest standard error of any probability, from the chains.
+        r_hat: Of the loss. It is near 1 if the chains agree.
+        status: A :class:`Status` code: ``MAX_ITER`` if the chains have not converged.
+        likeness: For each mode, the correlations between its indices, which sets are held to.
+        center: A typical X, and
+        live: the cells that varied.
+        family: The family, with any learnt parameters at their posterior centre.
+        remarks: The text of ``cautions`` and of the summary's notes.
+        names: For each mode, its names or ``None``.
+        training: What predicting needs to know of the training data.
+    """
+
+    probabilities: tuple[Any, ...]
+    signal_probability: Any
+    rank_probs: Any
+    draws: Draws
+    monte_carlo_error: Any
+    r_hat: Any
+    status: Any
+    likeness: tuple[Any, ...]
+    center: Any
+    live: Any
+    family: Family
+    remarks: Any = None
+    names: Names = field(default=(), metadata=STATIC)
+    training: Training | None = None
+
+    @property
+    def row_probs(self) -> Any:
+        """The probability that each row matters."""
+        return self.probabilities[0]
+
+    @property
+    def col_probs(self) -> Any:
+        """The probability that each column matters."""
+        if len(self.probabilities) < 2:
+            raise AttributeError("This predictor has one mode, so it has rows but no columns.")
+        return self.probabilities[1]
+
+    @property
+    def supports(self) -> tuple[Any, ...]:
+        """For each mode, a mask of the indices that matter more likely than not."""
+        return tuple(chances > 0.5 for chances in self.probabilities)
+
+    @property
+    def rows(self) -> Any:
+        """A mask of the rows that matter more likely than not."""
+        return self.row_probs > 0.5
+
+    @property
+    def cols(self) -> Any:
+        """A mask of the columns that matter more likely than not."""
+        return self.col_probs > 0.5
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What the data or the chains give reason to doubt. Under a trace only ``status`` tells."""
+        return remarks.cautions_in(self.remarks)
+
+    @property
+    def sets(self) -> tuple[list[np.ndarray], ...]:
+        """For each mode, arrays of alike indices that each hold one that matters, with probability 0.95."""
+        parts = jax.device_get((self._pooled().included, self.probabilities, self.likeness))
+        return tuple(sets.credible_sets(*mode) for mode in zip(*parts, strict=True))
+
+    @property
+    def row_sets(self) -> list[np.ndarray]:
+        """The credible sets of rows."""
+        return self.sets[0]
+
+    @property
+    def col_sets(self) -> list[np.ndarray]:
+        """The credible sets of columns."""
+        return self.sets[1]
+
+    def at_fdr(self, rate: float = 0.1) -> tuple[Any, ...]:
+        """A mask for each mode, with at most that expected share of indices that do not matter."""
+        return sets.within_fdr(self.probabilities, rate)
+
+    @property
+    def coef(self) -> Any:
+        """The posterior mean of the coefficient. Unlike a Selection's, it has no exact zeros."""
+        if np.ndim(self.status):
+            parts = [self[i].coef for i in range(len(self.status))]
+            return namespace(*parts).stack(parts)
+        return self._shown(sampled.mean_coef(self._pooled().factors) * self.live, 0)
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """Equal-tailed credible intervals ``(low, high)``, each shaped like ``coef``."""
+        (first, *others), tails = self._pooled().factors, _tails(level)
+        xp, parts = namespace(first), []
+        step = max(2**22 * len(self.live) // (first[:, :, 0, 0].size * self.live.size), 1)
+        for top in range(0, len(self.live), step):
+            coefs = self._shown(sampled.product((first[:, :, top : top + step], *others)), 1)
+            parts.append(xp.quantile(coefs, tails.astype(coefs.dtype), axis=0))
+        low, high = xp.concatenate(parts, -self.live.ndim) * self.live + 0.0
+        return low, high
+
+    def linear_predictor(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
+        """The posterior mean of the linear predictor: (n,), or (n, outputs)."""
+        eta = self._over_draws(self._new(X, offset, covariates), lambda eta, _: eta.mean(0))
+        return eta[:, 0] if self.family.n_outputs == 1 else eta
+
+    def predict(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
+        """The mean of y, averaged over the posterior; (n, K) probabilities with classes."""
+        if np.ndim(self.status):
+            each = (self[i] for i in range(len(self.status)))
+            parts = [one.predict(X, offset=offset, covariates=covariates) for one in each]
+            return namespace(*parts).stack(parts)
+        parameters = self._pooled().parameters
+        return self._over_draws(
+            self._new(X, offset, covariates),
+            lambda eta, _: sampled.mean_response(self.family, parameters, eta),
+        )
+
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.9,
+        *,
+        offset: Any = None,
+        covariates: Any = None,
+        trials: Any = None,
+    ) -> tuple[Any, Any]:
+        """``(low, high)`` between which a new y falls with that probability, noise included.
+
+        For ``"binomial"`` it is the share of successes in ``trials``. A family without ``sample``
+        is taken to be normal, with the variance that its curvature implies.
+        """
+        family, tails, draws = self.family, _tails(level), self._pooled()
+        if family.classes:
+            raise ValueError(
+                "Classes have no order, so no interval; predict gives their probabilities."
+            )
+        if family.sample is None and (family.n_outputs, family.y_columns, family.learn) != (
+            1,
+            1,
+            (),
+        ):
+            raise ValueError(
+                f"The {family.name} family has no sample function to draw a new y with."
+            )
+        if (trials is not None) != family.trials:
+            raise ValueError("Pass trials= if, and only if, the family is binomial.")
+        new = self._new(X, offset, covariates)
+        each = (
+            {}
+            if trials is None
+            else {"trials": trials + np.zeros(len(new.X)) if np.ndim(trials) == 0 else trials}
+        )
+        each = {name: per_sample(name, values, new.X)[:, 0] for name, values in each.items()}
+
+        def bounds(eta: Any, rows: np.ndarray) -> Any:
+            more = {name: values[rows] for name, values in each.items()}
+            y = sampled.new_responses(family, draws.parameters, draws.dispersion, eta, more)
+            xp, count = namespace(eta), math.prod(y.shape[:2])
+            ordered = xp.sort(xp.moveaxis(xp.asarray(y).reshape(count, *y.shape[2:]), 0, -1))
+            return ordered[..., np.round(tails * (count - 1)).astype(int)]
+
+        found = self._over_draws(new, bounds)
+        return found[..., 0], found[..., 1]
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's own object, for its diagnostics and plots. Needs the ``arviz`` extra."""
+        arviz, draws = require("arviz", "arviz"), jax.device_get(self._single().draws)
+        modes = [label.replace("-", "_").replace(" ", "_") for label in mode_labels(self.live.ndim)]
+        outputs = ["output"] * (self.family.n_outputs > 1)
+        values = {name: getattr(draws, name) for name in ("rank", "dispersion", "loss")}
+        values["coef"] = self._shown(sampled.product(draws.factors) * np.asarray(self.live), 2)
+        dims = {"coef": outputs + modes}
+        for mode, included in zip(modes, draws.included, strict=True):
+            values[f"{mode}_matters"], dims[f"{mode}_matters"] = included.astype(np.int8), [mode]
+        values |= {
+            n: v
+            for n in ("covariate_coef", "parameters", "spreads")
+            if (v := getattr(draws, n)).size
+        }
+        coords = {mode: list(names) for mode, names in zip(modes, self.names, strict=True) if names}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=values, coords=coords, dims=dims)
+        return arviz.from_dict({"posterior": values}, coords=coords, dims=dims)
+
+    def _single(self) -> "Posterior":
+        if np.ndim(self.status):
+            raise TypeError("This is a batch of posteriors. Index it first, or use jax.vmap.")
+        return self
+
+    def _pooled(self) -> Draws:
+        return self._single().draws.pooled()
+
+    def _shown(self, coef: Any, axis: int) -> Any:
+        """Without an axis for a single output, and without the shift that all classes share."""
+        if self.family.classes and not self.family.reference:
+            return coef - coef.mean(axis, keepdims=True)
+        return coef.squeeze(axis) if self.family.n_outputs == 1 else coef
+
+    def _new(self, X: Any, offset: Any, covariates: Any) -> NewData:
+        outputs, n_covariates = self._pooled().covariate_coef.shape[1:]
+        known: dict[str, Any] = {
+            "shape": self.live.shape,
+            "names": self.names,
+            "training": self.training,
+        }
+        return check_new(
+            X, offset, covariates, **known, n_covariates=n_covariates, n_outputs=outputs
+        )
+
+    def _over_draws(self, new: NewData, reduce: Callable[[Any, np.ndarray], Any]) -> Any:
+        """``reduce(eta, rows)`` of the draws' linear predictors, for a few samples at a time."""
+        draws, parts, first = self._pooled(), [], 0
+        xp, dtype = namespace(draws.loss, new.X), draws.loss.dtype
+        with jax.enable_x64(True) if xp is np else contextlib.nullcontext():
+            for batch in sampled.in_batches(new, 4 * draws.center_eta.size):
+                with jax.default_matmul_precision("highest"):
+                    eta = sampled.linear_predictors(draws, self.center, self.live, batch).astype(
+                        dtype
+                    )
+                count = eta.shape[1]
+                # Repeating the last sample up to a power of two spares most compilations.
+                rows = np.minimum(
+                    np.arange(max(2 ** (count - 1).bit_length(), 128) * (count > 0)), count - 1
+                )
+                parts.append(xp.asarray(reduce(eta[:, rows], first + rows))[:count])
+                first += count
+        return xp.concatenate(parts)
+
+    def findings(self) -> list[tuple[str, str]]:
+        """The lines of a summary: what matters, the sets of near-copies, and how sure the chains are."""
+        chances = jax.device_get(self.probabilities)
+        lines = support_lines([chance > 0.5 for chance in chances], self.names, chances)
+        for noun, found, names, size in zip(
+            mode_labels(len(chances)), self.sets, self.names, self.live.shape, strict=True
+        ):
+            texts = [
+                sets.describe(members, labels_of(names, size))
+                for members in found
+                if len(members) > 1
+            ]
+            lines += [(f"{noun} sets", "; ".join(texts))] * bool(texts)
+        error = f"each has a Monte Carlo error of {float(self.monte_carlo_error):.3f} at most"
+        return [
+            *lines,
+            ("signal", f"probability {float(self.signal_probability):.2f}"),
+            ("probabilities", error),
+        ]
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        title = f"Posterior: {self.family.name}"
+        if is_traced(self):
+            return f"{title}, traced", []
+        if np.ndim(self.status):
+            return f"{title}, a batch of shape {self.status.shape}", [("status", self.message)]
+        return title, [*self.findings(), *remarks.notes_in(self.remarks)]

@@ -1,0 +1,91 @@
+"""Credible sets of near-copies, and selections that control the false discovery rate."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpmr.fitting.arrays import namespace
+
+COVERAGE = 0.95
+PURITY = 0.5  #: the least absolute correlation between members of a set, as in susieR
+_MOST_ENTRIES = 2**21  # of X that are read to judge how alike two indices are
+
+
+def likeness(X: Any, weights: Any, probabilities: tuple[Any, ...]) -> tuple[Any, ...]:
+    """For each mode, the correlations between its indices over the cells that probably matter.
+
+    Args:
+        X: Centred, (*modes, n).
+        weights: (n,).
+        probabilities: Of each mode's indices.
+    """
+    xp, stride = namespace(X, weights, *probabilities), -(-X.size // _MOST_ENTRIES)
+    stride = max(min(stride, X.shape[-1] // 200), 1)
+    X, found = X[..., ::stride] * xp.sqrt(weights[::stride]), []
+    for mode in range(len(probabilities)):
+        lines = X
+        for other, chance in enumerate(probabilities):
+            if other != mode:
+                likeliest = xp.argsort(-chance)[:16]
+                weight = (chance[likeliest] + 1e-6).reshape(-1, *[1] * (X.ndim - other - 1))
+                lines = xp.take(lines, likeliest, other) * weight
+        lines = xp.moveaxis(lines, mode, 0).reshape(X.shape[mode], -1)
+        inner = lines @ lines.T
+        sizes = xp.sqrt(xp.where(xp.diagonal(inner) > 0, xp.diagonal(inner), 1))
+        found.append((inner / sizes / sizes[:, None]).astype(np.float32))
+    return tuple(found)
+
+
+def credible_sets(included: np.ndarray, chances: np.ndarray, alike: np.ndarray) -> list[np.ndarray]:
+    """Disjoint sets of alike indices, each of which holds one that matters with probability 0.95.
+
+    Each grows from the likeliest index that is left, by whichever alike index most often stands in
+    for it. An index that is that sure by itself is a set of one.
+
+    Args:
+        included: (draws, indices).
+        chances: Each index's probability.
+        alike: (indices, indices) correlations.
+    """
+    sets = [np.array([index]) for index in np.flatnonzero(chances >= COVERAGE)]
+    free = chances < COVERAGE
+    for seed in np.argsort(-chances, kind="stable"):
+        members, covered, open_to = [seed], included[:, seed], free & (abs(alike[seed]) >= PURITY)
+        if not free[seed] or included[:, open_to].any(1).mean() < COVERAGE:
+            continue
+        while covered.mean() < COVERAGE and (gains := included[~covered].sum(0) * open_to).any():
+            members.append(gains.argmax())
+            covered = covered | included[:, members[-1]]
+            open_to = open_to & (abs(alike[members[-1]]) >= PURITY)
+        if covered.mean() < COVERAGE:
+            continue
+        for member in sorted(members, key=lambda index: chances[index]):
+            rest = [index for index in members if index != member]
+            if len(rest) > 1 and included[:, rest].any(1).mean() >= COVERAGE:
+                members = rest
+        if len(members) > 1:
+            sets.append(np.sort(members))
+            free[members] = False
+    return sorted(sets, key=lambda members: members[0])
+
+
+def within_fdr(probabilities: tuple[Any, ...], rate: float) -> tuple[Any, ...]:
+    """For each mode, the most indices whose expected share of false ones is at most ``rate``."""
+    if isinstance(rate, int | float) and not 0 <= rate <= 1:
+        raise ValueError(f"The false discovery rate must be between 0 and 1, not {rate}.")
+    masks = []
+    for chances in probabilities:
+        xp = namespace(chances)
+        order = xp.argsort(-chances, axis=-1, stable=True)
+        doubts = xp.cumsum(1 - xp.take_along_axis(chances, order, -1), -1)
+        kept = doubts <= rate * np.arange(1, chances.shape[-1] + 1)
+        # Sure indices leave room under the rate, which is not to be spent on hopeless ones.
+        masks.append(xp.take_along_axis(kept, xp.argsort(order, axis=-1), -1) & (chances > rate))
+    return tuple(masks)
+
+
+def describe(members: np.ndarray, labels: list[str]) -> str:
+    """For example "one of PS1, PS2, PS3", or "somewhere in 8 to 11" for a run of neighbours."""
+    if len(members) > 3 and (np.diff(members) == 1).all():
+        return f"somewhere in {labels[members[0]]} to {labels[members[-1]]}"
+    return "one of " * (len(members) > 1) + ", ".join(labels[index] for index in members)

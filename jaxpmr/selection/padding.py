@@ -1,0 +1,80 @@
+"""Pad the data to one of a few shapes, so that a sample or a row fewer needs no new compilation.
+
+Added samples have weight 0 and added cells are frozen, so neither changes a result.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpmr.fitting.arrays import aligned_empty
+from jaxpmr.fitting.results import Path
+from jaxpmr.fitting.standardize import Data, Scaling
+
+_MOST_WASTE = 1.25
+_SMALL = 2**14  # entries of X, below which time and memory do not depend on its size
+_FEWEST_SAMPLES = 64
+
+
+def _rung(size: int, per_doubling: int) -> int:
+    step = max(2 ** size.bit_length() // (2 * per_doubling), 2)
+    return size if size <= 3 else -(-size // step) * step
+
+
+def padded_shape(shape: tuple[int, ...], modes: bool) -> tuple[int, ...]:
+    """The shape (n, *modes) on the coarsest ladder that adds at most a quarter."""
+    for per_doubling in (4, 8, 16):
+        sizes = [_rung(size, per_doubling) if modes else size for size in shape[1:]]
+        wanted = (_rung(max(shape[0], _FEWEST_SAMPLES), per_doubling), *sizes)
+        if math.prod(wanted) <= max(_MOST_WASTE * math.prod(shape), _SMALL):
+            return wanted
+    return shape
+
+
+def _grown(array: np.ndarray, shape: tuple[int, ...], **how: Any) -> np.ndarray:
+    return np.pad(
+        array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)], **how
+    )
+
+
+def per_sample(array: np.ndarray, n: int) -> np.ndarray:
+    """With zeros up to ``n`` along the last axis."""
+    return _grown(array, (*array.shape[:-1], n))
+
+
+def padded(data: Data, shape: tuple[int, ...]) -> Data:
+    """``data`` grown to the shape (n, *modes)."""
+    (n, *modes), likelihood, scaling = shape, data.likelihood, data.scaling
+    X = aligned_empty((*modes, n), data.X.dtype)
+    X.fill(0)
+    X[tuple(map(slice, data.X.shape))] = data.X
+    y: Any = likelihood.y
+    likelihood = replace(
+        likelihood,
+        y=_grown(y, (n, *y.shape[1:]), mode="edge"),
+        **{
+            name: per_sample(getattr(likelihood, name), n)
+            for name in ("weights", "offset", "covariates")
+        },
+    )
+    scales = [
+        _grown(s, (size,), constant_values=1) for s, size in zip(scaling.scales, modes, strict=True)
+    ]
+    cells = {
+        name: _grown(v, tuple(modes)) for name, v in scaling._asdict().items() if name != "scales"
+    }
+    return data._replace(X=X, likelihood=likelihood, scaling=Scaling(scales=tuple(scales), **cells))
+
+
+def cropped(paths: Path, shape: tuple[int, ...]) -> Path:
+    """Fits without the padding of their modes."""
+    cells = (..., *map(slice, shape))
+    return replace(
+        paths,
+        coef=paths.coef[cells],
+        center=paths.center[cells],
+        factors=tuple(f[..., :size, :] for f, size in zip(paths.factors, shape, strict=True)),
+        supports=tuple(s[..., :size] for s, size in zip(paths.supports, shape, strict=True)),
+    )
