@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from jaxpmr._compiling import compiled
-from jaxpmr.fitting import engine
+from jaxpmr.fitting.engine import StaticOptions, TracedOptions
 from jaxpmr.fitting.path import compiled_path
-from jaxpmr.fitting.request import Request
 from jaxpmr.fitting.results import Path
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data, prepare
@@ -28,8 +27,8 @@ def stack(trees: list[Any]) -> Any:
 class PathFitter:
     """Fits a path for each rank, to any samples of one shape."""
 
-    static: engine.Plan
-    traced: Request
+    static: StaticOptions
+    traced: TracedOptions
     ranks: tuple[int, ...]
     standardize: bool
     pads_modes: bool  #: false if the penalty or the model depends on the size of a mode
@@ -48,7 +47,7 @@ class PathFitter:
         return cropped(stack(found), shape)
 
 
-def _only_path(static: engine.Plan, data: Data, traced: Request, lams: Any) -> Path:
+def _only_path(static: StaticOptions, data: Data, traced: TracedOptions, lams: Any) -> Path:
     return compiled_path(static, data, traced, lams)[0]
 
 
