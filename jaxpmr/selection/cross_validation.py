@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpmr.fitting.samples import Samples
-from jaxpmr.selection.candidates import Settings
+from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.folds import Fold
 from jaxpmr.selection.resampling import applied
 from jaxpmr.selection.scores import sample_losses
@@ -50,7 +50,7 @@ class CrossValidation(NamedTuple):
 
 
 def cross_validate_paths(
-    settings: Settings, samples: Samples, folds: list[Fold], grids: np.ndarray
+    fitter: PathFitter, samples: Samples, folds: list[Fold], grids: np.ndarray
 ) -> CrossValidation:
     """Refit the paths on each fold, with the standardisation and the pilot fitted inside it."""
     losses, sizes, status = [], [], []
@@ -59,7 +59,7 @@ def cross_validate_paths(
         share = (
             part.weights.sum() / samples.weights.sum()
         )  # the loss is a sum, so lam scales with n
-        paths, _ = settings.paths(settings.prepare(part), grids * share)
+        paths = fitter.paths(fitter.prepare(part), grids * share, samples.shape)
         axes = np.ndim(paths.status)
         eta = applied(replace(paths, training=None).linear_predictor, samples, test, axes)
         terms = sample_losses(paths.family, eta, samples.y[test], samples.weights[test], axes)
