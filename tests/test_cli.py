@@ -58,8 +58,8 @@ def test_from_a_file_to_a_report_and_predictions(run, tmp_path):
         "reordered.csv", index=False, sep=";", decimal=","
     )
     assert run("predict model.pmr reordered.csv").out == expected
-    frame.filter(regex="^(?!speed)").to_csv("short.csv", index=False)
-    assert "variable 'speed'" in run("predict model.pmr short.csv", code=1).err
+    frame.filter(regex="^(?!<script>)").to_csv("short.csv", index=False)
+    assert "variable '<script>'" in run("predict model.pmr short.csv", code=1).err
 
 
 def test_no_signal_is_said_first(run, tmp_path):

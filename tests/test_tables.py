@@ -81,6 +81,10 @@ VARIANTS = {
     "trailing separator": lambda f: csv(f).replace("\n", ",\n"),
     "letter case": lambda f: csv(f.rename(columns={"batch": "BATCH", "yield": "Yield"})),
     "spaces in headers": lambda f: csv(f).replace("_", " "),
+    "dashes for units": lambda f: csv(f).replace("\n", "\n" + ",-" * (f.shape[1] - 1) + "\n", 1),
+    "code fence": lambda f: f"```\n{csv(f)}```\n",
+    "full-width digits": lambda f: csv(f).replace("1.25", "\uff11\uff0e\uff12\uff15"),
+    "padding with NUL": lambda f: csv(f).replace("b4", "b4\0\0"),
     "excel's hint": lambda f: "sep=;\n" + csv(f, sep=";"),
 }
 

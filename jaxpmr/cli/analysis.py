@@ -7,74 +7,26 @@ import numpy as np
 
 import jaxpmr as pmr
 from jaxpmr.cli import tell
-from jaxpmr.families import as_family
+from jaxpmr.cli.outcome import with_family
+from jaxpmr.fitting.cautions import quietly
 from jaxpmr.tables import Table
-from jaxpmr.tables.table import listing
 
-_MOST_CLASSES = 20
 NO_SIGNAL = "No signal was found"
+LEVEL = 0.9  #: of the effects' intervals
+_MOST_EFFECTS = 8
+#: The library's cautions name its keywords, where the command line has flags.
+_FLAGS = {
+    "order= with": "--order with",
+    "groups= with": "--group with",
+    "order=": "--order",
+    "groups=": "--group",
+}
 
 
-def _infer_family(table: Table, y: np.ndarray) -> tuple[str, str]:
-    """The family, and why; or an error if the values could mean several things."""
-    levels = np.unique(y)
-    if len(levels) == 2:
-        return "bernoulli", "it takes two values"
-    if table.classes:
-        if len(levels) > _MOST_CLASSES:
-            raise ValueError(
-                f"The response is text with {len(levels)} different values; if they are classes, "
-                "pass --family multinomial."
-            )
-        return "multinomial", f"it names {len(levels)} classes"
-    if (levels % 1).any() or levels[0] < 0:
-        return (
-            ("bernoulli", "it is a proportion")
-            if 0 <= levels[0] <= levels[-1] <= 1
-            else ("gaussian", "it is continuous")
-        )
-    if len(levels) > _MOST_CLASSES:
-        return (
-            ("poisson", "it is a count")
-            if levels[0] <= 1
-            else ("gaussian", "it takes many values, none near zero")
-        )
-    raise ValueError(
-        f"The response holds whole numbers from {levels[0]:g} to {levels[-1]:g}, which could be "
-        "counts, classes or a measurement. Pass --family poisson, multinomial or gaussian."
-    )
-
-
-def _with_family(table: Table, response: str, name: str | None) -> tuple[Table, str]:
-    """Settle the family, and number the classes where it has them."""
-    y = table.y
-    assert y is not None
-    levels, codes = np.unique(y, return_inverse=True)
-    if len(levels) == 1:
-        raise ValueError(
-            f"The response {response!r} is the same for all {len(y)} samples, so there is nothing "
-            "to explain."
-        )
-    name, reason = (name.lower(), "as asked") if name else _infer_family(table, y)
-    if name == "binomial":
-        raise ValueError(
-            "The command line has no trials; give the proportion, with --family bernoulli."
-        )
-    note = f"Family: {name}, {reason if reason == 'as asked' else f'since {reason}'}."
-    binary = name in ("bernoulli", "probit") and len(levels) == 2
-    if binary or as_family(name).n_outputs != 1:
-        classes = table.classes or tuple(f"{level:g}" for level in levels)
-        table = replace(table, y=codes.astype(float), classes=classes)
-        counts = (
-            f"{label}: {count}" for label, count in zip(classes, np.bincount(codes), strict=True)
-        )
-        note += f" Samples in each class: {listing(counts, _MOST_CLASSES)}."
-        note += f" The event is {response} = {classes[1]}." * binary
-    elif table.classes:
-        raise ValueError(
-            f"The response is text with {len(levels)} values, which the {name} family cannot take."
-        )
-    return replace(table, notes=(*table.notes, note)), name
+def _with_flags(caution: str) -> str:
+    for keyword, flag in _FLAGS.items():
+        caution = caution.replace(keyword, flag)
+    return caution
 
 
 @dataclass(frozen=True)
@@ -91,38 +43,68 @@ class Analysis:
     @property
     def cautions(self) -> tuple[str, ...]:
         """The reader's warnings and the model's cautions, each once."""
-        return tuple(
-            dict.fromkeys([*self.table.warnings, *getattr(self.selection, "cautions", ())])
-        )
+        found: dict[str, str] = {}
+        for part in (self.selection, self.stability, self.skill):
+            for text in getattr(part, "cautions", ()):
+                # Resampling meets the same doubt again, with other figures.
+                gist = (
+                    text
+                    if part is self.selection
+                    else next((g for g in found if g[:30] in text), text)
+                )
+                found.setdefault(gist, _with_flags(text))
+        return (*self.table.warnings, *found.values())
+
+    @property
+    def _posterior(self) -> Any:
+        return getattr(self.selection, "posterior", None)
+
+    def _names(self, mode: int) -> tuple[str, ...]:
+        return (self.table.row_names, self.table.col_names)[mode]
 
     def chosen(self, mode: int) -> list[str]:
         """The names of the crucial variables (mode 0) or stages (mode 1)."""
-        names = (self.table.row_names, self.table.col_names)[mode]
-        return [
-            name for name, kept in zip(names, self.selection.supports[mode], strict=True) if kept
-        ]
+        return [self._names(mode)[i] for i in np.flatnonzero(self.selection.supports[mode])]
+
+    def sets(self, mode: int) -> list[list[str]]:
+        """Sets of names, each of which holds one that matters with probability 0.95."""
+        found = [] if self._posterior is None else self._posterior.sets[mode]
+        return [[self._names(mode)[i] for i in members] for members in found]
 
     def sureness(self, mode: int) -> dict[str, dict[str, float]]:
         """``probability`` and ``rate`` for each name of a mode, as far as they were computed."""
-        names = (self.table.row_names, self.table.col_names)[mode]
         kinds = {
             "probability": self.selection.probabilities,
             "rate": self.stability and self.stability.rates,
         }
         return {
-            kind: dict(zip(names, shares[mode].tolist(), strict=True))
+            kind: dict(zip(self._names(mode), shares[mode].tolist(), strict=True))
             for kind, shares in kinds.items()
             if shares
         }
 
-    def as_text(self) -> str:
-        """For a person at a terminal."""
-        lines = []
-        if not self.chosen(0):
-            lines.append(
-                f"{NO_SIGNAL}: no variable or stage is clearly linked with {self.response}."
+    def effects(self) -> list[dict[str, Any]]:
+        """What one more unit of each selected cell adds to the linear predictor; strongest first."""
+        table, coef = self.table, np.asarray(self.selection.coef)
+        ends = (
+            self._posterior.interval(LEVEL) if self._posterior is not None and coef.any() else None
+        )
+        sizes, found = abs(coef) * table.X.std(0), []
+        for flat in np.argsort(-sizes, axis=None, kind="stable")[: np.count_nonzero(coef)]:
+            *output, j, k = cell = np.unravel_index(flat, coef.shape)
+            low, high = (None, None) if ends is None else (float(end[cell]) for end in ends)
+            effect = {"variable": table.row_names[j], "stage": table.col_names[k]}
+            if output:
+                effect["output"] = table.classes[output[0]] if table.classes else str(output[0])
+            unit = table.units[j] if table.units else ""
+            found.append(
+                effect | {"unit": unit, "effect": float(coef[cell]), "low": low, "high": high}
             )
-        for mode, noun in enumerate(["variables", "stages"] if self.chosen(0) else []):
+        return found
+
+    def _findings(self) -> list[str]:
+        lines = []
+        for mode, noun in enumerate(["variables", "stages"]):
             chosen, sureness = self.chosen(mode), self.sureness(mode)
             lines.append(f"Crucial {noun} ({len(chosen)} of {self.table.X.shape[mode + 1]}):")
             for name in chosen:
@@ -130,20 +112,69 @@ class Analysis:
                     f"  {kind} {shares[name]:.2f}" for kind, shares in sureness.items()
                 )
                 lines.append(f"  {name:{max(map(len, chosen))}}{figures}".rstrip())
-        if self.selection.signal_probability is not None:
-            lines.append(f"Probability of any signal: {self.selection.signal_probability:.2f}")
-        return "\n".join(lines + [str(part) for part in (self.stability, self.skill) if part])
+            lines += [
+                f"  at least one of: {', '.join(names)}"
+                for names in self.sets(mode)
+                if len(names) > 1
+            ]
+        return lines
+
+    def _effect_lines(self) -> list[str]:
+        if not (effects := self.effects()):
+            return []
+        name, classes = self.selection.family.name, self.table.classes
+        outcome = {
+            "gaussian": self.response,
+            "bernoulli": f"the log odds of {self.response}{f' = {classes[-1]}' if classes else ''}",
+            "poisson": f"the log of {self.response}",
+        }.get(name, "the linear predictor")
+        has_ends = effects[0]["low"] is not None
+        lines = [f"Effect of one more unit on {outcome}{f' ({LEVEL:.0%} interval)' * has_ends}:"]
+        cells = [
+            f"{e['variable']} at {e['stage'] if not e['stage'].isdigit() else 'stage ' + e['stage']}"
+            + (f", for {e['output']}" if "output" in e else "")
+            for e in effects[:_MOST_EFFECTS]
+        ]
+        for cell, effect in zip(cells, effects, strict=False):
+            ends = " ({low:+.3g} to {high:+.3g})".format(**effect) if has_ends else ""
+            unit = f" per {effect['unit']}" if effect["unit"] else ""
+            lines.append(f"  {cell:{max(map(len, cells))}}  {effect['effect']:+.3g}{unit}{ends}")
+        rest = len(effects) - len(cells)
+        return lines + [f"  and {rest:,} weaker ones"] * bool(rest)
+
+    def as_text(self) -> str:
+        """For a person at a terminal."""
+        signal = self.selection.signal_probability
+        if self.chosen(0) or self.sets(0):
+            lines = self._findings() + self._effect_lines()
+        elif not self.selection.converged:
+            lines = ["The fit did not converge, so it cannot tell whether there is a signal."]
+        elif signal is not None and signal > 0.5:
+            lines = [
+                f"The readings are probably linked with {self.response}, but no one variable stands out."
+            ]
+        else:
+            lines = [f"{NO_SIGNAL}: no variable or stage is clearly linked with {self.response}."]
+        if signal is not None:
+            lines.append(f"Probability of any signal: {signal:.2f}")
+        lines += [str(replace(part, cautions=())) for part in (self.stability, self.skill) if part]
+        return "\n".join([*lines, *(f"Caution: {text}" for text in self.cautions)])
 
     def as_dict(self) -> dict[str, Any]:
         """For a program."""
         selection, rows, cols = self.selection, self.sureness(0), self.sureness(1)
-        signal = selection.signal_probability
+        signal, has_sets = selection.signal_probability, self._posterior is not None
         return {
             "rows": self.chosen(0),
             "cols": self.chosen(1),
+            "cautions": self.cautions,
             "signal_probability": None if signal is None else float(signal),
             "row_probs": rows.get("probability"),
             "col_probs": cols.get("probability"),
+            "row_sets": self.sets(0) if has_sets else None,
+            "col_sets": self.sets(1) if has_sets else None,
+            "effects": self.effects(),
+            "interval_level": LEVEL if has_sets else None,
             "row_rates": rows.get("rate"),
             "col_rates": cols.get("rate"),
             "skill": self.skill and {"model": self.skill.scores, "null": self.skill.null_scores},
@@ -166,25 +197,35 @@ def analyse(
     seed: int,
     stability: bool,
     validate: bool,
+    warn: bool = True,
 ) -> Analysis:
-    """Select, and resample if asked, saying what is going on."""
-    table, family = _with_family(table, response, family)
-    for line in repr(table).splitlines():
+    """Select, and resample if asked, saying what is going on. ``warn`` also tells the cautions."""
+    for line in repr(replace(table, warnings=())).splitlines():
         tell(line)
-    problem, options = (table, table.y, family), {"criterion": criterion, "key": seed}
-    tell("Selecting...")
-    selection = pmr.select(*problem, **options)  # type: ignore[arg-type]
+    for text in table.warnings if warn else ():
+        tell(text, "warning: ")
+    table, family = with_family(table, response, family)
+    tell(table.notes[-1])
+    sides = {"groups": table.groups, "order": table.order, "covariates": table.covariates}
+    options: dict[str, Any] = {name: side for name, side in sides.items() if side is not None}
+    options |= {"criterion": criterion, "key": seed}
 
     def resampled(label: str, procedure: Any) -> Any:
         """A class too rare to split must not cost the user the selection itself."""
         nonlocal table
         tell(f"{label}...")
         try:
-            return procedure(*problem, **options)
+            return procedure(table, table.y, family, **options)
         except ValueError as error:
             table = replace(table, notes=(*table.notes, f"{label} was not possible. {error}"))
             tell(table.notes[-1], "warning: ")
 
-    rates = resampled("Selecting on subsamples", pmr.stability) if stability else None
-    skill = resampled("Cross-validating", pmr.cross_validate) if validate else None
-    return Analysis(source, response, table, selection, rates, skill)
+    with quietly():
+        tell("Selecting...")
+        selection = pmr.select(table, table.y, family, **options)
+        rates = resampled("Selecting on subsamples", pmr.stability) if stability else None
+        skill = resampled("Cross-validating", pmr.cross_validate) if validate else None
+    analysis = Analysis(source, response, table, selection, rates, skill)
+    for text in analysis.cautions[len(table.warnings) :] if warn else ():
+        tell(text, "warning: ")
+    return analysis

@@ -6,6 +6,6 @@ for _module in ("pandas", "pyarrow"):
     require(_module, "tables")
 
 from jaxpmr.tables.read import read  # noqa: E402
-from jaxpmr.tables.table import Table, TableError  # noqa: E402
+from jaxpmr.tables.table import Table, TableError, TableWarning  # noqa: E402
 
-__all__ = ["Table", "TableError", "read"]
+__all__ = ["Table", "TableError", "TableWarning", "read"]

@@ -1,21 +1,34 @@
 """Identifiers of samples, variables and stages. They stay text."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from jaxpmr.tables.sheet import tidy
+from jaxpmr.tables.names import natural, tidy
 
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 _ROMAN = {name: i for i, name in enumerate("i ii iii iv v vi vii viii ix x xi xii".split())}  # noqa: SIM905
 
 
+def spelling(label: str) -> str:
+    """What ways of typing one word share: letter case, full-width forms and a final stop aside."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".") or label
+
+
 def stage_key(label: str) -> str:
     """What spellings of one stage share: ``1``, ``01`` and ``1.0``; ``Heat`` and ``heat``."""
-    return repr(float(label.replace(",", "."))) if _NUMBER.fullmatch(label) else label.casefold()
+    return repr(float(label.replace(",", "."))) if _NUMBER.fullmatch(label) else spelling(label)
+
+
+def unpadded(label: str) -> str:
+    """What a spreadsheet may leave of an identifier: ``007`` and ``7.0`` are both ``7``."""
+    return re.sub(r"(?<![\d.,])0+(?=\d)|(?<=\d)[.,]0+(?=$| / )", "", label.casefold())
 
 
 class Keys(NamedTuple):
@@ -25,11 +38,52 @@ class Keys(NamedTuple):
     labels: list[str]
 
     @classmethod
-    def of(cls, column: pa.Array | Sequence[str]) -> "Keys":
-        """Labels in order of first appearance."""
-        encoded = (column if isinstance(column, pa.Array) else pa.array(column)).dictionary_encode()
+    def of(cls, column: Any) -> "Keys":
+        """Labels in order of first appearance, from an Arrow array or a list of text."""
+        column = column if isinstance(column, pa.Array) else pa.array(column, pa.large_string())
+        encoded = column.dictionary_encode()
         labels = [tidy(label) for label in encoded.dictionary.cast(pa.large_string()).to_pylist()]
-        return cls(encoded.indices.fill_null(-1).to_numpy().astype(np.int64), labels).merged(str)
+        return cls(encoded.indices.fill_null(-1).to_numpy(), labels).merged(str)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Keys"]) -> "Keys":
+        """One key from several, labelled as ``lot / unit``. It is blank where any part is."""
+        whole = parts[0]
+        for part in parts[1:]:
+            size, known = len(part.labels), (whole.codes >= 0) & (part.codes >= 0)
+            codes = np.full(len(known), -1, np.int32)
+            codes[known], pairs = pd.factorize(
+                whole.codes[known] * np.int64(size) + part.codes[known]
+            )
+            tails = [repr(label) if " / " in label else label for label in part.labels]
+            whole = cls(codes, [f"{whole.labels[k // size]} / {tails[k % size]}" for k in pairs])
+        return whole
+
+    def _recoded(self, new: Any, labels: list[str]) -> "Keys":
+        return Keys(np.array([*new, -1], np.int32)[self.codes], labels)
+
+    def take(self, rows: np.ndarray) -> "Keys":
+        """The keys of some lines, without the labels that none of them has."""
+        codes = self.codes[rows]
+        used = pd.unique(codes[codes >= 0])
+        new = np.full(len(self.labels), -1)
+        new[used] = np.arange(len(used))
+        return self._replace(codes=codes)._recoded(new, [self.labels[i] for i in used])
+
+    def where(self, test: Callable[[str], Any]) -> np.ndarray:
+        """A mask of the lines whose label passes a test."""
+        return np.array([*(bool(test(label)) for label in self.labels), False])[self.codes]
+
+    def counts(self) -> np.ndarray:
+        """How many lines have each label."""
+        return np.bincount(self.codes + 1, minlength=len(self.labels) + 1)[1:]
+
+    def varies_within(self, other: "Keys") -> bool:
+        """Whether two lines that share a label of ``other`` have different labels here."""
+        known = (self.codes >= 0) & (other.codes >= 0)
+        last = np.zeros(len(other.labels), self.codes.dtype)
+        last[other.codes[known]] = self.codes[known]
+        return bool((last[other.codes[known]] != self.codes[known]).any())
 
     def merged(self, key: Callable[[str], str]) -> "Keys":
         """Give labels that share a key one code, and the commonest of their spellings."""
@@ -38,38 +92,44 @@ class Keys(NamedTuple):
         if len(places) == len(self.labels):
             return self
         labels = [""] * len(places)
-        counts = np.bincount(self.codes.ravel() + 1, minlength=len(new) + 1)[1:]
-        for old in np.argsort(-counts, kind="stable")[::-1]:
+        for old in np.argsort(-self.counts(), kind="stable")[::-1]:
             if new[old] >= 0:
                 labels[new[old]] = self.labels[old]
-        return Keys(np.array([*new, -1])[self.codes], labels)
+        return self._recoded(new, labels)
 
-    def in_stage_order(self) -> "Keys":
-        """Numbered stages by their numbers, so that 2 comes before 10; named ones as they appear."""
-        names = [label.casefold() for label in self.labels]
-        parts = [re.split(r"(\d+)", name) for name in names]
-        if all(map(_NUMBER.fullmatch, names)):
-            sort_keys: list = [float(name.replace(",", ".")) for name in names]
-        elif all(name in _ROMAN for name in names):
-            sort_keys = [_ROMAN[name] for name in names]
-        elif len({part[0] for part in parts}) == 1:
-            sort_keys = [
-                [int(piece) if i % 2 else piece for i, piece in enumerate(part)] for part in parts
-            ]
-        else:
-            return self
-        order = sorted(range(len(names)), key=sort_keys.__getitem__)
-        return Keys(np.append(np.argsort(order), -1)[self.codes], [self.labels[i] for i in order])
+    def sorted_by(self, sort_keys: Sequence[Any]) -> "Keys":
+        """The same keys, with the labels in another order."""
+        order = sorted(range(len(self.labels)), key=sort_keys.__getitem__)
+        return self._recoded(np.argsort(order), [self.labels[i] for i in order])
 
 
-def match(
-    wanted: Sequence[str], labels: Sequence[str], key: Callable[[str], str] = str.casefold
-) -> np.ndarray:
-    """Where each wanted label is, or -1. An exact match wins; otherwise a unique one by ``key``."""
-    exact = {label: i for i, label in enumerate(labels)}
-    taken = set(wanted)
-    loose: dict[str, int] = {}
-    for i, label in enumerate(labels):
-        if label not in taken:
-            loose[key(label)] = -1 if key(label) in loose else i
-    return np.array([exact.get(label, loose.get(key(label), -1)) for label in wanted], np.int64)
+def stage_order(labels: Sequence[str]) -> list[Any] | None:
+    """Sort keys that put 2 before 10, and step 1.9 before 1.10; ``None`` if stages have no numbers."""
+    names = [label.casefold() for label in labels]
+    if all(map(_NUMBER.fullmatch, names)):
+        tails = {re.sub(r"^[^.,]*.?", "", name) for name in names}
+        if any(re.fullmatch(r"[1-9]0", tail) for tail in tails) and tails & set("123456789"):
+            return list(map(natural, names))
+        return [float(name.replace(",", ".")) for name in names]
+    if all(name in _ROMAN for name in names):
+        return [_ROMAN[name] for name in names]
+    pieces = list(map(natural, names))
+    return pieces if len({piece[0] for piece in pieces}) == 1 else None
+
+
+def match(wanted: Sequence[str], labels: Sequence[str], *keys: Callable[[str], str]) -> np.ndarray:
+    """Where each wanted label is, or -1: by an exact match, or else a unique one by each key."""
+    places = np.full(len(wanted), -1)
+    for key in (str, *keys):
+        taken = set(places.tolist())
+        spare = [(key(label), i) for i, label in enumerate(labels) if i not in taken]
+        waiting = [(key(wanted[i]), i) for i in np.flatnonzero(places < 0)]
+        offered, asked, place = (
+            Counter(k for k, _ in spare),
+            Counter(k for k, _ in waiting),
+            dict(spare),
+        )
+        for name, i in waiting:
+            if offered[name] == asked[name] == 1:
+                places[i] = place[name]
+    return places

@@ -1,16 +1,22 @@
 """Arrange a sheet's numbers as samples by variables by stages."""
 
-import re
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxpmr.tables.keys import Keys, stage_key
-from jaxpmr.tables.numbers import numbers, share_of_numbers
-from jaxpmr.tables.roles import Roles, split_headers
+from jaxpmr.tables.axes import Axes, in_stage_order, loosened
+from jaxpmr.tables.keys import Keys
+from jaxpmr.tables.limits import check_size
+from jaxpmr.tables.names import split_unit, unit_key, usual_columns
+from jaxpmr.tables.numbers import each_column, share_of_numbers
+from jaxpmr.tables.quality import Codes
 from jaxpmr.tables.sheet import Sheet
-from jaxpmr.tables.table import TableError, check_size, listing
+from jaxpmr.tables.slices import Timing
+from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.times import is_times
 
 
 @dataclass
@@ -21,187 +27,219 @@ class Grid:
     incomplete: (
         np.ndarray
     )  #: cells that lack their value, or some of the readings that they average
-    samples: Keys  #: the sample of each line
+    samples: list[str]
     variables: list[str]
     stages: list[str]
+    units: list[str]
+    timing: Timing | None = None
+    profiles: np.ndarray | None = None
+    #: Where a variable (axis 1) or a stage (axis 2) first appears in the file, if that is known.
+    first_place: Callable[[int, str], str | None] = lambda axis, label: None
 
-
-def arrange(
-    sheet: Sheet, roles: Roles, others: list[str], drop_blank_keys: bool, notes: list[str]
-) -> tuple[Grid, Roles]:
-    """Place every number. ``others`` are the columns that may hold variables."""
-    count = len(sheet)
-    keys = {
-        part: Keys.of(sheet.encoded(name))
-        for part, name in roles.columns.items()
-        if part in ("sample", "variable", "stage")
-    }
-    usable = np.ones(count, bool)
-    for part, found in keys.items():
-        if (blank := found.codes < 0).any():
-            place = sheet.place(int(blank.argmax()))
-            cause = f"{roles.columns[part]!r} is blank at {place} ({blank.sum()} such lines)"
-            if not drop_blank_keys:
-                raise TableError(f"The key {cause}. Fill it in, or pass --missing drop.")
-            notes.append(f"Dropped lines: {cause}.")
-            usable &= ~blank
-    if not usable.any():
-        raise TableError("Every line has a blank key.")
-    samples = keys.get("sample") or Keys(np.arange(count), [str(i + 1) for i in range(count)])
-
-    # Each axis has a code for each line (a column vector) or for each value column (a row vector).
-    if roles.layout == "wide":
-        pattern, parts = split_headers(others, roles.pattern)
-        roles, names = replace(roles, pattern=pattern), list(parts)
-        variables, stages = (_across([pair[i] for pair in parts.values()]) for i in (0, 1))
-        if len(samples.labels) < usable.sum():
-            _refuse_repeat(sheet, samples.codes[:, None], usable, f"has the {roles.sample!r} of")
-    else:
-        names = (
-            [roles.value]
-            if roles.value
-            else [name for name in others if share_of_numbers(sheet.columns[name]) != 0]
+    def take(self, axis: int, kept: np.ndarray) -> "Grid":
+        """Some of the variables (axis 1) or stages (axis 2), by their indices."""
+        grid = replace(self, X=self.X.take(kept, axis), incomplete=self.incomplete.take(kept, axis))
+        if axis == 2:
+            return replace(grid, stages=[self.stages[k] for k in kept], timing=None, profiles=None)
+        grid.variables, grid.units = (
+            [labels[j] for j in kept] for labels in (self.variables, self.units)
         )
-        if not names:
-            raise TableError(
-                "No column holds numbers. For a long table, pass --variable and --value."
+        grid.profiles = None if self.profiles is None else self.profiles[:, kept]
+        return grid
+
+
+def _line_cells(axes: Axes, stages: Keys) -> tuple[np.ndarray, int]:
+    """A number for each line's place along the axes that change from line to line, and their count."""
+    cells, size = axes.samples.codes.astype(np.int32), len(axes.samples.labels)
+    for keys, by_line in zip((axes.variables, stages), axes.by_line, strict=True):
+        if by_line:
+            cells *= len(keys.labels)
+            cells += keys.codes
+            size *= len(keys.labels)
+    return cells, size
+
+
+def _repeat(sheet: Sheet, axes: Axes) -> TableError | None:
+    """The error for two values that would go in one cell, if there are such."""
+    across = [
+        keys
+        for keys, by_line in zip((axes.variables, axes.stages), axes.by_line, strict=True)
+        if not by_line
+    ]
+    if across and len(Keys.joined(across).labels) < len(axes.columns):
+        codes = pd.Series(Keys.joined(across).codes)
+        same = [axes.columns[i] for i in np.flatnonzero(codes == codes[codes.duplicated()].iloc[0])]
+        return TableError(
+            f"The columns {listing(map(repr, same))} name the same variable and stage."
+        )
+    if axes.roles.layout == "profiles":
+        return None
+    cells, size = _line_cells(axes, axes.stages)
+    for name in {sheet.files_with.get(name): name for name in axes.columns}.values():
+        present = sheet.present(name)
+        own, seen = cells if present is None else cells[present], np.zeros(size, bool)
+        seen[own] = True
+        if seen.sum() < len(own):
+            rows = np.arange(len(cells)) if present is None else np.flatnonzero(present)
+            second = int(pd.Series(own).duplicated().argmax())
+            first, second = (
+                sheet.place(rows[(own == own[second]).argmax()]),
+                sheet.place(rows[second]),
             )
-        variables = _down(keys["variable"]) if roles.value else _across(names)
-        stages = _down(keys.get("stage") or _slices(sheet, roles, samples, keys.get("variable")))
-    if unused := [name for name in others if name not in names]:
-        notes.append(
-            f"Columns left out, as they are not variables of this layout: {listing(unused)}."
-        )
-    values = numbers(sheet, names)
+            relation, advice = (
+                "sample, variable and stage",
+                "To average them, pass --layout profiles.",
+            )
+            if axes.roles.layout == "wide":
+                relation, advice = (
+                    " and ".join(map(repr, axes.roles.sample)),
+                    "Remove or rename one.",
+                )
+            for other in _other_keys(sheet, axes):
+                if (
+                    not pd.DataFrame({"cell": cells, "key": sheet.keys(other).codes})
+                    .duplicated()
+                    .any()
+                ):
+                    both = flag("sample", *axes.roles.sample, other)
+                    advice = f"If {other!r} is part of the key, pass {both}."
+            return TableError(f"A duplicate: {second} has the {relation} of {first}. {advice}")
+    return None
 
-    if all(re.fullmatch(r"\d+[.,]0+", label) for label in stages.labels):  # saved as floats
-        stages = stages._replace(labels=[re.split("[.,]", label)[0] for label in stages.labels])
-    exact = _down(samples), variables, stages
-    loose = exact[0].merged(str.casefold), variables.merged(str.casefold), stages.merged(stage_key)
-    averaged = roles.layout == "profiles"
-    # Spellings that differ in case are one label, unless that puts two values in one cell.
-    for axes in (loose, exact):
-        axes = axes[0], axes[1], axes[2].in_stage_order()
-        shape = tuple(len(axis.labels) for axis in axes)
-        check_size(shape, values.size)
-        cells = (axes[0].codes * shape[1] + axes[1].codes) * shape[2] + axes[2].codes
-        readings = np.bincount(
-            (cells if usable.all() else cells[usable]).ravel(), minlength=np.prod(shape)
+
+def _other_keys(sheet: Sheet, axes: Axes) -> list[str]:
+    taken = [name for _, name in axes.roles.columns]
+    return [name for name in sheet.names if name not in taken and usual_columns("sample", [name])]
+
+
+def _check_stages(sheet: Sheet, axes: Axes) -> None:
+    """Stages that hardly any two samples share came from a wrong column, such as a clock."""
+    name, n, stages = axes.roles.stage, len(axes.samples.labels), axes.stages
+    if (
+        name is None
+        or n < 3
+        or len(sheet) > n * len(stages.labels) * len(axes.variables.labels) / 2
+    ):
+        return
+    visits = pd.unique(axes.samples.codes * np.int64(len(stages.labels)) + stages.codes)
+    visitors = np.bincount(visits % len(stages.labels))
+    if (visitors == 1).sum() > len(visits) / 2 or len(visits) < n * len(stages.labels) / 20:
+        cells = sheet.some(name)
+        advice = "Name another column with --stage."
+        if is_times(cells) or share_of_numbers(cells) == 1:
+            advice = f"If it is a clock, pass --slices 3 {flag('time', name)}, and no stage."
+        raise TableError(
+            f"{name!r} does not name stages that samples share: it has {len(stages.labels):,} values, "
+            f"and a sample has about {len(visits) // n:,} of them, so most cells would be empty. {advice}"
         )
-        if readings.max() <= 1 or (averaged and (roles.value or len(axes[1].labels) == len(names))):
+
+
+def _means(cells: np.ndarray, values: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each cell's values, and how many of them are not missing."""
+    if (absent := np.isnan(values)).any():
+        cells, values = cells[~absent], values[~absent]
+    counts = np.bincount(cells, minlength=size)
+    with np.errstate(invalid="ignore"):
+        return np.bincount(cells, values, minlength=size) / counts, counts
+
+
+def _units(found: dict[int, set[str]], variables: list[str], log: Log) -> list[str]:
+    units = []
+    for j, name in enumerate(variables):
+        if len(set(map(unit_key, found[j] - {""}))) > 1:
+            log.warn(
+                f"{name!r} is given in several units, which were not converted: "
+                f"{listing(sorted(found[j] - {''}))}."
+            )
+            found[j] = set()
+        units.append(max(found[j], default="") or split_unit(name)[1])
+    return units
+
+
+def arrange(sheet: Sheet, exact: Axes, log: Log) -> Grid:
+    """Place every number, a column at a time."""
+    _check_stages(sheet, exact)
+    # Spellings that differ in case are one label, unless that puts two values in one cell.
+    for axes in (loosened(exact), exact):
+        shape = tuple(len(keys.labels) for keys in (axes.samples, axes.variables, axes.stages))
+        check_size(shape, len(sheet) * len(axes.columns))
+        if (error := _repeat(sheet, axes)) is None:
             break
     else:
-        _refuse_repeat(
-            sheet,
-            cells,
-            usable,
-            "has the sample, variable and stage of",
-            "To average them, pass --layout profiles.",
-        )
+        raise error
+    pairs = [
+        (getattr(exact, axis), getattr(axes, axis)) for axis in ("samples", "variables", "stages")
+    ]
     if merged := [
-        label
-        for before, after in zip(exact, axes, strict=True)
-        for label in set(before.labels) - set(after.labels)
+        label for before, after in pairs for label in set(before.labels) - set(after.labels)
     ]:
-        notes.append(f"Merged with another spelling of the same label: {listing(sorted(merged))}.")
+        log.note(f"Merged with another spelling of the same label: {listing(sorted(merged))}.")
+    axes.stages = in_stage_order(axes, log)
 
-    if not usable.all():
-        cells, values = cells[usable], values[usable]
-    X, incomplete = (
-        part.reshape(shape) for part in _means(cells.ravel(), values.ravel(), readings)
+    def first_place(axis: int, label: str) -> str | None:
+        keys = (axes.variables, axes.stages)[axis - 1]
+        first = int((keys.codes == keys.labels.index(label)).argmax())
+        return sheet.place(first) if axes.by_line[axis - 1] else f"column {axes.columns[first]!r}"
+
+    labels = axes.samples.labels, axes.variables.labels, axes.stages.labels
+    grid = Grid(
+        np.full(shape, np.nan), np.ones(shape, bool), *labels, [], axes.timing, None, first_place
     )
-    return Grid(
-        X, incomplete, Keys(axes[0].codes[:, 0], axes[0].labels), axes[1].labels, axes[2].labels
-    ), roles
+    if axes.timing is not None and (points := axes.timing.points(shape[1])):
+        grid.profiles = np.full((*shape[:2], points), np.nan, np.float32)
+    _fill(grid, sheet, axes, log)
+    return grid
 
 
-def _means(
-    cells: np.ndarray, values: np.ndarray, readings: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each cell's values, and whether any of them is missing."""
-    means = np.full(len(readings), np.nan)
-    if readings.max() <= 1:
-        means[cells] = values
-        return means, np.isnan(means)
-    present = ~np.isnan(values)
-    counts = np.bincount(cells[present], minlength=len(readings))
-    totals = np.bincount(cells[present], values[present], minlength=len(readings))
-    np.divide(totals, counts, out=means, where=counts > 0)
-    return means, counts < np.maximum(readings, 1)
-
-
-def _down(keys: Keys) -> Keys:
-    return keys._replace(codes=keys.codes[:, None])
-
-
-def _across(labels: list[str]) -> Keys:
-    return Keys.of(labels)  # a vector broadcasts along the columns
-
-
-def _refuse_repeat(
-    sheet: Sheet,
-    cells: np.ndarray,
-    usable: np.ndarray,
-    relation: str,
-    advice: str = "Remove or rename one.",
-) -> None:
-    rows = np.flatnonzero(usable).repeat(cells.shape[1])
-    flat = cells[usable].ravel()
-    second = int(pd.Series(flat).duplicated().argmax())
-    first = int((flat == flat[second]).argmax())
-    if rows[first] == rows[second]:
-        raise TableError("Two columns name the same variable and stage; check --pattern.")
-    raise TableError(
-        f"A duplicate: {sheet.place(int(rows[second]))} {relation} "
-        f"{sheet.place(int(rows[first]))}. {advice}"
-    )
-
-
-def slice_names(count: int) -> list[str]:
-    """What equal time slices are called."""
-    return [f"slice {k + 1}" for k in range(count)]
-
-
-def slice_of(position: np.ndarray, length: np.ndarray, count: int) -> np.ndarray:
-    """Which of ``count`` runs of nearly equal length a position is in. The longer runs come first."""
-    size, longer = np.divmod(length, count)
-    boundary = longer * (size + 1)
-    return np.where(
-        position < boundary,
-        position // (size + 1),
-        longer + (position - boundary) // np.maximum(size, 1),
-    )
-
-
-def _slices(sheet: Sheet, roles: Roles, samples: Keys, variables: Keys | None) -> Keys:
-    """Equal spans of each sample's time, or equal runs of its lines if there is no time column."""
-    count = roles.slices or 1
-    check_size((len(samples.labels), 1, count), len(sheet))
-    if roles.time is None:
-        profile = (
-            samples.codes
-            if variables is None
-            else samples.codes * (len(variables.labels) + 1) + variables.codes
-        )
-        lines = pd.Series(profile).groupby(profile)
-        codes = slice_of(lines.cumcount().to_numpy(), lines.transform("size").to_numpy(), count)
-        return Keys(codes, slice_names(count))
-    if share_of_numbers(sheet.columns[roles.time]) > 0:
-        times = pd.Series(numbers(sheet, [roles.time])[:, 0])
-    else:
-        times = pd.to_datetime(
-            sheet.columns[roles.time].to_pandas(), format="ISO8601", errors="coerce", utc=True
-        )
-        times = (times - times.min()).dt.total_seconds()
-    if times.isna().any():
-        raise TableError(
-            f"{sheet.cell(roles.time, int(times.isna().argmax()))} is neither a number nor a time "
-            "like 2024-01-31 13:45."
-        )
-    spans = times.groupby(samples.codes)
-    share = (
-        (times - spans.transform("min")) / (spans.transform("max") - spans.transform("min"))
-    ).fillna(0)
-    return Keys(
-        np.minimum(share.to_numpy() * count, count - 1).astype(np.int64), slice_names(count)
-    )
+def _fill(grid: Grid, sheet: Sheet, axes: Axes, log: Log) -> None:
+    cells, size = _line_cells(axes, axes.stages)
+    if grid.profiles is not None and axes.shares is not None:
+        points = grid.profiles.shape[2]
+        finer = np.minimum(axes.shares * points, points - 1).astype(np.int32)
+        fine_cells, fine_size = _line_cells(axes, Keys(finer, [""] * points))
+    tags = axes.variables if axes.by_line[0] else None
+    words, codes, units = Counter[str](), Codes(), defaultdict[int, set[str]](set)
+    numbers = {name: i for i, name in enumerate(axes.columns)}
+    for name, values, own_units, found in each_column(sheet, axes.columns, tags):
+        words += found
+        for bad in filter(lambda lines: lines is not None, map(axes.bad.get, (None, name))):
+            values = np.where(bad, np.nan, values)  # type: ignore[arg-type]
+        codes.look(
+            values,
+            lambda row, name=name: (
+                f"sample {grid.samples[axes.samples.codes[row]]} at {sheet.place(row)}, column {name!r}"
+            ),
+            tags,
+        )  # type: ignore[misc]
+        j = slice(None) if tags else int(axes.variables.codes[numbers[name]])
+        k = slice(None) if axes.by_line[1] else int(axes.stages.codes[numbers[name]])
+        X, incomplete = grid.X[:, j, k], grid.incomplete[:, j, k]
+        present = sheet.present(name)
+        rows = slice(None) if present is None else present
+        if axes.roles.layout == "profiles":
+            means, counts = _means(cells[rows], values[rows], size)
+            X[...] = means.reshape(X.shape)
+            incomplete[...] = (
+                counts < np.maximum(np.bincount(cells[rows], minlength=size), 1)
+            ).reshape(X.shape)
+        else:
+            flat = X.reshape(-1) if tags else np.full(size, np.nan)
+            flat[cells[rows]] = values[rows]
+            X[...] = flat.reshape(X.shape)
+            incomplete[...] = np.isnan(X)
+        if grid.profiles is not None:
+            fine = grid.profiles[:, j]
+            fine[...] = _means(fine_cells, values, fine_size)[0].reshape(fine.shape)
+        for variable in range(len(grid.variables)) if isinstance(j, slice) else [j]:
+            units[variable].add(axes.units[name])
+        for keys in filter(None, (own_units, axes.line_units)):
+            owners = tags.codes if tags else np.full(len(values), j)
+            for variable, unit in (
+                pd.DataFrame({"j": owners, "unit": keys.codes}).drop_duplicates().to_numpy()
+            ):
+                units[variable].add(keys.labels[unit] if unit >= 0 else "")
+    grid.units = _units(units, grid.variables, log)
+    codes.warn(log)
+    if words:
+        counts = listing(f"{word!r} ({count:,})" for word, count in words.most_common())
+        log.note(f"These count as missing: {counts}.", is_cause=True)

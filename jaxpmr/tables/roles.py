@@ -1,33 +1,27 @@
 """Which layout a sheet has, and which column plays which part."""
 
-import re
-from collections import Counter
+import contextlib
 from dataclasses import dataclass, replace
+from typing import Any
 
-from jaxpmr.tables.keys import Keys, stage_key
+import numpy as np
+
+from jaxpmr.tables.files import files_are_samples
+from jaxpmr.tables.keys import Keys
+from jaxpmr.tables.names import lookup, usual_columns
+from jaxpmr.tables.numbers import share_of_numbers
+from jaxpmr.tables.options import Options
 from jaxpmr.tables.sheet import Sheet
-from jaxpmr.tables.table import TableError, listing
-
-LAYOUTS = ("long", "stages", "profiles", "wide")
-_STAGE_WORDS = "stage|step|phase|station|machine|stand|slice"
-#: Header names that give a column its part. The second pattern counts only if the first finds none.
-_USUAL_NAMES = {
-    "sample": (
-        "(sample|batch)(id|no|number|name)?|id",
-        "(lot|run|unit|wafer|part|product|serial|coil)(id|no|number)?",
-    ),
-    "variable": ("(variable|sensor|tag|parameter|signal|channel|feature)(id|name)?", "var|name"),
-    "stage": (f"({_STAGE_WORDS})(id|no|number|name)?", "time|timepoint"),
-    "value": ("value", "val|reading|measurement"),
-}
+from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.wide import is_grid, split_headers
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The layout and its columns. ``None`` means absent, or yet to be inferred."""
+    """The layout and its columns. ``None`` means absent."""
 
-    layout: str | None = None
-    sample: str | None = None
+    layout: str
+    sample: tuple[str, ...] = ()
     variable: str | None = None
     stage: str | None = None
     value: str | None = None
@@ -36,148 +30,177 @@ class Roles:
     pattern: str | None = None
 
     @property
-    def columns(self) -> dict[str, str]:
-        """The column of each part that has one."""
-        parts = ("sample", "variable", "stage", "value", "time")
-        return {part: name for part in parts if (name := getattr(self, part)) is not None}
+    def columns(self) -> list[tuple[str, str]]:
+        """Each column that has a part, after its part."""
+        parts = [(part, getattr(self, part)) for part in ("variable", "stage", "value", "time")]
+        return [
+            *(("sample", name) for name in self.sample),
+            *(p for p in parts if p[1] is not None),
+        ]
+
+    def samples(self, sheet: Sheet) -> Keys:
+        """The sample of each line. With no column for it, the lines are numbered."""
+        if not self.sample:
+            return Keys(np.arange(len(sheet)), [str(i + 1) for i in range(len(sheet))])
+        return Keys.joined([sheet.keys(name) for name in self.sample])
+
+    def as_options(self) -> dict[str, Any]:
+        """Keywords for ``read``."""
+        sample = self.sample[0] if len(self.sample) == 1 else list(self.sample) or None
+        return {k: v for k, v in {**vars(self), "sample": sample}.items() if v is not None}
+
+    def __str__(self) -> str:
+        parts = [f"{part} in {name!r}" for part, name in self.columns]
+        if self.pattern:
+            parts.append(f"headers split as {self.pattern}")
+        if self.layout == "profiles":
+            parts.append(
+                f"averaged within {f'{self.slices} equal slices' if self.slices else 'each stage'}"
+            )
+        return f"Layout: {self.layout}; {', '.join(parts)}."
 
 
 def usual_column(role: str, names: list[str]) -> str | None:
     """The one column whose name suggests this part."""
-    for pattern in _USUAL_NAMES[role]:
-        found = [
-            name for name in names if re.fullmatch(pattern, re.sub(r"[\W_]", "", name.casefold()))
-        ]
-        if len(found) > 1:
-            raise TableError(f"The {role} column could be any of {listing(found)}. Pass --{role}.")
-        if found:
-            return found[0]
-    return None
-
-
-def infer(sheet: Sheet, given: Roles, candidates: list[str]) -> Roles:
-    """Complete ``given`` from the names among ``candidates``, or say which flag is needed."""
-    if given.layout not in (None, *LAYOUTS):
-        raise TableError(f"Unknown layout {given.layout!r}. Choose from: {', '.join(LAYOUTS)}.")
-    named = {part: sheet.find(name, f"--{part}") for part, name in given.columns.items()}
-    if len(set(named.values())) < len(named):
+    if len(found := usual_columns(role, names)) > 1:
+        both = f"Pass {flag('sample', *found)} for a key of them all, or name just one."
         raise TableError(
-            f"One column cannot play two parts: {listing(f'--{k} {v}' for k, v in named.items())}."
+            f"The {role} column could be any of {listing(found)}. "
+            + (both if role == "sample" else f"Pass --{role}.")
         )
-    free = [name for name in candidates if name not in named.values()]
+    return found[0] if found else None
+
+
+def _wide(sheet: Sheet, sample: tuple[str, ...], free: list[str], pattern: str | None) -> Roles:
+    first = sheet.names[0]
+    if not sample and first in free and len(sheet.keys(first).labels) == len(sheet):
+        is_cell = "_" in first and share_of_numbers(sheet.some(first)) > 0
+        with contextlib.suppress(TableError):
+            is_cell |= first in split_headers(free, pattern).parts
+        sample = () if is_cell else (first,)
+    return Roles("wide", sample, pattern=pattern)
+
+
+def _refuse_lacking(sheet: Sheet, layout: str, absent: list[str], free: list[str]) -> TableError:
+    numeric = [name for name in free if share_of_numbers(sheet.some(name)) > 0.5]
+    if absent == ["value"] and numeric:
+        advice = flag("value", numeric[-1]) + (
+            f" or another of {listing(numeric)}" * (len(numeric) > 1)
+        )
+        return TableError(
+            f"A column names the variables, so another holds their values. Pass {advice}."
+        )
+    hint = " (or --slices)" if layout == "profiles" and "stage" in absent else ""
+    return TableError(
+        f"The {layout} layout needs {' and '.join(f'--{role}' for role in absent)}{hint}. Columns: "
+        f"{listing(sheet.names, 10)}."
+    )
+
+
+def infer(sheet: Sheet, options: Options, candidates: list[str], log: Log) -> Roles:
+    """Complete the options from the names among ``candidates``, or say which flag is needed."""
+    named = {
+        part: sheet.find(name, f"--{part}")
+        for part, name in options.given("variable", "stage", "value", "time").items()
+    }
+    sample = tuple(sheet.find(name, "--sample") for name in options.sample)
+    if len({*named.values(), *sample}) < len(named) + len(sample):
+        parts = [*(("sample", name) for name in sample), *named.items()]
+        raise TableError(f"One column cannot play two parts: {listing(flag(*p) for p in parts)}.")
+    free = [name for name in candidates if name not in (*named.values(), *sample)]
+    if not sample:
+        # A column that --group or --order names is the sample only if no other is as likely.
+        sides = [name for side in options.sides if (name := lookup(side, sheet.names))]
+        pool = free + [name for name in sides if usual_columns("sample", [*free, name]) == [name]]
+        if len(likely := usual_columns("sample", pool)) > 1 and (
+            options.slices or usual_columns("stage", free)
+        ):
+            # Where a sample has several lines, an "id" that differs on every line is not its name.
+            pool = [n for n in pool if n not in likely or len(sheet.keys(n).labels) < len(sheet)]
+        if sheet.file_column and files_are_samples(sheet, pool, bool(options.slices)):
+            is_numbered = (
+                len(sheet.keys(sheet.file_column).labels) < len(sheet) and not options.slices
+            )
+            sample = (
+                () if is_numbered and (options.pattern or is_grid(free)) else (sheet.file_column,)
+            )
+        elif usual := usual_column("sample", pool):
+            sample = (usual,)
+        free = [name for name in free if name not in sample]
 
     def column(role: str) -> str | None:
         return named.get(role) or usual_column(role, free)
 
-    sample, layout = column("sample"), given.layout
-    if layout is None and (given.slices or given.time):
+    samples, layout = Roles("", sample).samples(sheet) if sample else None, options.layout
+    repeats = samples is not None and len(samples.labels) < (samples.codes >= 0).sum()
+
+    def is_long() -> bool:
+        """A ``name`` or ``channel`` that never changes within a sample names no variables."""
+        if (variable := column("variable")) is None:
+            return "value" in named
+        if options.first_reader and options.layout == "profiles" and "variable" not in named:
+            return False
+        varies = samples is not None and sheet.keys(variable).varies_within(samples)
+        is_label = share_of_numbers(sheet.some(variable)) < 1 or len(free) <= 3
+        return bool(
+            "variable" in named
+            or column("value")
+            or (varies and is_label and not options.keeps(variable))
+        )
+
+    if layout is None and options.slices:
         layout = "profiles"
-    elif layout is None and not given.pattern:
-        repeats = sample is not None and len(sheet.encoded(sample).dictionary) < len(sheet)
-        if column("variable") and (repeats or column("value")):
+    elif layout is None and not options.pattern:
+        if options.time and not column("stage"):
+            raise TableError(
+                "A time column needs the number of equal spans to cut each sample into. Pass --slices 3, say."
+            )
+        if column("variable") and is_long():
             layout = "long"
         elif column("stage") and (repeats or "stage" in named):
             layout = "stages"
-        elif repeats and not _splits_evenly([name for name in free if name != sample]):
+        elif repeats and not is_grid(free):
+            by_file = " If each file is a stage, pass --stage file." * bool(
+                sheet.file_column and sheet.file_column not in sample
+            )
+            subject = (
+                "Each file is a sample, with"
+                if sample == (sheet.file_column,)
+                else f"Values of {listing(map(repr, sample))} repeat, so a sample has"
+            )
             raise TableError(
-                f"Values of {sample!r} repeat, so a sample has several lines. Name the stage "
-                "column with --stage, or cut each sample's lines into time slices with --slices."
+                f"{subject} several lines. Name the stage column, if there is one, with --stage; or "
+                f"cut each sample's lines into time slices, as with --slices 3.{by_file}"
             )
     if layout in (None, "wide"):
-        first = next(iter(sheet.columns))
-        if (
-            sample is None
-            and first in free
-            and "_" not in first
-            and len(Keys.of(sheet.encoded(first)).labels) == len(sheet)
-        ):
-            sample = first
-        return Roles("wide", sample, pattern=given.pattern)
+        # A lot or a product that many lines share names no samples; a repeated batch is a mistake.
+        is_vague = not options.sample and usual_columns("sample", [*sample, "id"]) == ["id"]
+        if is_vague and samples and 2 * len(samples.labels) <= len(sheet) and not sheet.files_with:
+            sample = ()
+        if options.time:
+            log.warn(
+                "--time has no effect on a wide table. For the samples' order in time, use --order."
+            )
+        return _wide(sheet, sample, free, options.pattern)
 
-    is_long = layout == "long" or (layout == "profiles" and column("variable") and column("value"))
-    needed = ["sample", *["variable", "value"] * bool(is_long), *["stage"] * (not given.slices)]
-    found = {role: column(role) for role in needed}
-    if absent := [f"--{role}" for role, name in found.items() if name is None]:
-        hint = " (or --slices)" if layout == "profiles" and "--stage" in absent else ""
-        raise TableError(
-            f"The {layout} layout needs {' and '.join(absent)}{hint}. Columns: "
-            f"{listing(sheet.columns, 10)}."
-        )
-    if given.slices and (given.stage or layout != "profiles"):
+    if options.slices and (options.stage or layout != "profiles"):
         raise TableError(
             "--slices cuts profiles by time, so it goes with neither --stage nor another --layout."
         )
-    if given.time and not given.slices:
-        raise TableError(
-            "--time needs --slices, the number of equal spans to cut each sample's time into."
-        )
-    return replace(Roles(layout, slices=given.slices, time=named.get("time")), **found)  # type: ignore[arg-type]
-
-
-def _compile(pattern: str) -> re.Pattern[str]:
-    if "{variable}" in pattern or "{stage}" in pattern:
-        groups = {"{variable}": "(?P<variable>.+)", "{stage}": "(?P<stage>.+?)"}
-        pattern = "".join(
-            groups.get(piece, re.escape(piece))
-            for piece in re.split(r"(\{variable\}|\{stage\})", pattern)
-        )
-    try:
-        compiled = re.compile(pattern, re.IGNORECASE)
-    except re.error as error:
-        raise TableError(f"--pattern is not a valid expression: {error}.") from error
-    if not {"variable", "stage"} <= set(compiled.groupindex):
-        raise TableError(
-            "--pattern needs both {variable} and {stage}, as in 'Machine{stage}_{variable}'."
-        )
-    return compiled
-
-
-def _split(names: list[str], pattern: str) -> dict[str, tuple[str, str]]:
-    matches = zip(names, map(_compile(pattern).fullmatch, names), strict=True)
-    parts = {
-        name: ((m["variable"] or "").strip(), (m["stage"] or "").strip())
-        for name, m in matches
-        if m
+    if options.pattern:
+        log.warn(f"--pattern has no effect on the {layout} layout.")
+    long = layout == "long" or (layout == "profiles" and is_long())
+    found = {
+        role: column(role)
+        for role in ["variable", "value"] * long + ["stage"] * (not options.slices)
     }
-    return {name: pair for name, pair in parts.items() if all(pair)}
-
-
-def _split_at(names: list[str], mark: str) -> tuple[str, dict[str, tuple[str, str]]] | None:
-    """The headers split at ``mark``, if it gives a grid that is at least half full."""
-    stage_first = sum(
-        bool(re.match(rf"({_STAGE_WORDS}) ?\d+{re.escape(mark)}", name, re.IGNORECASE))
-        for name in names
-    )
-    pattern = mark.join(["{variable}", "{stage}"][:: -1 if stage_first > len(names) / 2 else 1])
-    parts = _split(names, pattern)
-    variables = Counter(variable.casefold() for variable, _ in parts.values())
-    stages = Counter(stage_key(stage) for _, stage in parts.values())
-    # A header that shares neither part with another, like operator_id, is no cell of the grid.
-    parts = {
-        name: (v, s)
-        for name, (v, s) in parts.items()
-        if variables[v.casefold()] + stages[stage_key(s)] > 2
-    }
-    cells = len({v.casefold() for v, _ in parts.values()}) * len(
-        {stage_key(s) for _, s in parts.values()}
-    )
-    return (pattern, parts) if parts and 2 * len(parts) >= max(cells, len(names)) else None
-
-
-def _splits_evenly(names: list[str]) -> tuple[str, dict[str, tuple[str, str]]] | None:
-    return next(filter(None, (_split_at(names, mark) for mark in "_ .-")), None)
-
-
-def split_headers(names: list[str], pattern: str | None) -> tuple[str, dict[str, tuple[str, str]]]:
-    """The pattern, and the (variable, stage) of each header of a wide sheet that fits it."""
-    if pattern is None:
-        if found := _splits_evenly(names):
-            return found
-        raise TableError(
-            f"The layout is unclear: headers such as {listing(map(repr, names), 3)} are no grid of "
-            "<variable>_<stage>. Pass --pattern, as in 'Machine{stage}_{variable}', or name the "
-            "key columns with --sample and --stage."
+    if absent := ["sample"] * (not sample) + [role for role, name in found.items() if name is None]:
+        if absent == ["stage"] and layout == "long" and options.layout is None:
+            raise TableError(
+                "No column names the stages. Name it with --stage, or cut each sample's readings "
+                "into time slices, as with --slices 3."
+            )
+        raise _refuse_lacking(
+            sheet, layout, absent, [name for name in free if name not in found.values()]
         )
-    if not (parts := _split(names, pattern)):
-        raise TableError(f"No header fits --pattern {pattern!r}. Headers: {listing(names)}.")
-    return pattern, parts
+    return replace(Roles(layout, sample, slices=options.slices, time=named.get("time")), **found)

@@ -1,131 +1,175 @@
-"""Open a DataFrame, a text file, a workbook or a Parquet file as a sheet."""
+"""Open a DataFrame or a file, and find the data and the responses among its tables."""
 
-import io
+import os
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
+import pyarrow.parquet
 
-from jaxpmr._support import require
-from jaxpmr.tables.sheet import Sheet, find, header_row
-from jaxpmr.tables.table import TableError, check_bytes, listing
+from jaxpmr.tables.frames import from_frame
+from jaxpmr.tables.limits import check_bytes
+from jaxpmr.tables.names import find, lookup
+from jaxpmr.tables.options import Options
+from jaxpmr.tables.rfiles import RFile, is_r
+from jaxpmr.tables.sheet import Sheet
+from jaxpmr.tables.table import Log, TableError, flag, listing
 from jaxpmr.tables.text import read_text
+from jaxpmr.tables.workbooks import Workbook
 
-_ROWS_TO_SNIFF = 200
+
+@contextmanager
+def opening(source: Any) -> Iterator[None]:
+    """Each format's library has its own errors for a damaged file; give them one form."""
+    try:
+        yield
+    except (
+        TableError,
+        ImportError,
+        MemoryError,
+        FileNotFoundError,
+        IsADirectoryError,
+        PermissionError,
+    ):
+        raise
+    except Exception as error:
+        name = source if isinstance(source, str | os.PathLike) else "The table"
+        raise TableError(
+            f"{name} is damaged, protected, or not in a supported format "
+            f"({type(error).__name__}: {error})."
+        ) from error
 
 
 def kind_of(path: Path) -> str:
     """What a file is, by its first bytes: names are often wrong."""
-    check_bytes(path.name, path.stat().st_size)
+    check_bytes(path.name, path.stat().st_size, 0)
     with path.open("rb") as file:
         head = file.read(8)
-    if head.startswith(b"PK"):
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
         with zipfile.ZipFile(path) as archive:
-            check_bytes(path.name, sum(member.file_size for member in archive.infolist()))
-            names = archive.namelist()
-        if any(name.startswith("xl/") for name in names):
-            return "xlsx"
+            size, names = sum(member.file_size for member in archive.infolist()), archive.namelist()
+        if any(name.startswith("xl/") or name == "content.xml" for name in names):
+            check_bytes(path.name, size)
+            return "workbook"
         if names and all(name.endswith(".npy") for name in names):
+            check_bytes(path.name, size, 3 * size)
             return "npz"
-    if head.startswith((b"PK", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise TableError(
-            f"{path.name} is an archive, or an old or protected workbook. Unpack it, or save it as "
-            "xlsx or CSV."
-        )
+        raise TableError(f"{path.name} is an archive. Unpack it, and pass the folder.")
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        return "workbook"
     if head.startswith(b"PAR1"):
         return "parquet"
-    return (
-        "mat"
-        if head.startswith(b"\x89HDF")
-        or path.suffix.lower() == ".mat"
-        or head in (b"MATLAB 5", b"MATLAB 7")
-        else "text"
-    )
+    if head.startswith(b"\x89HDF"):
+        return "hdf5"
+    if is_r(path):
+        return "r"
+    return "mat" if path.suffix.lower() == ".mat" or head in (b"MATLAB 5", b"MATLAB 7") else "text"
 
 
-def open_sheet(
-    source: Any,
-    notes: list[str],
-    encoding: str | None,
-    sep: str | None,
-    decimal: str | None,
-    sheet: str | None,
-) -> Sheet:
-    """The table in ``source``."""
-    if decimal not in (None, ".", ","):
-        raise TableError(f"--decimal takes '.' or ',', not {decimal!r}.")
+def opened(source: Any) -> tuple[str, Any]:
+    """The kind of a source, and its workbook or R file, or else the source itself."""
     if isinstance(source, pd.DataFrame):
-        opened = _from_frame(source)
-    elif (kind := kind_of(Path(source))) == "parquet":
-        opened = _from_frame(pd.read_parquet(source))
-    elif kind == "xlsx":
-        opened = _from_workbook(Path(source), sheet, notes)
-    elif kind == "text":
-        opened = read_text(Path(source).read_bytes(), encoding, sep, notes)
-    else:
-        raise TableError(f"{source} holds arrays, where a table is needed.")
-    opened.decimal = decimal
-    return opened
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
-    return "" if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)) else str(value)
-
-
-def _column(cells: Any) -> pa.Array:
-    """Numbers if every cell is one; otherwise text."""
-    try:
-        column = pa.array(cells, from_pandas=True)
-        column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-            return column
-        if not pa.types.is_temporal(column.type):
-            return column.cast(pa.large_string())
-    except (pa.ArrowException, OverflowError):
-        pass
-    return pa.array(map(_as_text, cells), pa.large_string())
-
-
-def _from_frame(frame: pd.DataFrame) -> Sheet:
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    names = [
-        "_".join(str(part) for part in name if part != "") if isinstance(name, tuple) else name
-        for name in frame.columns
-    ]
-    columns = [_column(frame.iloc[:, i]) for i in range(frame.shape[1])]
-    return Sheet.of(names, columns, lambda row: f"row {row + 1}")
-
-
-def _from_workbook(path: Path, name: str | None, notes: list[str]) -> Sheet:
-    book = require("openpyxl", "tables").load_workbook(
-        io.BytesIO(path.read_bytes()), read_only=True, data_only=True
-    )
-    pages = {}
-    for page in (
-        book.worksheets if name is None else [book[find(name, book.sheetnames, "sheet", "--sheet")]]
-    ):
-        page.reset_dimensions()  # some programs record them wrongly
-        rows = list(page.iter_rows(values_only=True))
-        # A cover page, with a lone cell on each line, is no table.
-        if sum(sum(cell is not None for cell in row) > 1 for row in rows) > 1:
-            pages[page.title] = rows
-    if len(pages) != 1:
+        return "frame", source
+    if not isinstance(source, str | os.PathLike):
         raise TableError(
-            f"Several sheets hold a table: {listing(pages)}. Pass --sheet."
-            if pages
-            else "No sheet holds a table."
+            f"A DataFrame, a path or several paths are needed, not {type(source).__name__}."
         )
-    ((title, rows),) = pages.items()
-    start = header_row([list(map(_as_text, row)) for row in rows[:_ROWS_TO_SNIFF]])
-    notes.append(f"Read sheet {title!r}, with its header in row {start + 1}.")
-    width = max(map(len, rows))
-    header, *body = ((*row, *[None] * (width - len(row))) for row in rows[start:])
-    if not body:
-        raise TableError("The table has a header but no data.")
-    columns = [_column(list(cells)) for cells in zip(*body, strict=True)]
-    return Sheet.of(map(_as_text, header), columns, lambda row: f"row {start + row + 2}")
+    with opening(source):
+        kind = kind_of(path := Path(source))
+        return kind, {"workbook": Workbook, "r": RFile}.get(kind, Path)(path)
+
+
+def holds_arrays(kind: str, item: Any, options: Options) -> bool:
+    """Whether an opened source is to be read as named arrays."""
+    if kind == "r":
+        return options.array is not None or not (item.holds_tables or options.sheet)
+    return kind in ("npz", "mat", "hdf5")
+
+
+def _readable(book: Any, titles: list[str]) -> dict[str, Sheet]:
+    sheets = {}
+    for title in titles:
+        try:
+            sheets[title] = book.sheet(title, Log())
+        except TableError:
+            continue
+    return sheets
+
+
+def _with_response(sheets: dict[str, Sheet], response: str | None) -> list[str]:
+    return [title for title, sheet in sheets.items() if lookup(response or "", sheet.names)]
+
+
+def _data_title(book: Any, options: Options) -> str:
+    if options.sheet is not None:
+        return find(options.sheet, book.titles, "sheet", "--sheet")
+    if len(titles := book.tables()) == 1:
+        return titles[0]
+    if not titles:
+        raise TableError("No sheet holds a table.")
+    # Beside a small sheet of results, a lone other table must be the readings.
+    sheets = _readable(book, titles)
+    largest = max(sheets, key=lambda t: len(sheets[t]) * len(sheets[t].names), default=titles[0])
+    results = _with_response(sheets, options.sought)
+    if len(sheets) == 2 and len(results) == 1 and results != [largest]:
+        shared = [name for name in sheets[results[0]].names if lookup(name, sheets[largest].names)]
+        if shared:
+            return largest
+    raise TableError(
+        f"Several sheets hold a table: {listing(titles)}. Name the one with the readings, as in "
+        f"{flag('sheet', largest)}."
+    )
+
+
+def _responses_title(book: Any, options: Options, besides: str | None = None) -> str | None:
+    if options.responses_sheet is not None:
+        return find(options.responses_sheet, book.titles, "sheet", "--responses-sheet")
+    titles = [title for title in book.tables() if title != besides]
+    if len(found := _with_response(_readable(book, titles), options.sought)) > 1:
+        raise TableError(
+            f"Several sheets have {options.sought!r}: {listing(found)}. Name one, as in "
+            f"{flag('responses-sheet', found[0])}."
+        )
+    return found[0] if found else None
+
+
+def _sheet(kind: str, item: Any, options: Options, separator: str | None, log: Log) -> Sheet:
+    if kind == "text":
+        return read_text(item, options.encoding, separator, log)
+    if kind == "parquet":
+        about = pyarrow.parquet.read_metadata(item)
+        check_bytes(item.name, 0, 24 * about.num_rows * about.num_columns)
+        return from_frame(pd.read_parquet(item), log)
+    if kind == "frame":
+        return from_frame(item, log)
+    raise TableError(f"{item} holds arrays, where a table is needed.")
+
+
+def data_sheet(kind: str, item: Any, options: Options, log: Log) -> tuple[Sheet, Sheet | None]:
+    """The readings; and the responses, if another of the file's sheets has them."""
+    if kind not in ("workbook", "r"):
+        return _sheet(kind, item, options, options.sep, log), None
+    sheet = item.sheet(title := _data_title(item, options), log)
+    if options.sought is None or options.responses is not None:
+        return sheet, None
+    if lookup(options.sought, sheet.names) and options.responses_sheet is None:
+        return sheet, None
+    other = _responses_title(item, options, title)
+    return sheet, None if other is None else item.sheet(other, log)
+
+
+def responses_sheet(options: Options, log: Log) -> Sheet:
+    """The table that ``--responses`` names."""
+    kind, item = opened(options.responses)
+    with opening(options.responses):
+        if kind not in ("workbook", "r"):
+            return _sheet(kind, item, options, None, log)
+        if (title := _responses_title(item, options)) is None:
+            raise TableError(
+                f"There is no column {options.sought!r} (--response) in any sheet of "
+                f"{Path(options.responses).name}: {listing(item.titles)}."
+            )
+        return item.sheet(title, log)

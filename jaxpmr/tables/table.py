@@ -1,20 +1,19 @@
-"""The result of reading a file, and the limits on its size."""
+"""The result of reading a file, and what is said about it."""
 
-import math
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-MAX_CELLS = 250_000_000  #: samples x variables x stages; 2 GB as float64
-MAX_FILE_BYTES = 4 * 2**30  #: after decompression
-_EMPTIEST = 20  # a large array with more cells than this for each value came from a wrong key
-_LARGE = 1_000_000
-
 
 class TableError(ValueError):
     """A file cannot be read as asked. The message names the cause, and the option that helps."""
+
+
+class MissingError(TableError):
+    """Cells are missing, and the policy does not allow it."""
 
 
 class TableWarning(UserWarning):
@@ -45,6 +44,7 @@ class Table:
         notes: What was inferred, and what was done to the data.
         options: Keywords for :func:`read` that give the same layout for another such file.
         warnings: What gives reason to doubt the data. These are not among the notes.
+        left_out: The columns that have no part.
         units: Of each variable; ``""`` where the file gives none.
         response_unit: The same for the response.
         spans: Of each slice, if profiles were cut into slices.
@@ -68,6 +68,7 @@ class Table:
     notes: tuple[str, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
     units: tuple[str, ...] | None = None
     response_unit: str = ""
     spans: tuple[Span, ...] | None = None
@@ -90,30 +91,33 @@ class Table:
         return "\n  ".join([title, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
 
 
+@dataclass
+class Log:
+    """What there is to say about a file, gathered while it is read. Nothing is said twice."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)  #: the notes that explain missing cells
+
+    def note(self, text: str, *, is_cause: bool = False) -> None:
+        """Say what was inferred or done."""
+        if text not in self.notes:
+            self.notes.append(text)
+            self.causes += [text] * is_cause
+
+    def warn(self, text: str) -> None:
+        """Give a reason for doubt."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+
+def flag(name: str, *values: object) -> str:
+    """A flag as it would be typed, once for each value."""
+    return " ".join(f"--{name} {shlex.quote(str(value))}" for value in values)
+
+
 def listing(items: Iterable[Any], most: int = 6, total: int | None = None) -> str:
     """The first few items, and how many more there are."""
     items = list(map(str, items))
     rest = (len(items) if total is None else total) - min(len(items), most)
     return ", ".join(items[:most]) + (f" and {rest:,} more" if rest > 0 else "")
-
-
-def check_size(shape: tuple[int, ...], n_values: int) -> None:
-    """Refuse an array that is huge, or large and nearly empty, before it is made."""
-    cells = math.prod(shape)
-    if cells > MAX_CELLS or cells > max(_LARGE, _EMPTIEST * n_values):
-        samples, variables, stages = shape
-        raise TableError(
-            f"This would make {samples:,} samples x {variables:,} variables x {stages:,} stages "
-            f"({cells * 8 / 2**30:,.2f} GiB) from {n_values:,} values. The limit is {MAX_CELLS:,} "
-            f"cells, at least 1 in {_EMPTIEST} of them filled; check the key columns (--sample, "
-            "--variable, --stage)."
-        )
-
-
-def check_bytes(name: str, size: int) -> None:
-    """Refuse a file that is too large to hold."""
-    if size > MAX_FILE_BYTES:
-        raise TableError(
-            f"{name} holds {size / 2**30:,.1f} GiB, above the limit of {MAX_FILE_BYTES / 2**30:g} "
-            "GiB."
-        )

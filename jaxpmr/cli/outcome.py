@@ -1,0 +1,103 @@
+"""Which family a response calls for. Inferring one needs no JAX."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpmr.tables import Table
+from jaxpmr.tables.table import flag, listing
+
+_MOST_CLASSES = 20
+_BINARY = ("bernoulli", "probit")
+_COUNTED = ("multinomial", "ordinal")  # whose y numbers its classes or grades from 0
+_NOT_HERE = {
+    "binomial": "The command line has no trials; give the proportion, with --family bernoulli.",
+    **dict.fromkeys(
+        ("cox", "weibull", "multi_gaussian"),
+        "This family needs a response of several columns, so it can only be used from Python.",
+    ),
+}
+
+
+def _inferred(table: Table, levels: np.ndarray) -> tuple[str, str]:
+    """The family, and why; or an error if the values could mean several things."""
+    if len(levels) == 2:
+        return "bernoulli", "it takes two values"
+    if table.classes:
+        if len(levels) > _MOST_CLASSES:
+            raise ValueError(
+                f"The response is text with {len(levels)} different values, such as "
+                f"{listing(map(repr, table.classes), 3)}; if they are classes, pass --family multinomial."
+            )
+        return "multinomial", f"it names {len(levels)} classes"
+    if table.response_unit == "%":
+        return "gaussian", "it is a percentage"
+    if (levels % 1).any() or levels[0] < 0:
+        is_share = 0 <= levels[0] <= levels[-1] <= 1
+        return ("bernoulli", "it is a proportion") if is_share else ("gaussian", "it is continuous")
+    if len(levels) > _MOST_CLASSES:
+        is_count = levels[0] <= 1
+        return (
+            ("poisson", "it is a count")
+            if is_count
+            else ("gaussian", "it takes many values, none near zero")
+        )
+    could_be_classes = np.unique(table.y, return_counts=True)[1].min() > 1  # type: ignore[arg-type]
+    raise ValueError(
+        f"The response holds whole numbers from {levels[0]:g} to {levels[-1]:g}, which could be "
+        f"counts{', classes' * bool(could_be_classes)} or a measurement. Pass --family "
+        f"poisson{', multinomial' * bool(could_be_classes)} or gaussian."
+    )
+
+
+def _refuse_lone_class(table: Table, classes: tuple[str, ...], codes: np.ndarray) -> None:
+    counts = np.bincount(codes)
+    if len(lone := np.flatnonzero(counts == 1)):
+        labels = [classes[k] for k in lone]
+        owners = (
+            f"{classes[k]!r} (sample {table.sample_names[int((codes == k).argmax())]})"
+            for k in lone
+        )
+        can_drop = len(lone) <= min(5, len(codes) / 2) and len(counts) - len(lone) > 1
+        advice = f", or pass {flag('na', *labels)} --missing drop" * can_drop
+        raise ValueError(
+            f"A class has only one sample, and may be a misspelling: {listing(owners)}. The classes "
+            f"are {listing(f'{c}: {n}' for c, n in zip(classes, counts, strict=True))}. Mend it{advice}."
+        )
+
+
+def with_family(table: Table, response: str, name: str | None) -> tuple[Table, str]:
+    """Settle the family, and number the classes where it has them."""
+    y = table.y
+    assert y is not None
+    levels, codes = np.unique(y, return_inverse=True)
+    if len(levels) == 1:
+        raise ValueError(
+            f"The response {response!r} is the same for all {len(y)} samples, so there is nothing "
+            "to explain."
+        )
+    if name is None and table.classes and len(levels) > max(_MOST_CLASSES, len(y) / 2):
+        raise ValueError(
+            "The response is text that differs in most samples, as in "
+            f"{listing(map(repr, table.classes), 3)}; it must hold numbers or classes."
+        )
+    name, reason = (name.lower(), "as asked") if name else _inferred(table, levels)
+    if name in _NOT_HERE:
+        raise ValueError(_NOT_HERE[name])
+    note = f"Family: {name}, {reason if reason == 'as asked' else f'since {reason}'}."
+    binary = name in _BINARY and len(levels) == 2
+    if name == "ordinal" and table.classes:
+        raise ValueError("Text labels have no order; write the grades as numbers.")
+    if binary or name in _COUNTED:
+        classes = table.classes or tuple(f"{level:g}" for level in levels)
+        if table.classes or name == "multinomial":
+            _refuse_lone_class(table, classes, codes)
+        table = replace(table, y=codes.astype(float), classes=classes)
+        counts = (f"{label}: {n}" for label, n in zip(classes, np.bincount(codes), strict=True))
+        note += f" Samples in each class: {listing(counts, _MOST_CLASSES)}."
+        note += f" The event is {response} = {classes[1]}." * binary
+    elif table.classes:
+        raise ValueError(
+            f"The response is text with {len(levels)} values, which the {name} family cannot take."
+        )
+    return replace(table, notes=(*table.notes, note)), name

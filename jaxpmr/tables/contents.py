@@ -1,0 +1,199 @@
+"""From a source to its readings, its response, and what else describes its samples."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpmr.tables import arrays, files, lines, sides, sources, where
+from jaxpmr.tables.archives import load_arrays
+from jaxpmr.tables.axes import line_axes, wide_axes
+from jaxpmr.tables.columns import doubt_variables, note_constants
+from jaxpmr.tables.layouts import Grid, arrange
+from jaxpmr.tables.names import lookup, matching
+from jaxpmr.tables.options import Options
+from jaxpmr.tables.responses import Response, joined_lines, own_lines
+from jaxpmr.tables.roles import Roles, infer
+from jaxpmr.tables.routes import without_summary_sample
+from jaxpmr.tables.sheet import Sheet
+from jaxpmr.tables.strays import without_summaries
+from jaxpmr.tables.table import Log, TableError, flag, listing
+
+_ONLY_TABLES = (
+    "layout",
+    "sample",
+    "variable",
+    "stage",
+    "value",
+    "pattern",
+    "time",
+    "dates",
+    "keep",
+)
+_ONLY_ARRAYS = ("array", "sample_axis", "readings")
+
+
+class Contents(NamedTuple):
+    """What a source holds, before missing cells are dealt with."""
+
+    grid: Grid
+    response: Response | None
+    sides: sides.Sides
+    used: dict[str, Any]  #: the options that would read another such file alike
+    left_out: Sequence[str] = ()
+
+
+def _no_effect(options: Options, names: Sequence[str], what: str, log: Log) -> None:
+    if (given := options.given(*names)) and options.like is None:
+        log.warn(
+            f"{listing('--' + name.replace('_', '-') for name in given)} has no effect on {what}."
+        )
+
+
+def contents_of(source: Any, options: Options, log: Log) -> Contents:
+    """Open a source, and arrange what it holds."""
+    if paths := files.paths_of(source, options, log):
+        sheet, second = files.joined_sheet(paths, options, log)
+    else:
+        source = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
+        kind, item = sources.opened(source)
+        if kind != "text" and options.responses is None:
+            _no_effect(options, ["encoding", "sep"], "this kind of file", log)
+        if kind not in ("workbook", "r"):
+            _no_effect(options, ["sheet"], "a file without sheets", log)
+        if sources.holds_arrays(kind, item, options):
+            return _from_arrays(kind, item, options, log)
+        with sources.opening(source):
+            sheet, second = sources.data_sheet(kind, item, options, log)
+        if (
+            kind != "frame"
+            and options.sample == [files.FILE]
+            and not lookup(files.FILE, sheet.names)
+        ):
+            sheet = files.named_after(sheet, Path(source))
+        del item
+    _no_effect(options, _ONLY_ARRAYS, "a table", log)
+    if options.responses is not None:
+        second = sources.responses_sheet(options, log)
+    for part in (sheet, second):
+        if part is not None:
+            part.decimal, part.na = options.decimal, options.na
+    return _from_sheets(sheet, second, options, log)
+
+
+def _from_arrays(kind: str, item: Any, options: Options, log: Log) -> Contents:
+    if options.responses is not None or options.where:
+        raise TableError("--responses and --where apply to tables, not to files of arrays.")
+    _no_effect(options, _ONLY_TABLES, "a file of arrays", log)
+    with sources.opening(item):
+        named = item.arrays if kind == "r" else load_arrays(item, kind, options.first_reader)
+    name, response = (
+        arrays.response_of(named, options.response, options.na)
+        if options.response
+        else (None, None)
+    )
+    n, axis_names = (
+        None if response is None else len(response.y),
+        item.axis_names if kind == "r" else {},
+    )
+    grid, used = arrays.grid_of(named, axis_names, kind, name, n, options, log)
+
+    def fetch(given: str, part: str) -> tuple[str, Response]:
+        found = arrays.response_of(named, given, options.na, f"--{part}")[1]
+        if len(found.y) != len(grid.X):
+            raise TableError(
+                f"{given!r} (--{part}) has {len(found.y)} values for {len(grid.X)} samples."
+            )
+        return given, found
+
+    return Contents(grid, response, sides.gathered(fetch, options, log), used)
+
+
+def _filtered(
+    sheet: Sheet, conditions: list[str], options: Options, log: Log
+) -> tuple[Sheet, list[str]]:
+    """The lines that meet the conditions on this sheet's columns, and the other conditions."""
+    rest = [text for text in conditions if where.parse(text, list(sheet.stored))[0] is None]
+    for condition in (text for text in conditions if text not in rest):
+        sheet = where.filtered(sheet, condition, options.dates, log)
+    return sheet, rest
+
+
+def _readings(
+    sheet: Sheet, own: str | None, described: list[str], options: Options, log: Log
+) -> tuple[Grid, Roles, list[str]]:
+    """The grid, the layout, and the columns left out; ``own`` is the response's column."""
+    ignored = {pattern: matching(pattern, sheet.names) for pattern in options.ignore}
+    matched = {pattern for pattern, names in ignored.items() if names}
+    unwanted = {name for names in ignored.values() for name in names} - {own, *described}
+    free = [name for name in sheet.names if name not in {own, *unwanted, *described}]
+    roles = infer(sheet, options, free, log)
+    parts = [name for _, name in roles.columns]
+    if own in [*parts, *described]:
+        raise TableError(f"The column {own!r} cannot be the response and have another part too.")
+    if asked := [name for name in sheet.names if name in unwanted and name not in parts]:
+        log.note(f"Left out, as asked: {listing(asked)}.")
+    others = [name for name in free if name not in parts]
+    sheet, first_note = lines.usable(sheet, roles, options, matched, log), len(log.notes)
+    if roles.layout == "wide":
+        axes = wide_axes(sheet, roles, others, options, matched, log)
+    else:  # the column of the samples' times may be that of the readings' too
+        timers = [name for name in described if name == lookup(options.order or "", described)]
+        axes = line_axes(sheet, roles, others, timers, options, log)
+    # A file to be scored need not have the columns that were set aside in training.
+    if (idle := set(options.ignore) - matched) and options.like is None:
+        raise TableError(
+            f"There is no column, variable or stage {min(idle)!r} (--ignore). Found: "
+            f"{listing(sheet.names, 10)}."
+        )
+    log.notes.insert(first_note, str(axes.roles))
+    grid = without_summary_sample(arrange(sheet, axes, log), log)
+    if roles.layout == "wide" or roles.value:
+        doubt_variables(grid.X, grid.variables, options, log)
+    else:
+        note_constants(grid.X, grid.variables, log)
+    used = {own, *described, *parts, *axes.columns, axes.clock and axes.clock.name}
+    return grid, axes.roles, [name for name in sheet.names if name not in used]
+
+
+def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log) -> Contents:
+    sheet = without_summaries(sheet, options, log)
+    lines.fill_keys_down(sheet, options, log)
+    own = (
+        sheet.find(options.response, "--response") if options.response and second is None else None
+    )
+    sheet, later = _filtered(sheet, options.where, options, log)
+    rest = later
+    if second is not None:
+        second = without_summaries(second, replace(options, stage=None), log)
+        second, rest = _filtered(second, later, options, log)
+    for condition in rest:
+        complaint = f"There is no column for {flag('where', condition)}"
+        if options.like is None:
+            raise TableError(f"{complaint}. Found: {listing(sheet.names, 10)}.")
+        log.warn(f"{complaint}, so it has no effect on this file.")
+    described = [name for side in options.sides if (name := lookup(side, sheet.names))]
+    grid, roles, left_out = _readings(sheet, own, described, options, log)
+
+    # Lines without a stage are no readings, but may be the very ones that hold the response.
+    tables = [own_lines(sheet, roles.samples(sheet), roles.sample, grid.samples)]
+    if second is not None and options.sought:
+        tables.append(joined_lines(second, options.sought, roles.sample, grid.samples, log))
+    response = None
+    if options.response:
+        name = tables[-1].sheet.find(options.response, "--response")
+        response = tables[-1].values(name, "response", log)
+    found = sides.gathered(sides.from_lines(tables, options, log), options, log)
+    if later != rest:
+        found.excluded = ~np.isin(np.arange(len(grid.X)), tables[-1].samples.codes)
+    parts = [name for _, name in roles.columns]
+    needed = {*found.covariates, *parts, grid.timing and grid.timing.clock}
+    aside = [name for name in [own, *described] if name and name not in needed]
+    used = roles.as_options() | {"ignore": [*options.ignore, *aside]} | options.given("sheet")
+    if lasting := [
+        c for c in options.where if c not in later and not where.parse(c, [own or ""])[0]
+    ]:
+        used["where"] = lasting
+    return Contents(grid, response, found, used, left_out)

@@ -1,0 +1,67 @@
+"""Refuse, before the work, what cannot fit in memory."""
+
+import contextlib
+import math
+import os
+import re
+from pathlib import Path
+
+from jaxpmr.tables.table import TableError
+
+MAX_CELLS = 250_000_000  #: samples x variables x stages; 2 GB as float64
+MAX_FILE_BYTES = 4 * 2**30  #: after decompression
+_EMPTIEST = 20  # a large array with more cells than this for each value came from a wrong key
+_LARGE = 1_000_000
+_SMALL = 2**24  # bytes that are not worth asking the system about
+
+
+def _figure(path: str, pattern: str) -> float:
+    try:
+        found = re.search(pattern, Path(path).read_text(), re.MULTILINE)
+    except OSError:
+        return math.inf
+    return int(found[1]) if found else math.inf
+
+
+def free_memory() -> float:
+    """Bytes that this process can still take; infinite if that cannot be told."""
+    free = 1024 * _figure("/proc/meminfo", r"^MemAvailable: +(\d+)")
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        free = min(free, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for limit, held in [
+        (_figure("/sys/fs/cgroup/memory.max", r"^(\d+)"), "VmRSS"),
+        (_figure("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"^(\d+)"), "VmRSS"),
+        (_figure("/proc/self/limits", r"^Max address space +(\d+)"), "VmSize"),
+    ]:
+        if limit < math.inf:
+            free = min(free, limit - 1024 * _figure("/proc/self/status", rf"^{held}:\s+(\d+)"))
+    return max(free, 0)
+
+
+def check_bytes(name: str, size: float, needed: float | None = None) -> None:
+    """Refuse ``size`` bytes of data, whose reading takes ``needed`` bytes of memory."""
+    advice = "Export fewer columns or a shorter period."
+    if size > MAX_FILE_BYTES:
+        raise TableError(
+            f"{name} holds {size / 2**30:,.1f} GiB, above the limit of {MAX_FILE_BYTES / 2**30:g} "
+            f"GiB. {advice}"
+        )
+    needed = size if needed is None else needed
+    if needed > _SMALL and needed > (free := free_memory()):
+        raise TableError(
+            f"Reading {name} would need about {needed / 2**30:,.2f} GiB of memory, and "
+            f"{free / 2**30:,.2f} GiB is free. {advice}"
+        )
+
+
+def check_size(shape: tuple[int, ...], n_values: int) -> None:
+    """Refuse an array that is huge, or large and nearly empty, before it is made."""
+    cells = math.prod(shape)
+    size = "{:,} samples x {:,} variables x {:,} stages".format(*shape)
+    if cells > MAX_CELLS or cells > max(_LARGE, _EMPTIEST * n_values):
+        raise TableError(
+            f"This would make {size} ({cells * 8 / 2**30:,.2f} GiB) from {n_values:,} values. The "
+            f"limit is {MAX_CELLS:,} cells, at least 1 in {_EMPTIEST} of them filled; check the "
+            "columns that were taken as sample, variable and stage."
+        )
+    check_bytes(size, 0, 12 * cells)

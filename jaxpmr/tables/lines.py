@@ -1,0 +1,66 @@
+"""Which lines are used: keys that are blank, and variables or stages that are to be left out."""
+
+import numpy as np
+
+from jaxpmr.tables.names import lookup, matching, usual_columns
+from jaxpmr.tables.options import Options
+from jaxpmr.tables.roles import Roles
+from jaxpmr.tables.sheet import Sheet, blanks
+from jaxpmr.tables.table import Log, TableError, listing
+from jaxpmr.tables.wide import is_grid
+
+
+def fill_keys_down(sheet: Sheet, options: Options, log: Log) -> None:
+    """Repeat a key that is written only where it changes, as merged cells are saved in CSV."""
+    if len(options.sample) < 2 and (
+        options.layout == "wide"
+        or options.pattern
+        or (is_grid(sheet.names) and not options.slices and not usual_columns("stage", sheet.names))
+    ):
+        return
+    given = [*options.sample, options.stage, options.variable, options.group]
+    names = [lookup(name, sheet.names) for name in given if name]
+    names += [
+        name
+        for role in ("sample", "stage", "variable")
+        for name in usual_columns(role, sheet.names)
+    ]
+    for name in filter(None, dict.fromkeys(names)):
+        if blanks(sheet.some(name)).mean() < 0.3 or name in sheet.files_with:
+            continue
+        keys = sheet.keys(name)
+        written = keys.codes >= 0
+        if written[0] and np.diff(keys.codes[written]).all():
+            sheet.known_keys[name] = keys._replace(codes=keys.codes[written][written.cumsum() - 1])
+            log.note(f"{name!r} is written only where it changes, and was filled down.")
+
+
+def without_blank(sheet: Sheet, name: str, blank: np.ndarray, options: Options, log: Log) -> Sheet:
+    """Drop the lines on which a key is blank, if the policy for missing cells allows it."""
+    if not blank.any():
+        return sheet
+    cause = f"{name!r} is blank at {sheet.place(blank.argmax())} ({blank.sum():,} of {len(blank):,} lines)"
+    if options.missing == "error" or blank.all():
+        raise TableError(
+            f"The key {cause}. Fill it in{', or pass --missing drop' * bool(blank.mean() <= 0.5)}."
+        )
+    (log.note if blank.mean() <= 0.5 else log.warn)(f"Dropped lines: {cause}.")
+    return sheet.without(blank)
+
+
+def usable(sheet: Sheet, roles: Roles, options: Options, matched: set[str], log: Log) -> Sheet:
+    """The lines that have all their keys, and none that --ignore matches; it adds to ``matched``."""
+    for part, name in roles.columns:
+        if part in ("variable", "stage"):
+            keys = sheet.keys(name)
+            found = {pattern: matching(pattern, keys.labels) for pattern in options.ignore}
+            matched.update(pattern for pattern, labels in found.items() if labels)
+            if labels := dict.fromkeys(label for some in found.values() for label in some):
+                log.note(f"Left out, as asked: the {part} {listing(labels)}.")
+                sheet = sheet.without(keys.where(labels.__contains__))
+        if not len(sheet):
+            raise TableError(f"--ignore leaves no {part}.")
+        if part != "value":
+            blank = sheet.map(name, blanks) if part == "time" else sheet.keys(name).codes < 0
+            sheet = without_blank(sheet, name, blank, options, log)
+    return sheet
