@@ -83,15 +83,15 @@ def _ranks(trace: Trace) -> Any:
 
 
 def posterior_of(
-    target: Target, trace: Trace, data: Data, shape: tuple[int, ...], family: Any
+    target: Target, trace: Trace, data: Data, shape: tuple[int, ...], family: Any, kept: int
 ) -> Posterior:
-    """Probabilities come from every sweep, and everything else from evenly spaced ones."""
+    """Probabilities come from every sweep, and everything else from ``kept`` evenly spaced ones."""
     xp, dtype, sweeps = namespace(trace.loss), trace.loss.dtype, trace.loss.shape[1]
     included, cells = included_in(trace.states.active), tuple(map(slice, shape))
     probabilities = tuple(
         mode.mean((0, 1), dtype=dtype) for mode in _by_mode(included, data, shape)
     )
-    spaced = np.linspace(0, sweeps - 1, min(KEPT, sweeps)).round().astype(int)
+    spaced = np.linspace(0, sweeps - 1, kept).round().astype(int)
     ranks = _ranks(trace)[..., None] == np.arange(len(target.log_ranks))
     error, ratio = diagnostics.monte_carlo_error(included), diagnostics.r_hat(trace.loss)
     status = xp.where(

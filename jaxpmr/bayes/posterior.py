@@ -24,6 +24,7 @@ from jaxpmr.fitting.request import as_key
 from jaxpmr.fitting.samples import Samples, check_samples
 from jaxpmr.fitting.standardize import Data, prepare
 from jaxpmr.fitting.training import labelled
+from jaxpmr.fitting.watch import reported
 from jaxpmr.solvers.driver import Status
 
 
@@ -81,6 +82,7 @@ def posterior(
         return _sampled(prepare(samples, True, dtype), effects, prior, seeds, *lengths)
 
     result, fitted = run(samples)
+    reported(result.status)
     if not is_traced(result):
         found = doubts.about(result, fitted, samples, lambda fewer: run(fewer)[0], "raise sweeps=")
         said += [(remarks.CAUTION, text) for text in found]
@@ -109,7 +111,9 @@ def _sampled(
     stacked = jax.tree.map(lambda *values: np.stack(values), *phases)
     _, trace, eta = lax.scan(through, (chains, blank, chains.eta[0]), stacked)[0]
     fitted = doubts.fitted_at(target, trace.states.parameters.mean((0, 1)), eta)
-    result = collect.posterior_of(target, trace, data, data.X.shape[:-1], fitted.family)
+    result = collect.posterior_of(
+        target, trace, data, data.X.shape[:-1], fitted.family, min(sweeps, collect.KEPT)
+    )
     likelihood = data.likelihood
     valid = jnp.isfinite(data.X).all() & (likelihood.weights >= 0).all()
     if likelihood.family.valid is not None:

@@ -16,7 +16,7 @@ from jaxpmr.fitting.results import ConvergenceWarning, Fit, Path, retyped
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data, outer
 from jaxpmr.fitting.training import labelled
-from jaxpmr.fitting.watch import absorbed
+from jaxpmr.fitting.watch import absorbed, reported
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.selection import evidence, points
 from jaxpmr.selection.candidates import PathFitter
@@ -211,6 +211,7 @@ def _weigh(
         rough = Effort(choice.effort.seed, max(choice.effort.precision, _ROUGH))
         return evidence.sample(_centred(choice.fitter, fewer), fewer, prior, guess, rough).posterior
 
+    reported(sampled.posterior.status)
     if sampled.posterior.status == Status.NON_FINITE:
         raise FloatingPointError(f"The sampler {Status.NON_FINITE.message}.")
     return sampled, doubts.about(

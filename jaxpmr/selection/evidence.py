@@ -27,7 +27,7 @@ from jaxpmr.selection.padding import per_sample
 
 PRECISION = 0.015
 CHAINS, GUESSES = 4, 2
-_ROUND = 250  # sweeps of each chain between two looks at the error
+_ROUND = collect.KEPT  # sweeps of each chain between two looks at the error
 _WARMUP = 40, 160  # the fewest sweeps and the most
 _BUDGET = 3e10  # operations at the default precision; three times that while the chains disagree
 _OVERHEAD = 2.5e5  # operations that the bookkeeping of one step is worth
@@ -86,7 +86,12 @@ def guess_from(fits: list[Fit], data: Data, n_factors: int) -> Guess:
             + fit.coef.reshape(outputs, -1) @ center.ravel()
             + slopes @ covariates.center
         )
-        parameters = parameters_of(fit.family)
+        family = fit.family
+        if family.thresholds is not None and not family.intercept:
+            family = family.with_params(
+                **{family.thresholds: family.params[family.thresholds] - level}
+            )
+        parameters = parameters_of(family)
         guesses.append(
             Guess(tuple(factors), np.c_[level, slopes * covariates.scales[0]], parameters)
         )
@@ -188,5 +193,5 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
     fitted = jax.device_get(
         fitted_at(target, trace.states.parameters.mean((0, 1)), np.mean(etas[late], 0))
     )
-    posterior = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family)
+    posterior = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family, length)
     return Sampled(replace(posterior, names=samples.names), target, fitted)
