@@ -76,7 +76,7 @@ def _is_solvable(terms: Sequence[Term]) -> bool:
     return not (proxes & _LIMITS and any(penalty.is_smooth for _, penalty in terms))
 
 
-def _bound(terms: Sequence[Term], width: Any, weights: Any) -> list[Term]:
+def _bound(terms: Sequence[Term], width: Any, weights: Any = 1.0) -> list[Term]:
     """Hand on what the engine has given to the sum."""
 
     def bind(penalty: Penalty) -> Penalty:
@@ -140,11 +140,20 @@ def terms_of(penalty: Penalty, scale: Any = 1.0) -> list[Term]:
     """``scale * penalty`` as terms, none of which is a sum."""
     _check_scale(scale)
     if penalty.prox is _prox:
-        return [(scale * own, term) for own, term in penalty.params["terms"]]
+        return [(scale * own, term) for own, term in _bound(**penalty.params)]
     if penalty.prox is _NET and penalty.params:
         parts = {"l1": entries.lasso(), "l2": entries.ridge()}
         return [(scale * penalty.params[name], part) for name, part in parts.items()]
     return [(scale * 1.0, penalty)]
+
+
+def without_smooth_terms(penalty: Penalty) -> Penalty:
+    """The terms of a sum that have kinks. Any other penalty is returned as it is."""
+    if penalty.prox is not _prox:
+        return penalty
+    return penalty.with_params(
+        terms=tuple(t for t in penalty.params["terms"] if t[1].kinks != "none")
+    )
 
 
 def describe(penalty: Penalty) -> str:

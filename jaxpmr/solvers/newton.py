@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
-from jaxpmr.models.curvature import Jacobian, coupling_matrix, flatten, unflatten
-from jaxpmr.models.linalg import solve_positive
-from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.curvature import coupling_matrix, flatten, unflatten
+from jaxpmr.models.problem import Params, Problem, choose
 from jaxpmr.solvers.driver import Solver, State
+from jaxpmr.solvers.support import penalty_model, reach
+from jaxpmr.solvers.working_set import gauss_newton, solve_on
 
 _MAX_TRIALS = 60
 
@@ -20,25 +20,25 @@ _MAX_TRIALS = 60
 class _Local(NamedTuple):
     """The loss's derivatives at the current point."""
 
+    eta: Array
     curvature: Array  # in each sample's linear predictor
     pulled: Array  # the gradient in the coefficient
-    gradient: Array  # in the flattened parameters
+    gradient: Params
     residual: Array
 
     @classmethod
-    def at(cls, problem: Problem, params: Params) -> "_Local":
-        coef, pull_back = jax.vjp(problem.coef, params)
-        likelihood = problem.likelihood
-        eta = likelihood.baseline(params.fixed) + problem.inner(coef)
-        slope, curvature = likelihood.derivatives(eta)
+    def at(cls, problem: Problem, params: Params, eta: Array) -> "_Local":
+        slope, curvature = problem.likelihood.derivatives(eta)
         pulled = problem.adjoint(slope)
-        gradient = pull_back(pulled)[0]._replace(fixed=likelihood.covariates @ slope.T)
-        return cls(curvature, pulled, flatten(gradient), problem.residual(params, gradient))
+        (gradient,) = jax.vjp(problem.coef, params)[1](pulled)
+        gradient = gradient._replace(fixed=problem.likelihood.covariates @ slope.T)
+        return cls(eta, curvature, pulled, gradient, problem.residual(params, gradient))
 
 
 class _Trial(NamedTuple):
     point: Array  # its zeros are the entries held at zero
     caution: Array  # the damping, relative to the residual
+    eta: Array
     objective: Array
     tries: Array
     accepted: Array
@@ -67,9 +67,10 @@ class Newton(Solver):
                     f"The Newton solver needs {regularizer.penalty} to declare its kinks. "
                     "Set kinks=, or use solver='auto'."
                 )
-        objective = problem.objective(params)
-        caution = jnp.full_like(objective, 1)
-        return State(params, objective, (_Local.at(problem, params), caution))
+        eta, objective = _evaluated(problem, params)
+        return State(
+            params, objective, (_Local.at(problem, params, eta), jnp.full_like(objective, 1))
+        )
 
     def residual(self, problem: Any, state: State) -> Array:
         """It came with the last step."""
@@ -86,47 +87,65 @@ class Newton(Solver):
     def step(self, problem: Problem, state: State) -> State:
         """One Hessian, and as many trial steps as it takes to descend."""
         params, (local, caution) = state.params, state.memory
-        gradient, residual, start = local.gradient, local.residual, flatten(params)
-        gauss_newton = Jacobian.at(problem, params).gram(local.curvature)
-        hessian = gauss_newton + coupling_matrix(problem, params, local.pulled)
-        metric = _metric(problem, params, jnp.diag(gauss_newton))
+        gradient, start = flatten(local.gradient), flatten(params)
+        needed = _in_play(problem, params, local.gradient)
+        hessian = gauss_newton(problem, params, local.curvature, needed)
+        metric = _metric(problem, params, jnp.diag(hessian))
+        hessian += coupling_matrix(problem, params, local.pulled)
+        is_fixed = np.arange(len(start)) >= len(start) - params.fixed.size
         floor = 16 * jnp.finfo(start.dtype).eps
         ceiling = state.objective + problem.rounding(state.objective)
 
         def attempt(trial: _Trial) -> _Trial:
-            damping = trial.caution * (residual + floor) + floor
+            damping = trial.caution * (local.residual + floor) + floor
             seeded = _proximal_step(problem, params, gradient, metric * (2 + damping))
-            point = jnp.where(trial.fresh, seeded, trial.point)
+            point = jnp.where(trial.fresh, jnp.where(needed, seeded, 0), trial.point)
             shift = point - start
-            slope = gradient + hessian @ shift + damping * metric * shift
-            step = _step_on_support(problem, params, point, slope, hessian, damping * metric)
-            reach = _reach(problem, unflatten(point, params), unflatten(step, params))
-            first = reach.min()
-            blocked = first <= 1
-            solved = jnp.isfinite(step).all()
+            pull, bend = penalty_model(problem, unflatten(point, params))
+            slope = gradient + pull + hessian @ shift + damping * metric * shift
+            step = -solve_on((point != 0) | is_fixed, hessian + bend, damping * metric, slope)
+            shares = reach(problem, unflatten(point, params), unflatten(step, params))
+            first, solved = shares.min(), jnp.isfinite(step).all()
             # Go as far as the first kink, and drop whatever is at least halfway to its own.
-            moved = jnp.where(
-                reach <= jnp.minimum(2 * first, 1), 0, point + jnp.minimum(first, 1) * step
+            moved = point + jnp.minimum(first, 1) * step
+            moved = jnp.where(shares <= jnp.minimum(2 * first, 1), 0, moved)
+            whole = solved & (first > 1)
+            eta, objective = lax.cond(
+                whole,
+                lambda: _evaluated(problem, unflatten(moved, params)),
+                lambda: (local.eta, ceiling),
             )
-            objective = lax.cond(
-                solved & ~blocked,
-                lambda: problem.objective(unflatten(moved, params)),
-                lambda: jnp.full_like(ceiling, jnp.inf),
-            )
-            accepted = objective <= ceiling
-            failed = ~accepted & ~(solved & blocked)
-            caution = jnp.where(failed, trial.caution * 4, trial.caution)
-            return _Trial(moved, caution, objective, trial.tries + 1, accepted, failed)
+            accepted = whole & (objective <= ceiling)
+            failed = ~accepted & (whole | ~solved)
+            caution = jnp.where(failed, 4 * trial.caution, trial.caution)
+            return _Trial(moved, caution, eta, objective, trial.tries + 1, accepted, failed)
 
         no, yes = jnp.asarray(False), jnp.asarray(True)
-        first = _Trial(start, caution, state.objective, jnp.asarray(0), no, yes)
-        trial = lax.while_loop(lambda t: ~t.accepted & (t.tries < _MAX_TRIALS), attempt, first)
-        landed = unflatten(jnp.where(trial.accepted, trial.point, start), params)
+        first = _Trial(start, caution, local.eta, state.objective, jnp.asarray(0), no, yes)
+        last = lax.while_loop(lambda t: ~t.accepted & (t.tries < _MAX_TRIALS), attempt, first)
+        trial = choose(last.accepted, last, first)
+        landed = unflatten(trial.point, params)
         balanced = problem.rebalance(landed)
-        saving = problem.penalty(landed) - problem.penalty(balanced)
-        objective = jnp.where(trial.accepted, trial.objective, state.objective) - saving
-        caution = jnp.clip(trial.caution / 2, 1e-6, 1e12)
-        return State(balanced, objective, (_Local.at(problem, balanced), caution))
+        objective = trial.objective - (problem.penalty(landed) - problem.penalty(balanced))
+        caution = jnp.clip(last.caution / 2, 1e-6, 1e12)
+        return State(balanced, objective, (_Local.at(problem, balanced, trial.eta), caution))
+
+
+def _evaluated(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """The linear predictor and the objective."""
+    eta = problem.eta(params)
+    return eta, problem.likelihood.loss(eta) + problem.penalty(params)
+
+
+def _in_play(problem: Problem, params: Params, gradient: Params) -> Array:
+    """The parameters that are nonzero, or that a proximal step would move off zero."""
+    slopes = problem.proximal_gradient(params, problem.short_steps(params), gradient).factors
+    masks = tuple(
+        # What a limit lets in depends on the length of the step.
+        r.free if r.penalty.constrains else (factor != 0) | (slope != 0)
+        for r, factor, slope in zip(problem.regularizers, params.factors, slopes, strict=True)
+    )
+    return flatten(Params(masks, jnp.ones_like(params.fixed, bool)))
 
 
 def _metric(problem: Problem, params: Params, diagonal: Array) -> Array:
@@ -146,55 +165,3 @@ def _proximal_step(problem: Problem, params: Params, gradient: Array, metric: Ar
         step = 1 / scales[m].max()
         factors.append(regularizer.prox(params.factors[m] - step * slopes[m], step))
     return flatten(Params(tuple(factors), params.fixed))
-
-
-def _penalty_model(problem: Problem, params: Params) -> tuple[Array, Array]:
-    """The penalties' gradient and Hessian, which are valid at nonzero entries only."""
-    gradients, blocks = [], []
-    for regularizer, factor in zip(problem.regularizers, params.factors, strict=True):
-        (size, width), dtype = factor.shape, factor.dtype
-        gradient, along = jax.linearize(jax.grad(regularizer.value), factor)
-        if regularizer.penalty.couples_rows:
-            block = jax.vmap(along)(jnp.eye(factor.size, dtype=dtype).reshape(-1, size, width))
-        else:  # one probe for each component covers all rows
-            probes = jnp.broadcast_to(jnp.eye(width, dtype=dtype)[:, None], (width, size, width))
-            strip = jax.vmap(along, out_axes=2)(probes)
-            block = jnp.where(jnp.eye(size, dtype=bool)[:, None, :, None], strip[:, :, None], 0)
-        gradients.append(gradient)
-        blocks.append(jnp.where(jnp.isfinite(block), block, 0).reshape(factor.size, -1))
-    hessian = block_diag(*blocks, jnp.zeros((params.fixed.size,) * 2, dtype))
-    return flatten(Params(tuple(gradients), jnp.zeros_like(params.fixed))), hessian
-
-
-def _step_on_support(
-    problem: Problem, like: Params, point: Array, gradient: Array, hessian: Array, damping: Array
-) -> Array:
-    """Newton's step for the loss's model plus the penalty. NaN if that is not convex."""
-    index = np.arange(len(point))
-    active = (point != 0) | (index >= len(point) - like.fixed.size)
-    pull, bend = _penalty_model(problem, unflatten(point, like))
-    system = jnp.where(active & active[:, None], hessian + bend, 0)
-    system += jnp.where(index == index[:, None], jnp.where(active, damping, 1), 0)
-    return -solve_positive(system, jnp.where(active, gradient + pull, 0))
-
-
-def _reach(problem: Problem, point: Params, step: Params) -> Array:
-    """For each parameter, the share of ``step`` at which it meets a kink of its penalty."""
-    shares = []
-    for m, regularizer in enumerate(problem.regularizers):
-        factor, penalty = point.factors[m], regularizer.penalty
-        size, inward = jnp.square(factor), -factor * step.factors[m]
-        if penalty.kinks == "rows":
-            groups = (len(factor), regularizer.n_outputs if penalty.per_class else 1, -1)
-            size, inward = (
-                _group_totals(x.reshape(groups)).reshape(x.shape) for x in (size, inward)
-            )
-        # Where the strength or a weight is zero there is no kink.
-        pulled = jax.grad(regularizer.value)(factor) != 0
-        meets = (inward > 0) & pulled & (penalty.kinks != "none")
-        shares.append(jnp.where(meets, size / inward, jnp.inf))
-    return flatten(Params(tuple(shares), jnp.full_like(point.fixed, jnp.inf)))
-
-
-def _group_totals(groups: Array) -> Array:
-    return jnp.broadcast_to(groups.sum(-1, keepdims=True), groups.shape)
