@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -268,6 +269,24 @@ def test_results_stack_although_each_cell_makes_its_own_family():
         return pmr.Family(lambda eta, y, x: (y - x * eta) ** 2, lambda eta: eta, {"x": x})
 
     assert pmr.sweep(cell, x=[0, 1], strategy="python").params["x"].tolist() == [0, 1]
+
+
+def test_selections_of_different_ranks_stack(tmp_path):
+    full = pmr.load(ROOT / "tests/fixtures/selection-v1.pmr")
+
+    def cell(rank):
+        factors = tuple(np.ones((len(factor), rank)) for factor in full.factors)
+        return replace(
+            full, factors=factors, paths=full.paths[:1] if rank < 2 else full.paths[[0, 0]]
+        )
+
+    for _ in range(2):
+        result = pmr.sweep(cell, rank=[1, 0, 3, 2], workers=1, checkpoint=tmp_path)
+        U, V = result.factors
+        assert (U @ V.mT)[:, 0, 0].tolist() == [1, 0, 3, 2]
+        assert result.paths.status[:, 1, 0].tolist() == [-1, -1, 0, 0]
+    with pytest.warns(UserWarning, match="differs in structure or shape"):
+        pmr.sweep(lambda n: {"factors": np.ones(n)}, n=[1, 2])
 
 
 def test_the_html_view_shows_the_results():

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpmr.fitting.memory import check_memory
+from jaxpmr.fitting.results import Solved
 from jaxpmr.sweeping.blocks import Block, is_inexact
 from jaxpmr.sweeping.grid import Grid
 from jaxpmr.sweeping.reach import Reach
@@ -42,12 +44,12 @@ class Store:
             size = len(self.done)
             check_memory("The sweep's results", size * sum(a[:1].nbytes for a in block.leaves))
             self.leaves = [_blank((size, *a.shape[1:]), a.dtype) for a in block.leaves]
-        shapes, wanted = ([a.shape[1:] for a in leaves] for leaves in (block.leaves, self.leaves))
-        if not self.accepts(block.structure) or shapes != wanted:
+        leaves = self._aligned(block.leaves, self.leaves) if self.accepts(block.structure) else None
+        if leaves is None:
             reason = "its result differs in structure or shape from the first cell's"
             self.errors.update(dict.fromkeys(block.numbers.tolist(), reason))
             return False
-        for i, (leaf, kept) in enumerate(zip(block.leaves, self.leaves, strict=True)):
+        for i, (leaf, kept) in enumerate(zip(leaves, self.leaves, strict=True)):
             if leaf.dtype != kept.dtype and (dtype := _wider(leaf.dtype, kept.dtype)) != kept.dtype:
                 self.leaves[i] = _blank(kept.shape, dtype)
                 self.leaves[i][self.done] = kept[self.done]
@@ -55,6 +57,22 @@ class Store:
         self.errors.update(block.errors)
         self.done[block.numbers] = True
         return True
+
+    def _aligned(self, new: list[np.ndarray], kept: list[np.ndarray]) -> list[np.ndarray] | None:
+        """``new`` in the shapes of ``kept``, which may be widened for it; or ``None``."""
+        if [a.shape[1:] for a in new] == [a.shape[1:] for a in kept]:
+            return new
+        fills = {} if self.structure is None else _by_rank(self.structure)
+        if len(new) != len(kept) or any(
+            a.ndim != b.ndim or (i not in fills and a.shape[1:] != b.shape[1:])
+            for i, (a, b) in enumerate(zip(new, kept, strict=True))
+        ):
+            return None
+        new = list(new)
+        for i, fill in fills.items():
+            shape = tuple(map(max, new[i].shape[1:], kept[i].shape[1:]))
+            new[i], kept[i] = _padded(new[i], shape, fill), _padded(kept[i], shape, fill)
+        return new
 
     def block(self, numbers: np.ndarray) -> Block:
         """These finished cells."""
@@ -82,6 +100,29 @@ class Store:
 
 def _nodes(structure: Any) -> Any:
     return structure.node_data(), [_nodes(child) for child in structure.children()]
+
+
+def _by_rank(structure: Any) -> dict[int, int | None]:
+    """The leaves whose shapes follow a chosen rank, and their padding: zero, or that of a blank."""
+    fills: dict[int, int | None] = {}
+    numbered = structure.unflatten(range(structure.num_leaves))
+    for part in jax.tree.leaves(numbered, is_leaf=lambda node: isinstance(node, Solved)):
+        for path, number in jax.tree.leaves_with_path(part):
+            names = {getattr(step, "name", None) for step in path}
+            if names & {"factors", "core", "rank_probs"}:
+                fills[number] = 0
+            elif names & {"paths", "scores", "cv", "grid"}:
+                fills[number] = None
+    return fills
+
+
+def _padded(leaf: np.ndarray, shape: tuple[int, ...], fill: int | None) -> np.ndarray:
+    if leaf.shape[1:] == shape:
+        return leaf
+    shape = (len(leaf), *shape)
+    wide = _blank(shape, leaf.dtype) if fill is None else np.full(shape, fill, leaf.dtype)
+    wide[*map(slice, leaf.shape)] = leaf
+    return wide
 
 
 def _wider(a: np.dtype, b: np.dtype) -> np.dtype:
