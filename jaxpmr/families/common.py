@@ -53,7 +53,7 @@ PROPORTION: dict[str, Any] = {"valid": _is_proportion, "expects": "y between 0 a
 
 
 @jax.jit
-def _stirling_error(x: Array) -> Array:
+def stirling_error(x: Array) -> Array:
     """``lgamma(x)`` less Stirling's formula, to 1e-12: its series at x + 8, and 8 steps back."""
     z, inverse = x[..., None] + jnp.arange(8, dtype=x.dtype), 1 / (x + 8)
     series = jnp.polyval(jnp.array(_STIRLING, x.dtype), inverse**2, unroll=5) * inverse
@@ -62,14 +62,14 @@ def _stirling_error(x: Array) -> Array:
 
 def log_gamma(x: Array) -> Array:
     """For x > 0. The second derivative of ``lax.lgamma`` takes seconds to compile."""
-    return (x - 0.5) * jnp.log(x) - x + HALF_LOG_2PI + _stirling_error(jnp.asarray(x))
+    return (x - 0.5) * jnp.log(x) - x + HALF_LOG_2PI + stirling_error(jnp.asarray(x))
 
 
 def log_rising(base: Array, count: Any) -> Array:
     """``log(Gamma(base + count) / Gamma(base) / base^count)``, accurate also for a huge base."""
     base = jnp.asarray(base * 1.0)
     leading = (base + count - 0.5) * jnp.log1p(count / base) - count
-    return leading + _stirling_error(base + count) - _stirling_error(base)
+    return leading + stirling_error(base + count) - stirling_error(base)
 
 
 def weighted_quantile(x: Array, weights: Array, level: Any = 0.5) -> Array:

@@ -2,16 +2,25 @@
 
 import jax.numpy as jnp
 from jax import Array, random
+from jax.nn import log_sigmoid
 from jax.typing import ArrayLike
 
 from jaxpmr.families.base import Family, learnable
-from jaxpmr.families.common import log_gamma, logistic
+from jaxpmr.families.common import HALF_LOG_2PI, logistic, stirling_error
 
 
 def _beta(eta: Array, y: Array, precision: Array) -> Array:
     a, b = precision * logistic(eta), precision * logistic(-eta)
-    total = log_gamma(a) + log_gamma(b) - log_gamma(precision)
-    return total - (a - 1) * jnp.log(y) - (b - 1) * jnp.log1p(-y)
+    # Stirling's formula is taken out of each lgamma, so that the large terms cancel exactly.
+    log_mean, log_rest, log_y, log_other = (
+        log_sigmoid(eta),
+        log_sigmoid(-eta),
+        jnp.log(y),
+        jnp.log1p(-y),
+    )
+    errors = stirling_error(jnp.stack([a, b])).sum() - stirling_error(precision) + HALF_LOG_2PI
+    spread = log_y + log_other - 0.5 * (jnp.log(precision) + log_mean + log_rest)
+    return a * (log_mean - log_y) + b * (log_rest - log_other) + spread + errors
 
 
 def _is_inside(y: Array) -> Array:

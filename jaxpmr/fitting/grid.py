@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpmr.fitting.learning import has_ample_samples
 from jaxpmr.models.base import Factors
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.penalties.base import row_norms, soft_threshold, with_row_norms
@@ -23,6 +24,19 @@ def _pressure(problem: Problem, factors: Factors) -> Array:
     values, slopes = jnp.stack([jnp.stack(jax.jvp(r.value, (f,), (f,))) for r, f in pairs]).T
     softness = jnp.where(slopes > 0, values / slopes, 1)  # one over each penalty's degree
     return jnp.prod(slopes ** (softness / softness.sum()))
+
+
+def _sharpening(problem: Problem, pilot: Params) -> Array:
+    """For each output, by how much a noise level that is fitted makes the loss steeper."""
+    likelihood = problem.likelihood
+    if not likelihood.family.constraints and likelihood.units is None:
+        return jnp.ones(1, problem.X.dtype)
+    weights = jnp.where(likelihood.weights > 0, likelihood.weights, 1)
+    slope, curvature = likelihood.derivatives(problem.eta(pilot))
+    information = jnp.einsum("kkn->k", curvature)
+    precision = information / (jnp.square(slope) / weights).sum(1) * problem.null.unit**2
+    gain = precision * information / likelihood.weights.sum()
+    return jnp.where(has_ample_samples(problem) & (gain > 1), jnp.minimum(gain, 1e6), 1)
 
 
 def top(problem: Problem, pilot: Params) -> Array:
@@ -54,7 +68,9 @@ def top(problem: Problem, pilot: Params) -> Array:
     directions = jax.vmap(lambda factors: problem.inner(model.coef(factors)))(candidates)
     ratios = jax.vmap(jax.vmap(ratio, (None, None, 0)), (0, 0, None))(candidates, directions, sizes)
     largest = jnp.where(jnp.isfinite(ratios), ratios, 0).max()
-    return jnp.where(largest > 0, _MARGIN * largest, 1)
+    # The noise level rises as the coefficient shrinks, so about half of the gain is left at the end.
+    gain = _sharpening(problem, pilot).mean()
+    return jnp.where(largest > 0, _MARGIN * largest * jnp.minimum(gain, 2 * gain**0.5), 1)
 
 
 def bottom_ratio(problem: Problem, pilot: Params, largest: Array) -> Array:
@@ -71,4 +87,5 @@ def bottom_ratio(problem: Problem, pilot: Params, largest: Array) -> Array:
         worth = jnp.square((design * factor[:, :, None]).sum(1)) @ curvature
         pressure = (jax.grad(regularizer.value)(factor) * factor).sum(1)
         exits.append(jnp.where((pressure > 0) & (worth > 0), worth / pressure, jnp.inf).min())
-    return jnp.clip(0.25 * jnp.stack(exits).min() / largest, *_RATIO_LIMITS)
+    first_exit = jnp.stack(exits).min() * _sharpening(problem, pilot).min()
+    return jnp.clip(0.25 * first_exit / largest, *_RATIO_LIMITS)

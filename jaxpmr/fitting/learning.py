@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxpmr.fitting.arrays import is_traced
 from jaxpmr.fitting.results import ConvergenceWarning, Fit
+from jaxpmr.fitting.watch import absorbed
 from jaxpmr.models.descent import descend, expand
 from jaxpmr.models.problem import Params, Problem, choose
 from jaxpmr.solvers import solve as solving
@@ -39,16 +40,23 @@ def at_values(problem: Problem, values: Array) -> Problem:
     return replace(problem, likelihood=problem.likelihood.with_unconstrained(values))
 
 
+def has_ample_samples(problem: Problem) -> Array:
+    """Whether the model is too small to fit every sample, so that its residuals show the noise."""
+    entries = sum(r.free.sum() for r in problem.regularizers) + problem.null.fixed.size
+    return (problem.likelihood.weights > 0).sum() * problem.model.n_outputs > 2 * entries
+
+
 def warn_if_unbounded(result: Fit) -> None:
     """Name the usual reason why a fit with learnt parameters fails."""
     names = ", ".join(result.family.constraints)
-    if names and not is_traced(result.status) and np.isin(result.status, _UNFINISHED).any():
-        warnings.warn(
-            f"The learnt {names} may have no finite estimate: a noise level falls to zero where the "
-            "model can fit every sample. If so, raise lam, lower the rank, or give it a number.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
+    if not names or is_traced(result.status) or not np.isin(result.status, _UNFINISHED).any():
+        return
+    message = (
+        f"The learnt {names} may have no finite estimate: a noise level falls to zero where the "
+        "model can fit every sample. If so, raise lam, lower the rank, or give it a number."
+    )
+    if not absorbed(message):
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def _rescaled(problem: Problem, eta: Array) -> Problem:
@@ -114,9 +122,7 @@ def _alternate(
 ) -> tuple[Solution, Array]:
     likelihood, eps = problem.likelihood, jnp.finfo(problem.X.dtype).eps
     total, unitless = likelihood.weights.sum(), likelihood.unitless()
-    # Where the start could fit every sample, its residuals say nothing about the noise.
-    entries = sum(r.free.sum() for r in problem.regularizers) + start.fixed.size
-    ample = (likelihood.weights > 0).sum() * problem.model.n_outputs > 2 * entries
+    ample = has_ample_samples(problem)
 
     def advance(last: _Round) -> _Round:
         params, used, later = last.solution.params, last.solution.n_iter, last.count > 0

@@ -57,6 +57,7 @@ def descend(
         slack = 8 * eps * (abs(here.value) + magnitude)
         accept = (count == 0) | (there.value <= here.value + slack)
         done = accept & (there.value >= here.value - slack) & (damping < 1e-3)
+        done |= ~accept & (-here.gradient @ step < slack)  # a shorter step would gain even less
         damping = jnp.where(accept, jnp.maximum(damping / 10, eps**0.5), damping * 10)
         kept = jax.tree.map(functools.partial(jnp.where, accept), (trial, there), (point, here))
         return *kept, damping, count + 1, done | (damping > 1e30)
