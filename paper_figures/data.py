@@ -42,7 +42,9 @@ def load(name: str, folder: str | None = None) -> Real:
     file = np.load(f"{folder}/{'hydraulic' if name == 'accumulator' else name}.npz")
     X, y = file["X"].astype(float), file["y"].astype(float)
     if name == "accumulator":
-        return Real(X.reshape(-1, 17, 12, 5).mean(-1), 1.0 * file["Y"][:, 3], "gaussian", file["groups"])
+        return Real(
+            X.reshape(-1, 17, 12, 5).mean(-1), 1.0 * file["Y"][:, 3], "gaussian", file["groups"]
+        )
     if name == "hydraulic":
         return Real(X[::7], y[::7], "bernoulli")
     return Real(X, y, "multinomial" if y.max() > 1 else "bernoulli")

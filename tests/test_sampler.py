@@ -1,0 +1,188 @@
+"""The sampler against exact answers: enumeration, dense algebra and closed forms."""
+
+import itertools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit, logsumexp
+from scipy.stats import betabinom
+
+import jaxpmr as pmr
+from jaxpmr.bayes import collapsed, effects, model, noise, remarks, sets
+from tests.common import close
+
+N = 16
+
+
+def tiny(family):
+    draws = np.random.default_rng(3)
+    X = draws.normal(size=(N, 3, 2))
+    X[:, 1] += 1.5 * X[:, 0]  # near-copies, so that swaps matter
+    X = (X - X.mean(0)) / X.std(0)
+    eta = X[:, 0, 1]
+    y = {
+        "gaussian": eta + 1.2 * draws.normal(size=N),
+        "bernoulli": draws.binomial(1, expit(2 * eta)),
+        "poisson": draws.poisson(np.exp(0.5 + 0.6 * eta)),
+    }[family]
+    return X, 1.0 * y
+
+
+def enumerated(X, y, family, count=60_000):
+    """Every support and rank, each integrated over its prior as docs/model.md states that."""
+    draws, mean = np.random.default_rng(0), y.mean()
+    centre, variance, log_likelihood = {
+        "gaussian": (mean, 1, lambda eta: -N / 2 * np.log(((y - eta) ** 2).sum(1))),
+        "bernoulli": (
+            np.log(abs(mean / (1 - mean))),
+            mean * (1 - mean),
+            lambda eta: (y * eta - np.logaddexp(0, eta)).sum(1),
+        ),
+        "poisson": (
+            np.log(abs(mean)),
+            mean,
+            lambda eta: (y * eta - np.exp(eta.clip(max=50))).sum(1),
+        ),
+    }[family]
+    unit = y.std() / variance
+    shift = 0.5 * draws.normal(size=count)  # in units; the prior's own spread is 10
+    reweight = -0.5 * (shift / 10) ** 2 + 0.5 * (shift / 0.5) ** 2
+    U, V = draws.normal(size=(count, 3, 2)), draws.normal(size=(count, 2, 2))
+    U *= 0.2 * np.exp(1.5 * draws.normal(size=(count, 1, 2)))
+
+    def evidence(B):
+        eta = centre + unit * (shift[:, None] + B.reshape(count, -1) @ X.reshape(N, -1).T)
+        return logsumexp(log_likelihood(eta) + reweight)
+
+    def prior(mask):
+        size = betabinom(len(mask), 1, 4)
+        return size.pmf(sum(mask)) / size.sf(0) / len(list(itertools.combinations(mask, sum(mask))))
+
+    logs, masks = [np.log(0.5) + evidence(0 * U)], [[0] * 5]
+    by_rank = [U[..., :rank] @ V[..., :rank].mT for rank in (1, 2)]
+    for *mask, B in itertools.product(*[(0, 1)] * 5, by_rank):
+        if any(rows := mask[:3]) and any(cols := mask[3:]):
+            logs.append(
+                np.log(0.25 * prior(rows) * prior(cols)) + evidence(B * np.outer(rows, cols))
+            )
+            masks.append(mask)
+    chances = np.exp(logs - logsumexp(logs))
+    return np.r_[chances @ masks, 1 - chances[0]]
+
+
+@pytest.mark.parametrize("name", ["gaussian", "bernoulli", "poisson"])
+def test_probabilities_match_enumeration(name):
+    X, y = tiny(name)
+    family = replace(pmr.families.poisson(), dispersion="fixed") if name == "poisson" else name
+    found = pmr.posterior(X, y, family, key=0, chains=2, sweeps=8000)
+    exact = enumerated(X, y, name)
+    assert 0.2 < exact[-1] < 0.98
+    sampled = np.r_[found.row_probs, found.col_probs, found.signal_probability]
+    np.testing.assert_allclose(sampled, exact, atol=0.035)
+
+
+def test_the_collapsed_step_keeps_the_posterior_of_a_linear_model():
+    draws = np.random.default_rng(0)
+    D = draws.normal(size=(8, 20)) + draws.normal(size=20)  # three blocks of two, and a fixed one
+    z, log_sizes = D[0] + draws.normal(size=20), np.log([1, 0.5, 0.4, 0.6])
+    supports = np.array(list(itertools.product([False, True], repeat=3)))
+    logs, means = [], []
+    for support in supports:
+        A = D * np.r_[np.repeat(support, 2), 1, 1][:, None]
+        cov = np.eye(20) + A.T @ A
+        logs.append(
+            log_sizes[support.sum()]
+            - 0.5 * (np.linalg.slogdet(cov)[1] + z @ np.linalg.solve(cov, z))
+        )
+        means.append(A @ np.linalg.solve(cov, z))
+    exact = np.exp(logs - logsumexp(logs))
+    products = jnp.asarray(np.c_[D @ D.T, D @ z, D @ z][None])
+
+    def step(active, uniforms):
+        active, mean = collapsed.draw(
+            products, active, jnp.ones(3, bool), jnp.asarray(log_sizes), uniforms, 2
+        )
+        return active, (active, mean[0])
+
+    visited, found = jax.lax.scan(step, jnp.zeros(3, bool), draws.random((6000, 5, 3)))[1]
+    codes = np.asarray(visited) @ [4, 2, 1]
+    np.testing.assert_allclose(np.bincount(codes, minlength=8) / 6000, exact, atol=0.02)
+    close(found, np.array(means)[codes])
+
+
+@pytest.mark.parametrize("kind", ["lots", "drift"])
+def test_the_filter_matches_dense_algebra(kind):
+    draws = np.random.default_rng(0)
+    labels = draws.integers(3, size=9) if kind == "lots" else draws.permutation(9)
+    precision, residual = draws.uniform(0.5, 2, 9), draws.normal(size=9)
+    given = (labels, None) if kind == "lots" else (None, labels)
+    (effect,) = model.effects_of(*given, np.ones(9))
+    apart = abs(labels[:, None] - labels)
+    prior = 1.4**2 * (apart == 0 if kind == "lots" else np.exp(-apart / 3))
+    cov = prior + np.diag(1 / precision)
+    known = (effect, jnp.array([2.0]), jnp.asarray(precision[None]), jnp.log(jnp.array([0.7, 3])))
+    root = effects.whitened(*known, jnp.eye(9)[None])[0]
+    close(root @ root.T, np.linalg.inv(cov))
+    normals = np.r_[np.zeros((1, 9)), np.eye(9)][:, None]
+    mean, *moved = jax.vmap(lambda z: effects.draw(*known, residual[None], z)[0])(normals)
+    close(mean, prior @ np.linalg.solve(cov, residual))
+    spread = np.array(moved) - mean
+    close(spread.T @ spread, prior - prior @ np.linalg.solve(cov, prior))
+
+
+def test_polya_gamma_variates_have_the_right_laplace_transform():
+    eta, t = np.array([0, 0.2, 2, 8, 40]), np.array([1, 10, 40])[:, None]
+    drawn = noise.polya_gamma(eta, np.random.default_rng(0).random((4, 200_000, 5)))
+    exact = np.cosh(eta / 2) / np.cosh(np.sqrt(eta**2 / 4 + t / 2))
+    np.testing.assert_allclose(np.exp(-t[:, None] * np.asarray(drawn)).mean(1), exact, rtol=0.015)
+
+
+def test_the_prior_expects_what_the_user_states():
+    available, expected = np.array([10.0, 10, 40, 40]), np.array([1.0, 6, 3, 20])
+    log_sizes = model.support_prior(available, expected, 40)[0][:, 1:]
+    sizes = np.arange(1, 41)
+    chances = np.exp(
+        log_sizes + model.log_choose(available[:, None], np.minimum(sizes, available[:, None]))
+    )
+    close(chances.sum(1), np.ones(4))
+    np.testing.assert_allclose(chances @ sizes, expected, rtol=0.15)
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(st.integers(0, 10**6), st.floats(0.01, 0.5))
+def test_sets_cover_and_are_pure_and_the_false_share_is_kept(seed, rate):
+    draws = np.random.default_rng(seed)
+    included = draws.random((300, 8)) < draws.beta(0.3, 0.6, 8)
+    included[np.arange(300), draws.integers(3, size=300)] = True
+    alike = np.corrcoef(
+        draws.normal(size=(8, 20)) + draws.uniform(0, 3, (8, 1)) * draws.normal(size=20)
+    )
+    chances = included.mean(0)
+    found = sets.credible_sets(included, chances, alike)
+    for members in found:
+        assert included[:, members].any(1).mean() >= 0.95
+        assert abs(alike[np.ix_(members, members)]).min() >= 0.5
+    everyone = [index for members in found for index in members]
+    assert len(everyone) == len(set(everyone))
+    (kept,) = sets.within_fdr((chances,), rate)
+    assert (1 - chances[kept]).sum() <= rate * kept.sum() + 1e-12
+    assert kept[chances >= 1 - rate].all()
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(
+    st.lists(
+        st.text(st.characters(min_codepoint=32, codec="utf-8"), max_size=200),
+        max_size=8,
+        unique=True,
+    )
+)
+def test_cautions_survive_packing(texts):
+    packed = remarks.packed([("note", "first"), *((remarks.CAUTION, text) for text in texts)])
+    assert remarks.cautions_in(packed) == tuple(texts)
+    assert remarks.notes_in(packed) == [("note", "first")]
