@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import somersd
-from sklearn.metrics import r2_score
+from sklearn.metrics import log_loss, r2_score
 from sklearn.model_selection import TimeSeriesSplit
 
 import jaxpmr as pmr
@@ -164,6 +164,21 @@ def test_skill_of_several_responses_is_their_mean_r2():
     Y = np.c_[y, 100 * planted(n=200, seed=1)[1]]
     skill = pmr.cross_validate(X, Y, selector=oracle, coef=np.stack([B, B]))
     assert skill.scores["r2"] == pytest.approx(r2_score(Y, skill.predictions))
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "probit", "multinomial"])
+def test_the_loss_is_that_of_the_averaged_probabilities(family):
+    labels = np.digitize(y, [-1, 1] if family == "multinomial" else [0])
+    coef = np.stack([-B, 0 * B, B]) if family == "multinomial" else B
+
+    def hedging(X, y, family, **_):
+        fit = oracle(X, y, family, coef)
+        sure, even = fit.predict, 1 / (labels.max() + 1)
+        fit.predict = lambda X, **_: 0.8 * sure(X) + 0.2 * even
+        return fit
+
+    skill = pmr.cross_validate(X, labels, family, selector=hedging)
+    assert skill.scores["loss"] == pytest.approx(log_loss(labels, skill.predictions), rel=1e-4)
 
 
 def test_one_standard_error_takes_the_larger_lambda_of_equally_simple_fits():

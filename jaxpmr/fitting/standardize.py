@@ -94,10 +94,11 @@ def _finish(Z: Any, anchor: Any, weights: Any, scale: bool, xp: Any) -> tuple[An
 
 
 def _on_host(
-    X: np.ndarray, weights: np.ndarray, scale: bool, dtype: np.dtype
+    X: np.ndarray, weights: np.ndarray, scale: bool, dtype: np.dtype, out: np.ndarray | None
 ) -> tuple[Any, Scaling]:
     anchor = X[np.argmax(weights > 0)].astype(np.float64)
-    Z = aligned_empty((*X.shape[1:], len(X)), dtype)
+    shape = (*X.shape[1:], len(X))
+    Z = aligned_empty(shape, dtype) if out is None else out[tuple(map(slice, shape))]
     height = max(1, _TILE // math.prod(X.shape[2:]))
     for first, top in itertools.product(range(0, len(X), _TILE), range(0, len(Z), height)):
         samples, rows = slice(first, first + _TILE), slice(top, top + height)
@@ -116,15 +117,24 @@ def _traced(X: Array, weights: Array, scale: bool, dtype: np.dtype) -> tuple[Any
 _on_device = jax.jit(_traced, static_argnums=(2, 3))
 
 
-def standardized(X: Any, weights: Any, scale: bool, dtype: np.dtype) -> tuple[Any, Scaling]:
+def standardized(
+    X: Any, weights: Any, scale: bool, dtype: np.dtype, out: np.ndarray | None = None
+) -> tuple[Any, Scaling]:
     """One standardised copy of ``X`` with the samples last. Samples of weight 0 become zeros."""
-    return (_on_host if namespace(X, weights) is np else _on_device)(X, weights, scale, dtype)
+    if namespace(X, weights) is np:
+        return _on_host(X, weights, scale, dtype, out)
+    return _on_device(X, weights, scale, dtype)
 
 
-def prepare(samples: Samples, standardize: bool, dtype: np.dtype) -> Data:
-    """Standardise X and the covariates, and make samples of weight 0 harmless."""
+def prepare(
+    samples: Samples, standardize: bool, dtype: np.dtype, out: np.ndarray | None = None
+) -> Data:
+    """Standardise X and the covariates, and make samples of weight 0 harmless.
+
+    A NumPy X is written into the corner of ``out``, if that is given, and ``Data.X`` is a view of it.
+    """
     weights, family, n = samples.weights, samples.family, len(samples.X)
-    X, scaling = standardized(samples.X, weights, standardize, dtype)
+    X, scaling = standardized(samples.X, weights, standardize, dtype, out)
     covariates, covariate_scaling = standardized(samples.covariates, weights, standardize, dtype)
     xp = namespace(samples.y, weights, samples.offset, covariates)
     used = weights > 0

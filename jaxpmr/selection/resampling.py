@@ -13,9 +13,11 @@ from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import prepare
 from jaxpmr.fitting.wild import tame_wild_cells
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.host import samples_of
 
 _ALIKE = 30  # characters; cautions that start alike are of one kind
+_PRECISION = 0.05  # rough chains do, since the runs are averaged
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ class Resampling:
             "weight_kind": options.get("weight_kind"),
             "missing": None,
         }
+        if is_ours(selector) and options.get("criterion", "evidence") == "evidence":
+            checked["precision"] = options.get("precision", _PRECISION)
+        elif is_ours(selector) and options["criterion"] in CRITERIA:
+            checked |= {"groups": None, "order": None}  # they shape the parts, and nothing else
         options = {name: value for name, value in options.items() if name not in checked}
         options |= {name: value for name, value in checked.items() if value is not None}
         return cls(samples, selector, options, cautions)
@@ -63,6 +69,11 @@ class Resampling:
         everyone[rows], weights[rows] = eta, 1
         slopes = _slopes(family, everyone.reshape(len(weights), -1).T, samples.y, weights)
         return alike_neighbours(np.asarray(slopes).T, samples.X, weights, samples.y)
+
+
+def is_ours(selector: Callable[..., Any]) -> bool:
+    """Whether this is ``select`` or one of its rivals, which take its keywords."""
+    return getattr(selector, "__module__", "").startswith("jaxpmr.")
 
 
 def of_rows(samples: Samples, rows: Any) -> dict[str, Any]:

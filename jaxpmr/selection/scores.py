@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpmr.families import Family
-from jaxpmr.fitting.response import kind_of, losses_of, risk_of
+from jaxpmr.fitting.response import kind_of, losses_of, mean_of, risk_of
 from jaxpmr.fitting.samples import Samples
 
 METRIC_NAMES = {
@@ -17,6 +17,7 @@ METRIC_NAMES = {
     "loss": "loss",
 }
 _PAIRS = 2**22  # compared at a time
+_GRID = np.linspace(-30, 30, 12_001)  # of linear predictors, on which a link is inverted
 
 sample_losses = jax.jit(losses_of, static_argnums=4)
 
@@ -70,11 +71,29 @@ def scores_of(samples: Samples, parts: list[HeldOut]) -> dict[str, float]:
     elif kind == "quantity" and mean.shape == y.shape:
         spread = np.average((y - np.average(y, 0, weights)) ** 2, 0, weights)
         scores["r2"] = np.mean(1 - np.average((y - mean) ** 2, 0, weights) / spread)
+    etas = [_implied_eta(p) if kind in ("binary", "classes") else p.eta for p in parts]
     losses = [
-        sample_losses(p.family, p.eta, samples.y[p.rows], samples.weights[p.rows], 0) for p in parts
+        sample_losses(p.family, eta, samples.y[p.rows], samples.weights[p.rows], 0)
+        for p, eta in zip(parts, etas, strict=True)
     ]
     scores["loss"] = np.average(np.concatenate(losses), weights=weights)
     return {name: float(score) for name, score in scores.items()}
+
+
+def _implied_eta(part: HeldOut) -> np.ndarray:
+    """The linear predictors that give these probabilities, which may be averages over a posterior."""
+
+    def gives_them(eta: np.ndarray, tolerance: float) -> bool:
+        return np.allclose(mean_of(part.family, eta), part.mean, rtol=0, atol=tolerance)
+
+    if part.mean.shape != part.eta.shape or gives_them(part.eta, 1e-9):
+        return part.eta
+    if part.eta.ndim == 2:
+        eta = np.log(np.maximum(part.mean, 1e-300))
+    else:
+        means, first = np.unique(mean_of(part.family, _GRID), return_index=True)
+        eta = np.interp(part.mean, means, _GRID[first])
+    return eta if gives_them(eta, 1e-4) else part.eta
 
 
 def _concordance(samples: Samples, parts: list[HeldOut], kind: str) -> float:

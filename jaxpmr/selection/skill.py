@@ -12,9 +12,10 @@ from jaxpmr.fitting.cautions import warn_once, warn_unused
 from jaxpmr.fitting.response import mean_of
 from jaxpmr.fitting.results import Fit
 from jaxpmr.fitting.summary import Summarised
+from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.folds import Fold, are_interleaved, generator_of, leaks, make_folds
 from jaxpmr.selection.host import on_host
-from jaxpmr.selection.resampling import Resampling, applied, null_model, recurring
+from jaxpmr.selection.resampling import Resampling, applied, is_ours, null_model, recurring
 from jaxpmr.selection.scores import METRIC_NAMES, HeldOut, scores_of
 from jaxpmr.selection.scores import auc as auc
 from jaxpmr.selection.select import select
@@ -74,15 +75,17 @@ def cross_validate(
         key: A JAX key or a seed, for the folds and for :func:`select`.
         selector: :func:`select`, or a rival from :mod:`jaxpmr.studies`.
         progress: Show a progress bar. By default one is shown in a terminal and in Jupyter.
-        **options: Passed to the selector, as ``groups`` and ``order`` are.
+        **options: Passed to the selector, as ``groups`` and ``order`` are. ``precision`` is 0.05
+            by default, since the folds are averaged.
     """
-    if key is not None and selector is select:
+    takes_key = is_ours(selector) and options.get("criterion") not in CRITERIA
+    if key is not None and takes_key:
         options["key"] = key
     runs = Resampling.of(X, y, family, selector, groups=groups, order=order, **options)
     samples = runs.samples
     splits = make_folds(samples, folds, None, generator_of(key))
     shuffled = isinstance(folds, int | np.integer) and order is None
-    if key is not None and selector is not select and not shuffled:
+    if key is not None and not (takes_key or shuffled):
         warn_unused("key", "these folds are not drawn at random")
 
     def run(fold: Fold) -> tuple[HeldOut, HeldOut, tuple[str, ...]]:

@@ -126,7 +126,8 @@ def stability(
         key: A JAX key or a seed.
         selector: :func:`select`, or a rival from :mod:`jaxpmr.studies`.
         progress: Show a progress bar. By default one is shown in a terminal and in Jupyter.
-        **options: Passed to the selector, as ``groups`` and ``order`` are.
+        **options: Passed to the selector, as ``groups`` and ``order`` are. ``precision`` is 0.05
+            by default, since the subsamples are averaged.
     """
     count = check_count("n_subsamples", n_subsamples, least=1 + complementary)
     if not (0 < fraction <= 1 and 0 <= threshold < 1):

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+import jaxpmr as pmr
 from jaxpmr.fitting.arrays import as_numbers, is_pandas
 from jaxpmr.fitting.cautions import quietly, warn_once, warn_unused
 from jaxpmr.fitting.labels import Labelled, Labels, by_sample, is_labelled, names_of, unlabelled
@@ -20,7 +21,7 @@ from jaxpmr.selection.host import on_host
 
 _SMALL = 100_000  # entries of X, below which compiling takes far longer than fitting
 _FOLDS = 5
-_FOR_TUNING = ("criterion", "folds", "groups", "order", "weight_kind")
+_FOR_TUNING = ("criterion", "folds", "groups", "order", "weight_kind", "expected", "precision")
 
 
 class Estimator(BaseEstimator):
@@ -126,18 +127,24 @@ class Estimator(BaseEstimator):
                 if options.pop(name, None) is not None:
                     reason = "rank and lam are both given, so nothing is chosen"
                     warn_unused("cv" if name == "folds" else name, reason)
-        elif self.criterion != "cv" and options.pop("folds", None) is not None:
+        elif "folds" in options and self.criterion != "cv" and "penalty" not in options:
             warn_unused("cv", "it is for criterion='cv'")
-        if not options.keys() & {"groups", "order"} and isinstance(options.get("folds", 0), int):
+            del options["folds"]
+        has_labels = options.keys() & {"groups", "order"} or not isinstance(
+            options.get("folds", 0), int
+        )
+        if not has_labels and (self._is_fixed or select is not pmr.select):  # which pads by itself
             X, y, options["weights"] = _padded(X, y, options.get("weights"))
         with quietly():
             if self._is_fixed:
                 return jax.device_get(fit(X, y, rank=self.rank, lam=self.lam, **options))
             if not isinstance(seed := self.random_state, int | np.integer):
                 seed = check_random_state(seed).randint(2**31 - 1)
+            if seed != 0:
+                options["key"] = seed
             if self.lam is not None:
                 options["lams"] = [self.lam]
-            return select(X, y, ranks=self.rank, key=seed, **options)
+            return select(X, y, ranks=self.rank, **options)
 
     def _keep_cautions(self, results: list[Any]) -> None:
         self.results_ = results

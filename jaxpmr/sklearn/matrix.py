@@ -19,6 +19,8 @@ from jaxpmr.sklearn.base import Estimator
 
 class _MatrixEstimator(Estimator):
     shape: tuple[int, ...] | None
+    expected: Any = None
+    precision: float | None = None
 
     @property
     def coef_(self) -> np.ndarray:
@@ -53,7 +55,9 @@ class _MatrixEstimator(Estimator):
         matrices = self._as_matrices(X.array)
         if matrices.shape != X.array.shape:
             X = Labelled(matrices, Labels(X.labels.samples))
-        options = options | self._changed("penalty", "solver", "standardize")
+        options = options | self._changed(
+            "penalty", "solver", "standardize", "expected", "precision"
+        )
         if self.lam is not None and self.rank is None:
             options["relax"] = False
         return self._tuned_or_fixed(pmr.select, pmr.fit, X, y, family=family, **options)
@@ -85,6 +89,7 @@ class MatrixRegressor(RegressorMixin, _MatrixEstimator):
         criterion: How to choose; see :func:`jaxpmr.select`.
         cv: The folds, for ``criterion="cv"``: a count, a splitter, or ``None`` for five.
         penalty: As for :func:`jaxpmr.fit`, and so are ``solver`` and ``standardize``.
+        expected: As for :func:`jaxpmr.select`, and so is ``precision``.
         weight_kind: What ``sample_weight`` holds: ``"counts"`` or ``"sampling"`` weights.
         missing: ``"drop"`` or ``"impute"``, to accept X with NaN or masked cells.
         random_state: For the folds and the search.
@@ -106,6 +111,8 @@ class MatrixRegressor(RegressorMixin, _MatrixEstimator):
         penalty: Any = "adaptive_group_lasso",
         solver: Any = "auto",
         standardize: bool = True,
+        expected: Any = None,
+        precision: float | None = None,
         weight_kind: str | None = None,
         missing: str | None = None,
         random_state: Any = 0,
@@ -114,6 +121,7 @@ class MatrixRegressor(RegressorMixin, _MatrixEstimator):
         self.criterion, self.cv, self.random_state = criterion, cv, random_state
         self.penalty, self.solver, self.standardize = penalty, solver, standardize
         self.weight_kind, self.missing = weight_kind, missing
+        self.expected, self.precision = expected, precision
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, order: Any = None
@@ -161,6 +169,8 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         penalty: Any = "adaptive_group_lasso",
         solver: Any = "auto",
         standardize: bool = True,
+        expected: Any = None,
+        precision: float | None = None,
         weight_kind: str | None = None,
         missing: str | None = None,
         random_state: Any = 0,
@@ -170,6 +180,7 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         self.criterion, self.cv, self.random_state = criterion, cv, random_state
         self.penalty, self.solver, self.standardize = penalty, solver, standardize
         self.weight_kind, self.missing = weight_kind, missing
+        self.expected, self.precision = expected, precision
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, order: Any = None
@@ -207,9 +218,9 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         return {"weights": counts, "weight_kind": "counts"}
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The linear predictors: (n,) for two classes, and (n, K) for more."""
+        """Log odds, averaged as probabilities are: (n,) for two classes, and (n, K) for more."""
         X = self._new(X)
-        etas = [fit.linear_predictor(X) for fit in self.results_]
+        etas = [_log_odds(fit, X) for fit in self.results_]
         return etas[0] if len(etas) == 1 else np.stack(etas, 1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -226,3 +237,11 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         """The likeliest label."""
         eta = self.decision_function(X)
         return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(1)]
+
+
+def _log_odds(fit: pmr.Fit, X: np.ndarray) -> np.ndarray:
+    if getattr(fit, "posterior", None) is None:
+        return fit.linear_predictor(X)
+    chances = fit.predict(X).clip(1e-300, 1 - 1e-16)
+    logs = np.log(chances)
+    return logs - (np.log1p(-chances) if logs.ndim == 1 else logs.mean(1, keepdims=True))
