@@ -53,22 +53,23 @@ def enumerated(X, y, family, count=60_000):
     shift = 0.5 * draws.normal(size=count)  # in units; the prior's own spread is 10
     reweight = -0.5 * (shift / 10) ** 2 + 0.5 * (shift / 0.5) ** 2
     U, V = draws.normal(size=(count, 3, 2)), draws.normal(size=(count, 2, 2))
-    U *= 0.2 * np.exp(1.5 * draws.normal(size=(count, 1, 2)))
+    U *= 0.5 * np.exp(1.25 * draws.normal(size=(count, 1, 2)))
 
     def evidence(B):
         eta = centre + unit * (shift[:, None] + B.reshape(count, -1) @ X.reshape(N, -1).T)
         return logsumexp(log_likelihood(eta) + reweight)
 
     def prior(mask):
-        size = betabinom(len(mask), 1, 4)
+        size = betabinom(len(mask), 1, 1 + len(mask) ** 0.5)
         return size.pmf(sum(mask)) / size.sf(0) / len(list(itertools.combinations(mask, sum(mask))))
 
     logs, masks = [np.log(0.5) + evidence(0 * U)], [[0] * 5]
     by_rank = [U[..., :rank] @ V[..., :rank].mT for rank in (1, 2)]
     for *mask, B in itertools.product(*[(0, 1)] * 5, by_rank):
         if any(rows := mask[:3]) and any(cols := mask[3:]):
+            cells = np.outer(rows, cols)
             logs.append(
-                np.log(0.25 * prior(rows) * prior(cols)) + evidence(B * np.outer(rows, cols))
+                np.log(0.25 * prior(rows) * prior(cols)) + evidence(B * cells / cells.sum() ** 0.5)
             )
             masks.append(mask)
     chances = np.exp(logs - logsumexp(logs))

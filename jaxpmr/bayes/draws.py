@@ -15,6 +15,7 @@ from jaxpmr.fitting.arrays import namespace
 from jaxpmr.fitting.training import NewData
 
 _AT_ONCE = 2**22  # entries of an intermediate array
+_FEWEST_NONZERO = 0.01  # share of the draws, below which they have no quantiles to speak of
 _REPEATS = 4  # new responses for each draw
 
 
@@ -62,6 +63,20 @@ def mean_coef(factors: tuple[Any, ...]) -> Any:
     if len(wide) == 2:
         return wide[0] @ wide[1].swapaxes(1, 2) / len(factors[0])
     return product(tuple(wide)) / len(factors[0])
+
+
+def bounds(values: Any, tails: np.ndarray) -> Any:
+    """The two quantiles along the first axis, widened to those of the values that are not zero."""
+    xp, total = namespace(values), len(values)
+    ordered = xp.sort(values, 0)
+    below, above = (ordered < 0).sum(0), (ordered > 0).sum(0)
+    counts = below + above
+    places = xp.stack([xp.round(tail * (counts - 1)).astype(int) for tail in tails])
+    places = xp.where(places < below, places, places + total - counts).clip(0, total - 1)
+    given = xp.take_along_axis(ordered, places, 0)
+    low, high = ordered[np.round(tails * (total - 1)).astype(int)]
+    widened = xp.stack([xp.minimum(low, given[0]), xp.maximum(high, given[1])])
+    return xp.where(counts >= _FEWEST_NONZERO * total, widened, xp.stack([low, high]))
 
 
 def linear_predictors(draws: Draws, center: Any, live: Any, new: NewData) -> Any:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.bayes.model import MEMORY, SCALE, Effect
+from jaxpmr.bayes.model import MEMORY, EFFECT, Effect
 
 _CANDIDATES = 8
 
@@ -51,7 +51,7 @@ def draw_shape(
     def log_posterior(shape: Array) -> Array:
         innovation, sharpness, _, _ = _filter(effect, unit, precision, shape, residual[:, None])
         logs = jnp.log(jnp.where(sharpness > 0, sharpness, 1)) - sharpness * innovation[..., 0] ** 2
-        return 0.5 * logs.sum() + SCALE.log_density(shape[0]) + MEMORY.log_density(shape[1])
+        return 0.5 * logs.sum() + EFFECT.log_density(shape[0]) + MEMORY.log_density(shape[1])
 
     below = jnp.cumsum(jax.nn.softmax(jax.vmap(log_posterior)(candidates)))
     return candidates[jnp.minimum((below < uniforms[3]).sum(), _CANDIDATES - 1)]

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpmr.bayes import collapsed, effects, noise, pseudo_data
 from jaxpmr.bayes.chain import Chain, Phase
-from jaxpmr.bayes.model import FIXED_SPREAD, MOST_ACTIVE, State, Target, log_choose
+from jaxpmr.bayes.model import FIXED_SPREAD, MOST_ACTIVE, STRENGTH, State, Target, log_choose
 from jaxpmr.models.problem import choose
 
 _AT_ONCE = 3  # slices of X that are added to a design in one pass
@@ -55,6 +55,10 @@ def _window(target: Target, chain: Chain, mode: Array) -> tuple[Any, Array]:
         target.log_sizes[mode] + target.log_signal * (others & (sizes > 0)),
         len(sizes) - 1,
     )
+    counts = jnp.where(jnp.arange(len(active)) == mode, sizes[:, None], active.sum(1))
+    log_sizes += STRENGTH.log_density(
+        chain.state.log_scales + target.log_root_cells(counts)[:, None]
+    ).sum(1)
     if len(live) == room:
         return slice(None), log_sizes
     (luck,) = noise.uniforms(chain.key, 1, sizes.dtype, live.shape)

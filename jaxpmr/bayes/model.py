@@ -7,11 +7,14 @@ On standardised X, the linear predictor is::
 ``unit`` is the spread of y on the scale of ``eta``, in the model without X. The prior is:
 
 - No signal, with probability one half.
-- Otherwise each mode has a share of active indices, from Beta(1, 4), and at least one. An active
-  index has standard normal entries in its factor, and the others have zeros.
+- Otherwise each mode has at least one active index. Their share is Beta(1, 1 + sqrt(size)), which
+  expects about the root of the size, and finds fewer likelier than more. An active index has
+  standard normal entries in its factor, and the others have zeros.
 - Each rank that is allowed is as likely as any other.
-- Each component's scale is log-normal. So are the spreads of the lot effects and of the drift,
-  which is a first-order autoregression, and the number of samples that the drift remembers.
+- A component's strength is log-normal. Its scale is that over the root of the number of active
+  cells, so a signal is expected to be as strong whether it lies in few cells or in many.
+- The spreads of the lot effects and of the drift, a first-order autoregression, are log-normal, and
+  so is the number of samples that the drift remembers.
 - The intercept, the covariates' coefficients and a family's learnt parameters are nearly flat.
 
 The likelihood is ``exp(-loss / dispersion)``. Where the family leaves the dispersion open, it
@@ -42,9 +45,9 @@ class LogNormal(NamedTuple):
 
 
 NO_SIGNAL = 0.5
-SHARE = (1.0, 4.0)  #: the beta prior on a mode's share of active indices
 STATED_FIRMNESS = 4.0  #: the smaller beta parameter, where the user states an expected number
-SCALE = LogNormal(0.2, 1.5)  #: of a component, a lot effect or the drift, in units
+STRENGTH = LogNormal(0.5, 1.25)  #: spread of one component's part of eta, in units
+EFFECT = LogNormal(0.2, 1.5)  #: spread of the lot effects or the drift, in units
 MEMORY = LogNormal(10.0, 1.5)  #: samples over which the drift's correlation falls to 1 / e
 FIXED_SPREAD = 10.0  #: units, about the model without X
 PARAMETER_SPREAD = 3.0  #: of a learnt parameter, unconstrained, about the model without X
@@ -77,6 +80,11 @@ class Target(NamedTuple):
     def width(self) -> int:
         """Entries for each index and output. One factor for a matrix X has one for each column."""
         return self.X.shape[1] if self.X.ndim > len(self.live) + 1 else len(self.log_ranks) - 1
+
+    def log_root_cells(self, sizes: Array) -> Array:
+        """From a log scale to a log strength, for supports of these sizes (..., modes)."""
+        cells = jnp.maximum(sizes, 1).astype(self.unit.dtype).prod(-1)
+        return 0.5 * jnp.log(cells * (self.width // (len(self.log_ranks) - 1)))
 
     def likelihood_at(self, parameters: Array) -> Likelihood:
         """The likelihood at some values of the family's learnt parameters."""
@@ -115,8 +123,8 @@ def support_prior(available: Array, expected: Array, room: int) -> tuple[Array, 
     # One index is certain given a signal, so the share applies to the others.
     share = jnp.clip((expected[:, None] - 0.9) / jnp.maximum(available - 0.8, 0.2), 1e-4, 0.99)
     firmness = STATED_FIRMNESS / jnp.minimum(share, 1 - share)
-    a = jnp.where(jnp.isnan(share), SHARE[0], firmness * share)
-    b = jnp.where(jnp.isnan(share), SHARE[1], firmness * (1 - share))
+    a = jnp.where(jnp.isnan(share), 1, firmness * share)
+    b = jnp.where(jnp.isnan(share), 1 + jnp.sqrt(available), firmness * (1 - share))
     possible, kept = count <= available, jnp.minimum(count, available)
     subsets = jnp.where(possible, betaln(kept + a, available - kept + b), -jnp.inf)
     by_size = subsets + log_choose(available, kept)

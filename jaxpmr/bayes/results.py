@@ -126,13 +126,17 @@ class Posterior(Solved):
         return self._shown(sampled.mean_coef(self._pooled().factors) * self.live, 0)
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
-        """Equal-tailed credible intervals ``(low, high)``, each shaped like ``coef``."""
+        """Credible intervals ``(low, high)``, each shaped like ``coef``.
+
+        A cell's interval holds its effect with that probability, and also given that the cell
+        matters. So an unsure cell's runs from zero to as far as its effect might go.
+        """
         (first, *others), tails = self._pooled().factors, _tails(level)
         xp, parts = namespace(first), []
         step = max(2**22 * len(self.live) // (first[:, :, 0, 0].size * self.live.size), 1)
         for top in range(0, len(self.live), step):
             coefs = self._shown(sampled.product((first[:, :, top : top + step], *others)), 1)
-            parts.append(xp.quantile(coefs, tails.astype(coefs.dtype), axis=0))
+            parts.append(sampled.bounds(coefs, tails))
         low, high = xp.concatenate(parts, -self.live.ndim) * self.live + 0.0
         return low, high
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpmr.bayes import factor_step, noise
 from jaxpmr.bayes.chain import Chain, Phase, Trace
-from jaxpmr.bayes.model import PARAMETER_SPREAD, SCALE, State, Target, pearson
+from jaxpmr.bayes.model import PARAMETER_SPREAD, STRENGTH, State, Target, pearson
 from jaxpmr.models.problem import choose
 
 
@@ -21,12 +21,14 @@ def _move_scalars(
     sizes = jnp.where(unitless, 1, jnp.maximum(abs(centre), target.unit[0])) if centre.size else 1
     strides = noise.normal(uniforms[:, 0]) * 0.02 * 50 ** uniforms[:, 1]
 
+    spread = target.log_root_cells(chain.state.active.sum(1))
+
     def signal(state: State) -> Array:
         return (parts * (jnp.exp(state.log_scales) * state.in_use)[:, None]).sum(1)
 
     def log_prior(state: State) -> Array:
         learnt = (((state.parameters - centre) / (PARAMETER_SPREAD * sizes)) ** 2).sum()
-        scales = SCALE.log_density(state.log_scales).sum()
+        scales = STRENGTH.log_density(state.log_scales + spread).sum()
         return scales + target.log_ranks[state.in_use.sum()] - 0.5 * learnt
 
     rest = chain.eta - signal(chain.state)
@@ -49,7 +51,7 @@ def _move_scalars(
     return chain._replace(state=state, eta=eta, loss=loss)
 
 
-def _rebalance(state: State, mode: Array, uniforms: Array) -> State:
+def _rebalance(target: Target, state: State, mode: Array, uniforms: Array) -> State:
     """Trade size between a factor and the scales, which leaves the coefficient alone."""
     factor, count = state.factors[mode], len(state.log_scales)
     squares = (factor**2).reshape(-1, count).sum(0)
@@ -57,10 +59,12 @@ def _rebalance(state: State, mode: Array, uniforms: Array) -> State:
     normals = noise.normal(uniforms[0])
     shift = 1.7 * normals / jnp.sqrt(entries + 0.5)
     odds = 0.5 * squares * (1 - jnp.exp(-2 * shift)) - entries * shift
-    odds += SCALE.log_density(state.log_scales + shift) - SCALE.log_density(state.log_scales)
+    spread = target.log_root_cells(state.active.sum(1))
+    strengths = state.log_scales + spread
+    odds += STRENGTH.log_density(strengths + shift) - STRENGTH.log_density(strengths)
     idle = ~(state.in_use & state.active.any(1).all())  # then the scale is a draw from its prior
     shift *= (jnp.log(uniforms[1]) < odds) & ~idle
-    fresh = math.log(SCALE.median) + SCALE.spread * normals
+    fresh = math.log(STRENGTH.median) + STRENGTH.spread * normals - spread
     return state._replace(
         factors=state.factors.at[mode].set(factor * jnp.exp(-shift)),
         log_scales=jnp.where(idle, fresh, state.log_scales + shift),
@@ -91,7 +95,7 @@ def step(target: Target, chain: Chain, count: Array, phase: Phase) -> Chain:
     )
     chain, parts, accepted = factor_step.update(target, chain, count, phase, for_factor)
     chain = _move_scalars(target, chain, parts, phase, for_scalars)
-    state = _rebalance(chain.state, count % len(target.live), for_balance)
+    state = _rebalance(target, chain.state, count % len(target.live), for_balance)
 
     def observe() -> tuple:
         likelihood = target.likelihood_at(state.parameters)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpmr.bayes import model
 from jaxpmr.bayes.chain import Chain
-from jaxpmr.bayes.model import FIXED_SPREAD, MEMORY, SCALE, Effect, State, Target
+from jaxpmr.bayes.model import FIXED_SPREAD, MEMORY, STRENGTH, Effect, State, Target
 from jaxpmr.bayes.noise import normal, uniforms
 from jaxpmr.bayes.options import Prior
 from jaxpmr.bayes.pseudo_data import Tuning
@@ -87,7 +87,8 @@ def first_chains(target: Target, keys: Array, given: Guess | None) -> Chain:
         state = State(
             (noise * active[:, None, :, None]).at[0].set(0),
             active,
-            jnp.full(n_scales, math.log(SCALE.median), X.dtype),
+            jnp.full(n_scales, math.log(STRENGTH.median), X.dtype)
+            - target.log_root_cells(active.sum(1)),
             jnp.ones(n_scales, bool),
             jnp.zeros_like(target.fixed.T),
             target.dispersion[2],

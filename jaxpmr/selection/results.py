@@ -97,7 +97,8 @@ class Selection(Fit):
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """Credible intervals ``(low, high)``, each shaped like ``coef``.
 
-        They allow for the doubt about the support, so an unsure cell's reaches to zero.
+        They allow for the doubt about the support, so an unsure cell's runs from zero to as far as
+        its effect might go.
         """
         return self._sampled("interval").interval(level)
 

@@ -79,7 +79,7 @@ def select(
         ranks: The ranks to try. By default 1 to 3, and the evidence goes on to 8 if the data
             clearly ask for more.
         expected: How many indices you expect to matter, if any do: one number, or one for each
-            mode, such as ``(3, None)``. By default about a fifth, loosely.
+            mode, such as ``(3, None)``. By default about the root of the mode's size, loosely.
         precision: The Monte Carlo error of a probability at which the chains stop; 0.015 by
             default. A budget of work, in inverse proportion to it, may stop them sooner.
         groups: A label for each sample's lot. Each lot gets an effect of its own, and folds keep
