@@ -13,7 +13,9 @@ from jax import export
 
 import jaxpmr as pmr
 from jaxpmr import penalties, solvers
-from tests.common import close, planted
+from jaxpmr.models.curvature import Jacobian
+from jaxpmr.solvers import working_set
+from tests.common import B, close, planted
 
 MONOTONE = ["auto", "bcpd", "accelerated", "bcd", "apalm+"]
 ANY_STATUS = pytest.mark.filterwarnings("ignore::jaxpmr.fitting.results.ConvergenceWarning")
@@ -162,3 +164,36 @@ def test_reduced_rank_solvers_lower_for_cuda_and_tpu(solver):
             8,
             3,
         )
+
+
+@pytest.mark.parametrize(("outputs", "share"), [(1, 0.2), (1, 0.9), (4, 0.1), (4, 0.5), (4, 1)])
+def test_the_working_set_gives_the_dense_matrices(outputs, share, monkeypatch):
+    draws = np.random.default_rng(0)
+    size, output = 300, np.arange(300) % outputs
+    rows, roots = draws.normal(size=(size, 400)), draws.normal(size=(400, outputs, outputs))
+    curvature, needed = (roots @ roots.mT).T, draws.random(size) < share
+    monkeypatch.setattr(Jacobian, "at", lambda *_: Jacobian(jnp.asarray(rows), output))
+    matrix = jax.jit(working_set.gauss_newton)(None, None, curvature, needed)
+    each = np.eye(outputs)[output, :, None] * rows[:, None]
+    dense = np.einsum("akn,kln,bln->ab", each, curvature, each, optimize=True)
+    close(matrix, dense * np.outer(needed, needed), 1e-12)
+    step = jax.jit(working_set.solve_on)(needed, matrix, np.ones(size), rows[:, 0])
+    close(step, np.linalg.solve(matrix + np.eye(size), rows[:, 0] * needed), 1e-10)
+
+
+def test_a_fit_on_a_working_set_is_stationary():
+    coef = np.pad(B, ((0, 24), (0, 26)))
+    X, y = planted("bernoulli", n=1500, coef=coef)
+    options = {"rank": 2, "lam": 30.0, "penalty": "group_lasso", "standardize": False}
+    fit = pmr.fit(X, y, "bernoulli", solver="newton", **options)
+    assert np.array_equal(fit.rows, coef.any(1))
+    assert kkt_violation(X, y, fit, 30.0) < 1e-4
+
+
+def test_a_path_whose_pilot_shares_the_solver_agrees_with_single_fits():
+    X, y = planted("bernoulli")
+    path = pmr.path(X, y, "bernoulli", rank=2, lams=np.geomspace(1.0, 0.1, 20))
+    for i in (5, 19):
+        fit = pmr.fit(X, y, "bernoulli", rank=2, lam=float(path.lam[i]))
+        close(path.coef[i], fit.coef, 1e-3)
+        close(path.loss[i], np.logaddexp(0, (1 - 2 * y) * path[i].linear_predictor(X)).sum())

@@ -39,13 +39,20 @@ def _strengths(factor: Array, lam: Array, weights: Any = 1.0, width: Any = None)
     return lam * (factor.shape[1] if width is None else width) ** 0.5 * weights
 
 
-def _group_value(factor: Array, lam: Array, **scales: Any) -> Array:
-    return jnp.sum(_strengths(factor, lam, **scales) * row_norms(factor))
+def _group_value(factor: Array, lam: Array, l2: Any = None, **scales: Any) -> Array:
+    norms = row_norms(factor)
+    terms = _strengths(factor, lam, **scales) * norms
+    return jnp.sum(terms if l2 is None else terms + 0.5 * lam * l2 * jnp.square(factor).sum(-1))
 
 
-def _group_prox(factor: Array, lam: Array, step: Array, **scales: Any) -> Array:
-    threshold = step * _strengths(factor, lam, **scales)
-    return with_row_norms(factor, soft_threshold(row_norms(factor), threshold))
+def _group_prox(factor: Array, lam: Array, step: Array, l2: Any = None, **scales: Any) -> Array:
+    norms = soft_threshold(row_norms(factor), step * _strengths(factor, lam, **scales))
+    return with_row_norms(factor, norms if l2 is None else norms / (1 + step * lam * l2))
+
+
+def is_group_lasso(penalty: Penalty) -> bool:
+    """Whether it is one, and so takes a parameter ``l2``: a ridge, at next to no extra cost."""
+    return penalty.prox is _group_prox
 
 
 def group_lasso(weights: Weights = "adaptive") -> Penalty:

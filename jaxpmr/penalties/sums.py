@@ -148,7 +148,9 @@ def terms_of(penalty: Penalty, scale: Any = 1.0) -> list[Term]:
 
 
 def without_smooth_terms(penalty: Penalty) -> Penalty:
-    """The terms of a sum that have kinks. Any other penalty is returned as it is."""
+    """What is left of a penalty without its ridge, or a sum without its smooth terms."""
+    if groups.is_group_lasso(penalty):
+        return penalty.with_params(l2=None)
     if penalty.prox is not _prox:
         return penalty
     return penalty.with_params(

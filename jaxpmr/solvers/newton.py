@@ -12,7 +12,7 @@ from jaxpmr.models.curvature import coupling_matrix, flatten, unflatten
 from jaxpmr.models.problem import Params, Problem, choose
 from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.solvers.support import penalty_model, reach
-from jaxpmr.solvers.working_set import gauss_newton, solve_on
+from jaxpmr.solvers.working_set import gauss_newton, in_play, solve_on
 
 _MAX_TRIALS = 60
 
@@ -23,8 +23,9 @@ class _Local(NamedTuple):
     eta: Array
     curvature: Array  # in each sample's linear predictor
     pulled: Array  # the gradient in the coefficient
-    gradient: Params
+    gradient: Array  # in the flattened parameters
     residual: Array
+    needed: Array | None  # the working set
 
     @classmethod
     def at(cls, problem: Problem, params: Params, eta: Array) -> "_Local":
@@ -32,7 +33,8 @@ class _Local(NamedTuple):
         pulled = problem.adjoint(slope)
         (gradient,) = jax.vjp(problem.coef, params)[1](pulled)
         gradient = gradient._replace(fixed=problem.likelihood.covariates @ slope.T)
-        return cls(eta, curvature, pulled, gradient, problem.residual(params, gradient))
+        residual, needed = problem.residual(params, gradient), in_play(problem, params, gradient)
+        return cls(eta, curvature, pulled, flatten(gradient), residual, needed)
 
 
 class _Trial(NamedTuple):
@@ -87,8 +89,7 @@ class Newton(Solver):
     def step(self, problem: Problem, state: State) -> State:
         """One Hessian, and as many trial steps as it takes to descend."""
         params, (local, caution) = state.params, state.memory
-        gradient, start = flatten(local.gradient), flatten(params)
-        needed = _in_play(problem, params, local.gradient)
+        gradient, needed, start = local.gradient, local.needed, flatten(params)
         hessian = gauss_newton(problem, params, local.curvature, needed)
         metric = _metric(problem, params, jnp.diag(hessian))
         hessian += coupling_matrix(problem, params, local.pulled)
@@ -99,7 +100,8 @@ class Newton(Solver):
         def attempt(trial: _Trial) -> _Trial:
             damping = trial.caution * (local.residual + floor) + floor
             seeded = _proximal_step(problem, params, gradient, metric * (2 + damping))
-            point = jnp.where(trial.fresh, jnp.where(needed, seeded, 0), trial.point)
+            seeded = seeded if needed is None else jnp.where(needed, seeded, 0)
+            point = jnp.where(trial.fresh, seeded, trial.point)
             shift = point - start
             pull, bend = penalty_model(problem, unflatten(point, params))
             slope = gradient + pull + hessian @ shift + damping * metric * shift
@@ -135,17 +137,6 @@ def _evaluated(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The linear predictor and the objective."""
     eta = problem.eta(params)
     return eta, problem.likelihood.loss(eta) + problem.penalty(params)
-
-
-def _in_play(problem: Problem, params: Params, gradient: Params) -> Array:
-    """The parameters that are nonzero, or that a proximal step would move off zero."""
-    slopes = problem.proximal_gradient(params, problem.short_steps(params), gradient).factors
-    masks = tuple(
-        # What a limit lets in depends on the length of the step.
-        r.free if r.penalty.constrains else (factor != 0) | (slope != 0)
-        for r, factor, slope in zip(problem.regularizers, params.factors, slopes, strict=True)
-    )
-    return flatten(Params(masks, jnp.ones_like(params.fixed, bool)))
 
 
 def _metric(problem: Problem, params: Params, diagonal: Array) -> Array:

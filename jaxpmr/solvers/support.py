@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import block_diag
+import numpy as np
+from jax import Array, lax
 
 from jaxpmr.models.curvature import flatten
 from jaxpmr.models.problem import Params, Problem, Regularizer
@@ -14,20 +14,33 @@ from jaxpmr.penalties.sums import without_smooth_terms
 
 def penalty_model(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The penalties' gradient and Hessian, which are valid at nonzero entries only."""
-    gradients, blocks = [], []
+    widest, dtype = max(factor.shape[1] for factor in params.factors), params.fixed.dtype
+    identity = np.eye(widest, dtype=dtype)
+    gradients, strips, blocks, first = [], [], {}, 0
     for regularizer, factor in zip(problem.regularizers, params.factors, strict=True):
-        (size, width), dtype = factor.shape, factor.dtype
         gradient, along = jax.linearize(jax.grad(regularizer.value), factor)
         if regularizer.penalty.couples_rows:
-            block = jax.vmap(along)(jnp.eye(factor.size, dtype=dtype).reshape(-1, size, width))
+            probes = jnp.eye(factor.size, dtype=dtype).reshape(-1, *factor.shape)
+            blocks[first] = _finite(jax.vmap(along)(probes)).reshape(factor.size, -1)
+            strips.append(jnp.zeros((factor.size, widest), dtype))
         else:  # one probe for each component covers all rows
-            probes = jnp.broadcast_to(jnp.eye(width, dtype=dtype)[:, None], (width, size, width))
-            strip = jax.vmap(along, out_axes=2)(probes)
-            block = jnp.where(jnp.eye(size, dtype=bool)[:, None, :, None], strip[:, :, None], 0)
+            probes = identity[:, None, : factor.shape[1]] + jnp.zeros_like(factor)
+            strips.append(_finite(jax.vmap(along, out_axes=2)(probes)).reshape(-1, widest))
         gradients.append(gradient)
-        blocks.append(jnp.where(jnp.isfinite(block), block, 0).reshape(factor.size, -1))
-    hessian = block_diag(*blocks, jnp.zeros((params.fixed.size,) * 2, dtype))
+        first += factor.size
+    strips.append(jnp.zeros((params.fixed.size, widest), dtype))
+    shapes = [factor.shape for factor in params.factors] + [(params.fixed.size, 1)]
+    component = np.concatenate([np.tile(np.arange(width), size) for size, width in shapes])
+    row = np.cumsum(component == 0)
+    spread = jnp.concatenate(strips) @ identity[:, component]
+    hessian = jnp.where(jnp.asarray(row) == row[:, None], spread, 0)
+    for first, block in blocks.items():
+        hessian = lax.dynamic_update_slice(hessian, block, (first, first))
     return flatten(Params(tuple(gradients), jnp.zeros_like(params.fixed))), hessian
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def _has_kink(regularizer: Regularizer, factor: Array) -> Array:

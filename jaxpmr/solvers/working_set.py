@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpmr.models.curvature import Jacobian, gauss_newton_matrix
+from jaxpmr.models.curvature import Jacobian, flatten, gauss_newton_matrix
 from jaxpmr.models.linalg import solve_positive
 from jaxpmr.models.problem import Params, Problem
 
@@ -28,12 +28,25 @@ def _on_ladder(function: Callable[[int], Array], count: Array, most: int) -> Arr
     return lax.switch(rung, [functools.partial(function, size) for size in sizes])
 
 
-def gauss_newton(problem: Problem, params: Params, curvature: Array, needed: Array) -> Array:
-    """The Gauss-Newton matrix. Rows and columns that are not ``needed`` may be left zero."""
-    size, outputs = len(needed), len(curvature)
-    if size**2 * curvature.shape[-1] < _DEAR_PRODUCT or problem.likelihood.family.coupling:
+def in_play(problem: Problem, params: Params, gradient: Params) -> Array | None:
+    """The parameters that are nonzero or about to be; ``None`` if it is cheaper to take them all."""
+    size = sum(part.size for part in (*params.factors, params.fixed))
+    if size**2 * problem.X.shape[-1] < _DEAR_PRODUCT or problem.likelihood.family.coupling:
+        return None
+    slopes = problem.proximal_gradient(params, problem.short_steps(params), gradient).factors
+    masks = tuple(
+        # What a limit lets in depends on the length of the step.
+        r.free if r.penalty.constrains else (factor != 0) | (slope != 0)
+        for r, factor, slope in zip(problem.regularizers, params.factors, slopes, strict=True)
+    )
+    return flatten(Params(masks, jnp.ones_like(params.fixed, bool)))
+
+
+def gauss_newton(problem: Problem, params: Params, curvature: Array, needed: Array | None) -> Array:
+    """The Gauss-Newton matrix, with zeros in the rows and columns that are not ``needed``."""
+    if needed is None:
         return gauss_newton_matrix(problem, params, curvature)
-    jacobian = Jacobian.at(problem, params)
+    jacobian, size, outputs = Jacobian.at(problem, params), len(needed), len(curvature)
 
     # Each parameter gets a piece and a place in it, with those that are needed in front.
     if outputs > 1:
