@@ -120,7 +120,7 @@ def check_new(
         axes, columns = ("sample", "column"), (known.coding.columns,)
         covariates = _filled("covariates", covariates, known.covariate_fill, axes, columns)
 
-    cautions = [] if training is None else _far_outside(X, training, names)
+    cautions = [] if training is None else _far_outside(X, training, names, samples)
     if offset is not None:
         offset = per_sample("offset", given["offset"], X, n_outputs)
     elif known.had_offset:
@@ -157,7 +157,7 @@ def _filled(name: str, array: Any, fill: Any, axes: tuple[str, ...], names: Name
     return xp.where(xp.isnan(array), fill, array)
 
 
-def _far_outside(X: Any, training: Training, names: Names) -> list[str]:
+def _far_outside(X: Any, training: Training, names: Names, samples: Axis) -> list[str]:
     """A caution if a value is further beyond its cell's range than that range is wide."""
     if is_traced(X, training) or not isinstance(X, np.ndarray) or len(X) == 0:
         return []
@@ -174,10 +174,11 @@ def _far_outside(X: Any, training: Training, names: Names) -> list[str]:
     if not outside.any():
         return []
     sample, *cell = np.unravel_index(outside.argmax(), X.shape)
+    which = place_of([sample], ("sample",), (samples,))
     place = place_of(cell, mode_labels(len(cell)), names)
     return [
         f"X lies far outside what the model was fitted on in "
-        f"{outside.reshape(len(X), -1).any(1).sum():,} of {len(X):,} samples: sample {sample} has "
+        f"{outside.reshape(len(X), -1).any(1).sum():,} of {len(X):,} samples: {which} has "
         f"{X[sample, *cell]:.6g} at {place}, which ranged from {low[*cell]:.4g} to "
         f"{high[*cell]:.4g}. Check the units and any codes for missing values; such predictions "
         "are extrapolations."
