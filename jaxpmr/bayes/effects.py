@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.bayes.model import MEMORY, EFFECT, Effect
+from jaxpmr.bayes.model import EFFECT, MEMORY, Effect
 
 _CANDIDATES = 8
 

@@ -107,9 +107,9 @@ class State(NamedTuple):
     effect_shapes: Array  #: (effects, 2): the logs of the spread and of the memory
 
 
-def room_for(size: int, width: int) -> int:
+def room_for(size: int, width: int, most: int = MOST_ACTIVE) -> int:
     """How many indices of a mode can be active at once."""
-    return min(size, MOST_ACTIVE, max(16, 8 * MOST_ACTIVE // width))
+    return min(size, most, max(16, 8 * MOST_ACTIVE // width))
 
 
 def log_choose(total: Any, count: Any) -> Array:

@@ -1,5 +1,6 @@
 """Credible sets of near-copies, and selections that control the false discovery rate."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxpmr.fitting.arrays import namespace
 
 COVERAGE = 0.95
 PURITY = 0.5  #: the least absolute correlation between members of a set, as in susieR
+_FEW = 6
 _MOST_ENTRIES = 2**21  # of X that are read to judge how alike two indices are
 
 
@@ -49,23 +51,33 @@ def credible_sets(included: np.ndarray, chances: np.ndarray, alike: np.ndarray) 
     """
     sets = [np.array([index]) for index in np.flatnonzero(chances >= COVERAGE)]
     free = chances < COVERAGE
+
+    def covers(members: list[int]) -> bool:
+        # The members were picked on these same draws, so a larger set has to show more.
+        return included[:, members].any(1).mean() >= min(COVERAGE + 0.0015 * len(members), 0.99)
+
     for seed in np.argsort(-chances, kind="stable"):
-        members, covered, open_to = [seed], included[:, seed], free & (abs(alike[seed]) >= PURITY)
+        members, open_to = [seed], free & (abs(alike[seed]) >= PURITY)
         if not free[seed] or included[:, open_to].any(1).mean() < COVERAGE:
             continue
-        while covered.mean() < COVERAGE and (gains := included[~covered].sum(0) * open_to).any():
+        while not covers(members):
+            gains = included[~included[:, members].any(1)].sum(0) * open_to
+            if not gains.any():
+                break
             members.append(gains.argmax())
-            covered = covered | included[:, members[-1]]
             open_to = open_to & (abs(alike[members[-1]]) >= PURITY)
-        if covered.mean() < COVERAGE:
+        if len(members) == 1 or not covers(members):
             continue
         for member in sorted(members, key=lambda index: chances[index]):
-            rest = [index for index in members if index != member]
-            if len(rest) > 1 and included[:, rest].any(1).mean() >= COVERAGE:
+            if len(members) > 2 and covers(rest := [i for i in members if i != member]):
                 members = rest
-        if len(members) > 1:
-            sets.append(np.sort(members))
-            free[members] = False
+        if len(members) > _FEW:  # close the small gaps that chance leaves in a run of neighbours
+            for left, right in itertools.pairwise(sorted(members)):
+                for index in range(left + 1, right) if right - left <= 3 else ():
+                    if free[index] and abs(alike[index, members]).min() >= PURITY:
+                        members.append(index)
+        sets.append(np.sort(members))
+        free[members] = False
     return sorted(sets, key=lambda members: members[0])
 
 
@@ -86,6 +98,12 @@ def within_fdr(probabilities: tuple[Any, ...], rate: float) -> tuple[Any, ...]:
 
 def describe(members: np.ndarray, labels: list[str]) -> str:
     """For example "one of PS1, PS2, PS3", or "somewhere in 8 to 11" for a run of neighbours."""
-    if len(members) > 3 and (np.diff(members) == 1).all():
-        return f"somewhere in {labels[members[0]]} to {labels[members[-1]]}"
-    return "one of " * (len(members) > 1) + ", ".join(labels[index] for index in members)
+    runs = np.split(members, np.flatnonzero(np.diff(members) > 1) + 1)
+    parts = [
+        f"{labels[run[0]]} to {labels[run[-1]]}"
+        if len(run) > 3
+        else ", ".join(labels[i] for i in run)
+        for run in runs
+    ]
+    opening = "somewhere in " if len(runs) == 1 and len(members) > 3 else "one of "
+    return opening * (len(members) > 1) + ", ".join(parts)

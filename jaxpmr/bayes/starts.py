@@ -36,7 +36,9 @@ def _along_modes(cells: Array, modes: int) -> Array:
     return jnp.stack([_padded(cells.sum([a for a in axes if a != m]), size) for m in range(modes)])
 
 
-def make_target(data: Data, effects: tuple[Effect, ...], prior: Prior) -> Target:
+def make_target(
+    data: Data, effects: tuple[Effect, ...], prior: Prior, most: int = model.MOST_ACTIVE
+) -> Target:
     """Centre the prior on the model without X."""
     (*shape, n), (log_ranks, expected) = data.X.shape, prior
     sizes = [shape[m] for m in active_modes(tuple(shape))]
@@ -52,7 +54,7 @@ def make_target(data: Data, effects: tuple[Effect, ...], prior: Prior) -> Target
     dispersion = model.dispersion_range(likelihood, model.pearson(likelihood, slope, curvature))
     live = _along_modes(live, len(expected)) > 0
     target = Target(X, likelihood, effects, live, X, X, log_ranks, unit, fixed, dispersion)
-    room = model.room_for(live.shape[1], target.width)
+    room = model.room_for(live.shape[1], target.width, most)
     log_sizes, log_signal = model.support_prior(live.sum(1).astype(X.dtype), expected, room)
     return target._replace(log_sizes=log_sizes, log_signal=log_signal)
 

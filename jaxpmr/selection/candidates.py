@@ -12,10 +12,8 @@ from jaxpmr.fitting.engine import StaticOptions, TracedOptions
 from jaxpmr.fitting.path import compiled_path
 from jaxpmr.fitting.results import Path
 from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.standardize import Data, prepare
-from jaxpmr.selection.padding import cropped, padded, padded_shape
-
-FLOAT = np.dtype(np.float64)
+from jaxpmr.fitting.standardize import Data
+from jaxpmr.selection.padding import cropped, prepared
 
 
 def stack(trees: list[Any]) -> Any:
@@ -36,8 +34,7 @@ class PathFitter:
     def prepare(self, samples: Samples, standardize: bool = False) -> Data:
         """The data as the paths take them, padded; or standardised in any case."""
         gc.collect(0)  # JAX lets go of earlier copies only at a collection or at its next call
-        data = prepare(samples, standardize or self.standardize, FLOAT)
-        return padded(data, padded_shape(samples.X.shape, self.pads_modes))
+        return prepared(samples, standardize or self.standardize, self.pads_modes)
 
     def paths(self, data: Data, grids: np.ndarray, shape: tuple[int, ...]) -> Path:
         """With leading axes (rank, lam). All ranks share one compilation."""
@@ -52,6 +49,3 @@ def _only_path(static: StaticOptions, data: Data, traced: TracedOptions, lams: A
 
 
 _path = compiled(_only_path, static_argnums=0)
-
-
-Settings = PathFitter

@@ -1,7 +1,7 @@
 """Run the posterior's chains from the host, until their probabilities are precise enough."""
 
 import functools
-import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from jaxpmr._compiling import compiled
 from jaxpmr._parallel import devices_for, in_threads, progress_bar, worker_count
 from jaxpmr.bayes import collect, diagnostics, doubts, starts, warmup
 from jaxpmr.bayes.chain import Chain, Phase, Trace
-from jaxpmr.bayes.model import Target, effects_of
+from jaxpmr.bayes.model import MOST_ACTIVE, Target, effects_of, room_for
 from jaxpmr.bayes.options import Prior
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.sampler import advance
@@ -50,12 +50,14 @@ class Sampled(NamedTuple):
     fitted: doubts.Fitted  #: at the mean linear predictor
 
 
-def _start(data: Data, effects: Any, prior: Prior, keys: Any, guess: Guess) -> tuple[Target, Chain]:
-    target = starts.make_target(data, effects, prior)
+def _start(
+    data: Data, effects: Any, prior: Prior, keys: Any, guess: Guess, most: int
+) -> tuple[Target, Chain]:
+    target = starts.make_target(data, effects, prior, most)
     return target._replace(X=None), starts.first_chains(target, keys, guess)  # X would be copied
 
 
-_begin = compiled(_start)
+_begin = compiled(_start, static_argnums=5)
 _one_chain = compiled(functools.partial(advance, room=_ROUND))
 _all_chains = compiled(jax.vmap(functools.partial(advance, room=_ROUND), (None, 0, None)))
 fitted_at = compiled(doubts.fitted_at)
@@ -99,7 +101,7 @@ def guess_from(fits: list[Fit], data: Data, n_factors: int) -> Guess:
 
 
 def _started(
-    data: Data, samples: Samples, prior: Prior, guess: Guess, seed: int
+    data: Data, samples: Samples, prior: Prior, guess: Guess, seed: int, most: int
 ) -> tuple[Target, Chain]:
     weights, device = data.likelihood.weights, devices_for()[0]
     groups, order = (
@@ -107,7 +109,7 @@ def _started(
     )
     keys = np.random.default_rng(seed).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     sizes = [data.X.shape[mode] for mode in active_modes(data.X.shape[:-1])]
-    target, chains = _begin(data, effects_of(groups, order, weights), prior, keys, guess)
+    target, chains = _begin(data, effects_of(groups, order, weights), prior, keys, guess, most)
     target = target._replace(X=data.X.reshape(*sizes, len(weights)))
     return jax.device_put(target, device, may_alias=True), jax.device_get(chains)
 
@@ -125,6 +127,11 @@ def _advanced(target: Target, chains: Chain, phase: Phase) -> tuple[Chain, Trace
     return stack(list(in_threads(run, each, first_alone=False, data=target.X)))
 
 
+def _first_room(data: Data) -> int:
+    """How many indices of a mode to make room for. A step's cost goes with the square of it."""
+    return 16 if data.likelihood.offset.size > 5000 else 32
+
+
 def compile_ahead(data: Data, samples: Samples, prior: Prior, width: int) -> None:
     """Have the sampler's programs compiled, so that this can overlap with other work."""
     family, outputs = samples.family, samples.family.n_outputs
@@ -134,7 +141,7 @@ def compile_ahead(data: Data, samples: Samples, prior: Prior, width: int) -> Non
         np.zeros((GUESSES, outputs, len(data.likelihood.covariates))),
         np.zeros((GUESSES, len(parameters_of(family)))),
     )
-    target, chains = _started(data, samples, prior, guess, 0)
+    target, chains = _started(data, samples, prior, guess, 0, _first_room(data))
     if devices_for(target.X)[0].platform == "cpu":
         _advanced(target, jax.tree.map(lambda leaf: leaf[:1], chains), Phase(0))
 
@@ -153,45 +160,48 @@ def _operations(target: Target) -> float:
 
 def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Effort) -> Sampled:
     """Warm the chains up, and run them in rounds until they are precise or the budget is spent."""
-    target, chains = _started(data, samples, prior, guess, effort.seed)
-    on_host = jax.device_get(target._replace(X=None))
-    affordable = int(_BUDGET * PRECISION / effort.precision / _operations(target))
-    warm = int(np.clip(affordable, *_WARMUP))
-    length = int(np.clip(affordable - warm, _WARMUP[0], _ROUND))
-    limit = max(affordable - warm, length)
-    is_long = limit * _operations(target) > _BUDGET / 4 and worker_count() > 1
-    traces, etas, taken = [], [], 0
-    with progress_bar(
-        100, "sampling", effort.progress if is_long or effort.progress else False
-    ) as tell:
+    most = _first_room(data) if effort.support else MOST_ACTIVE
+    while True:
+        target, chains = _started(data, samples, prior, guess, effort.seed, most)
+        on_host, cost = jax.device_get(target._replace(X=None)), _operations(target)
+        affordable = int(_BUDGET * PRECISION / effort.precision / cost)
+        warm, room = int(np.clip(affordable, *_WARMUP)), target.log_sizes.shape[1] - 1
         for phase in warmup.phases(warm):
             phase = phase._replace(support=phase.support and effort.support)
             chains = warmup.regrouped(on_host, _advanced(target, chains, phase)[0], phase)
-        shown = 0
-        while True:
-            chains, trace, eta = _advanced(target, chains, Phase(length, effort.support))
-            traces.append(jax.tree.map(lambda leaf: leaf[:, :length], trace))
-            etas.append(eta.mean(0) / length)
-            taken, late = (
-                taken + length,
-                slice(len(traces) // 4 if length < _ROUND else len(traces) // 12, None),
-            )
-            active, loss = (
-                np.concatenate(x, 1)
-                for x in zip(*((t.states.active, t.loss) for t in traces[late]), strict=True)
-            )
-            error = diagnostics.monte_carlo_error(collect.included_in(active))
-            agree = diagnostics.converged(error, diagnostics.r_hat(loss))
-            if (agree and error <= effort.precision) or taken >= limit * (1 if agree else 3):
-                break
-            done = math.floor(
-                100 * min(max(taken / limit, (effort.precision / max(error, 1e-9)) ** 2), 1)
-            )
-            tell(max(done - shown, 0))
-            shown = max(done, shown)
-    trace = jax.tree.map(lambda *leaves: np.concatenate(leaves, 1), *traces[late])
-    fitted = jax.device_get(
-        fitted_at(target, trace.states.parameters.mean((0, 1)), np.mean(etas[late], 0))
-    )
-    posterior = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family, length)
+        is_roomy = np.median(chains.state.active.sum(-1).max(-1)) < 0.85 * room
+        if is_roomy or room == room_for(max(samples.shape), target.width) or most == MOST_ACTIVE:
+            break
+        most *= 2
+    limit = max(affordable - warm, _WARMUP[0])
+    is_long = limit * cost > _BUDGET / 4 and worker_count() > 1
+    with progress_bar(100, "sampling", (effort.progress or is_long) and effort.progress) as tell:
+        trace, eta = _rounds(target, chains, effort, limit, tell)
+    fitted = jax.device_get(fitted_at(target, trace.states.parameters.mean((0, 1)), eta))
+    kept = min(limit, _ROUND)
+    posterior = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family, kept)
     return Sampled(replace(posterior, names=samples.names), target, fitted)
+
+
+def _rounds(
+    target: Target, chains: Chain, effort: Effort, limit: int, tell: Callable[[int], Any]
+) -> tuple[Trace, np.ndarray]:
+    """The sweeps that count, and their mean linear predictor."""
+    length, traces, etas, shown = min(limit, _ROUND), [], [], 0
+    while True:
+        chains, trace, eta = _advanced(target, chains, Phase(length, effort.support))
+        traces.append(jax.tree.map(lambda leaf: leaf[:, :length], trace))
+        etas.append(eta.mean(0) / length)
+        # A run that is long, or whose warm-up had to be short, counts its start as warm-up too.
+        first = len(traces) // (3 if length < _ROUND else 12)
+        active = np.concatenate([trace.states.active for trace in traces[first:]], 1)
+        loss = np.concatenate([trace.loss for trace in traces[first:]], 1)
+        error = diagnostics.monte_carlo_error(collect.included_in(active))
+        agree = diagnostics.converged(error, diagnostics.r_hat(loss))
+        done = len(traces) * length / (limit if agree else 3 * limit)
+        done = max(done, agree * (effort.precision / max(error, 1e-9)) ** 2)
+        if done >= 1 or not np.isfinite(loss).all():
+            trace = jax.tree.map(lambda *leaves: np.concatenate(leaves, 1), *traces[first:])
+            return trace, np.mean(etas[first:], 0)
+        tell(max(int(100 * done) - shown, 0))
+        shown = max(int(100 * done), shown)

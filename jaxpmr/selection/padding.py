@@ -11,8 +11,10 @@ import numpy as np
 
 from jaxpmr.fitting.arrays import aligned_empty
 from jaxpmr.fitting.results import Path
-from jaxpmr.fitting.standardize import Data, Scaling
+from jaxpmr.fitting.samples import Samples
+from jaxpmr.fitting.standardize import Data, Scaling, prepare
 
+FLOAT = np.dtype(np.float64)
 _MOST_WASTE = 1.25
 _SMALL = 2**14  # entries of X, below which time and memory do not depend on its size
 _FEWEST_SAMPLES = 64
@@ -44,12 +46,13 @@ def per_sample(array: np.ndarray, n: int) -> np.ndarray:
     return _grown(array, (*array.shape[:-1], n))
 
 
-def padded(data: Data, shape: tuple[int, ...]) -> Data:
-    """``data`` grown to the shape (n, *modes)."""
-    (n, *modes), likelihood, scaling = shape, data.likelihood, data.scaling
-    X = aligned_empty((*modes, n), data.X.dtype)
+def prepared(samples: Samples, standardize: bool, modes: bool) -> Data:
+    """The standardised data in float64, with the samples padded and, if asked, the modes too."""
+    n, *sizes = padded_shape(samples.X.shape, modes)
+    X = aligned_empty((*sizes, n), FLOAT)
     X.fill(0)
-    X[tuple(map(slice, data.X.shape))] = data.X
+    data = prepare(samples, standardize, FLOAT, X)
+    likelihood, scaling = data.likelihood, data.scaling
     y: Any = likelihood.y
     likelihood = replace(
         likelihood,
@@ -60,10 +63,10 @@ def padded(data: Data, shape: tuple[int, ...]) -> Data:
         },
     )
     scales = [
-        _grown(s, (size,), constant_values=1) for s, size in zip(scaling.scales, modes, strict=True)
+        _grown(s, (size,), constant_values=1) for s, size in zip(scaling.scales, sizes, strict=True)
     ]
     cells = {
-        name: _grown(v, tuple(modes)) for name, v in scaling._asdict().items() if name != "scales"
+        name: _grown(v, tuple(sizes)) for name, v in scaling._asdict().items() if name != "scales"
     }
     return data._replace(X=X, likelihood=likelihood, scaling=Scaling(scales=tuple(scales), **cells))
 

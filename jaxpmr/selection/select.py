@@ -18,13 +18,14 @@ from jaxpmr.fitting.request import make_request
 from jaxpmr.fitting.samples import Samples, check_samples
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
-from jaxpmr.selection.candidates import FLOAT, PathFitter
+from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice, by_evidence, on_the_paths
 from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.cross_validation import RULES
 from jaxpmr.selection.evidence import PRECISION, Effort
 from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.host import on_host
+from jaxpmr.selection.padding import FLOAT
 from jaxpmr.selection.results import Selection
 
 _SEED_TOL = 1e-3  # enough for paths that only start chains
