@@ -2,64 +2,92 @@
 
 import base64
 import io
+import re
 import warnings
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
 import jinja2
+import matplotlib
 import numpy as np
+from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 import jaxpmr as pmr
-from jaxpmr.cli.analysis import NO_SIGNAL, Analysis
+from jaxpmr.cli.analysis import Analysis
+from jaxpmr.findings import words
+from jaxpmr.findings.explain import Explanation, explain
+from jaxpmr.plot.explained import quantiles, readings_of
 
 _METRICS = {
     "auc": ("AUC", "0.5 is guessing and 1 is perfect"),
     "accuracy": ("Accuracy", "the share of samples classed rightly"),
+    "concordance": ("Concordance", "the share of pairs put in the right order"),
     "r2": ("R²", "the share of the variation that is explained"),
     "loss": ("Loss per sample", "lower is better"),
 }
-_STRONGEST = 5
+_SMALL = 4.4, 3.3  # inches, at which text is still legible on a phone
+_DWARFS = 3.0  # a median sample's range, over the samples' spread about it
+_LISTED = 12  # names that were not selected, before the rest are folded away
 
 
-def _effects(analysis: Analysis) -> np.ndarray:
-    """The coefficients for one standard deviation of each cell, which makes them comparable."""
-    return analysis.selection.coef * analysis.table.X.std(0)
+def _picture(draw: Callable[[Any], Any], size: tuple[float, float], kind: str = "svg") -> str:
+    """A data address. In SVG the browser sets the text, so names in any script are shown."""
+    image, look = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "jaxpmr"}
+    with matplotlib.rc_context(look), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(Glyph .* missing|Matplotlib currently does not)")
+        figure = Figure(size, layout="constrained")
+        draw(figure.subplots())
+        undated = {"Date": None} if kind == "svg" else {"Software": None}
+        figure.savefig(image, format=kind, dpi=180, metadata=undated)
+    content = image.getvalue()
+    if kind == "svg":  # a control character in a name would make it malformed
+        content, kind = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"", content), "svg+xml"
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def _heatmap(analysis: Analysis) -> str:
-    rows = len(analysis.table.row_names)
-    figure = Figure((8.5, float(np.clip(1.6 + 0.25 * rows, 3, 11))), layout="constrained")
-    ax = pmr.plot.coef(analysis.selection, figure.subplots(), scale=analysis.table.X.std(0))
-    ax.set_xlabel("stage")
-    figure.axes[-1].set_ylabel("effect of one standard deviation")
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables give every name in full
-        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    return base64.b64encode(image.getvalue()).decode()
-
-
-def _strongest(analysis: Analysis) -> list[dict[str, Any]]:
-    effects, table = _effects(analysis), analysis.table
-    if effects.ndim != 2:
-        return []
-    cells = [divmod(int(i), effects.shape[1]) for i in np.argsort(-abs(effects), None)[:_STRONGEST]]
+def _raw_data(found: Explanation, index: int) -> list[str]:
+    """The readings, and their departures from the median sample if its course hides those."""
+    low, middle, high = quantiles(
+        readings_of(found.subject, found.findings[index]), [0.1, 0.5, 0.9]
+    )
+    is_hidden = np.nanmax(middle) - np.nanmin(middle) > _DWARFS * np.nanmedian(high - low) / 2
     return [
-        {"variable": table.row_names[j], "stage": table.col_names[k], "rises": effects[j, k] > 0}
-        for j, k in cells
-        if abs(effects[j, k]) > 0.25 * abs(effects).max()
+        _picture(lambda ax, c=c: pmr.plot.finding(found, ax, index=index, centred=c), _SMALL)  # type: ignore[misc]
+        for c in [False, True][: 1 + int(is_hidden)]
     ]
 
 
-def _sureness(analysis: Analysis, mode: int) -> list[dict[str, Any]]:
+def _heatmap(analysis: Analysis, found: Explanation) -> str:
+    def draw(ax: Any) -> None:
+        pmr.plot.coef(analysis.selection, ax, scale=found.subject.X.std(0))
+        ax.figure.axes[-1].set_ylabel("effect of one standard deviation")
+
+    return _picture(draw, (8.0, float(np.clip(2.2 + 0.25 * len(analysis.table.row_names), 3, 10))))
+
+
+def _sureness(analysis: Analysis, mode: int) -> list[list[dict[str, Any]]]:
+    """The lines of a table, likeliest first, and those that are folded away."""
     shares, chosen = analysis.sureness(mode), set(analysis.chosen(mode))
     names = (analysis.table.row_names, analysis.table.col_names)[mode]
+    in_sets = {names[i] for members in analysis.selection.sets[mode] for i in members}
     lines = [
-        {"name": name, "chosen": name in chosen, "shares": [s[name] for s in shares.values()]}
+        {
+            "name": name,
+            "mark": "yes" if name in chosen else "in a set" if name in in_sets else "no",
+            "shares": [kind[name] for kind in shares.values()],
+        }
         for name in names
     ]
-    return sorted(lines, key=lambda line: (line["chosen"], line["shares"]), reverse=True)
+    lines.sort(key=lambda line: (line["mark"] != "no", line["shares"]), reverse=True)
+    count = len(chosen | in_sets) + _LISTED
+    return [lines[:count], lines[count:]]
+
+
+def _breakable(text: str) -> Markup:
+    """Escaped, with leave to break a long tag name after its dots and underscores."""
+    return Markup(re.sub(r"(?<=\w{3}[._/])(?=[^\W\d])", "<wbr>", str(escape(text))))
 
 
 def render(analysis: Analysis) -> str:
@@ -68,28 +96,33 @@ def render(analysis: Analysis) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    skill, classes = analysis.skill, analysis.table.classes
-    outcome = (
-        f"the chance of {analysis.response} = {classes[1]}"
-        if classes and len(classes) == 2
-        else analysis.response
+    environment.filters |= {"wrap": _breakable, "number": words.number}
+    skill, table = analysis.skill, analysis.table
+    found = getattr(analysis, "explanation", None) or explain(
+        analysis.selection,
+        table,
+        response=analysis.response,
+        skill=skill,
+        covariates=table.covariates,
     )
+    names = "".join([analysis.response, table.response_unit, *found.subject.classes])
     return environment.from_string(template).render(
         analysis=analysis,
-        no_signal=NO_SIGNAL,
-        outcome=outcome,
-        variables=analysis.chosen(0),
-        stages=analysis.chosen(1),
-        strongest=_strongest(analysis),
-        heatmap=_heatmap(analysis) if analysis.chosen(0) else None,
+        found=found,
+        raw_data=[_raw_data(found, index) for index in range(len(found.findings))],
+        heatmap=_heatmap(analysis, found) if found.state in ("found", "unplaced") else None,
+        predictions=found.misfits
+        and _picture(
+            lambda ax: pmr.plot.predictions(found, ax), _SMALL, "png" if names.isascii() else "svg"
+        ),
         kinds=list(analysis.sureness(0)),
         sureness={"Variable": _sureness(analysis, 0), "Stage": _sureness(analysis, 1)},
         skill=[
-            (*_METRICS[name], score, skill.null_scores[name])
+            (*_METRICS.get(name, (name, "")), score, skill.null_scores[name])
             for name, score in skill.scores.items()
         ]
         if skill
         else [],
-        predicts=skill is None or skill.scores["loss"] < skill.null_scores["loss"],
+        notes=list(dict.fromkeys([*table.notes, *(skill.notes if skill else ())])),
         version=pmr.__version__,
     )

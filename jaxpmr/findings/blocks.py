@@ -1,0 +1,165 @@
+"""Which blocks of cells make a finding each, and how their readings move together.
+
+Near-copies share their effect differently in every draw, so one cell's interval says little. The
+sum over a block is much better known.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpmr.bayes.sets import PURITY
+from jaxpmr.findings.model import Model
+from jaxpmr.findings.subject import Subject
+from jaxpmr.findings.words import round_step
+
+_NEAR_COPY = 0.8  # correlation
+_STANDS_IN = 0.1  # the least probability that a near-copy adds to a group
+_UNEVEN = 3.0  # ratio of spreads, beyond which cells cannot move by the same amount
+_SLIGHT = 0.15  # of the strongest effect of the same rows
+_AGREED = 0.95  # share of the draws that hold a block, and agree on its sign
+_MOST_GROUPS = 1_000  # combinations that are weighed
+
+
+class Block(NamedTuple):
+    """Cells that are moved together."""
+
+    indices: tuple[tuple[int, ...], ...]  #: for each mode; the likeliest row comes first
+    unsure: tuple[bool, ...]  #: for each mode, whether some of its indices may not matter
+    shift: np.ndarray  #: of each cell, in its own unit
+    step: float  #: the first row's mean shift
+    is_switch: bool  #: the first row takes two values, and the step is from one to the other
+    moves: np.ndarray  #: what the shift adds to the linear predictor, (draws, outputs)
+    held: np.ndarray  #: the draws in which the block matters
+    size: float  #: of the mean move, for a shift of one standard deviation
+
+
+def groups_of(model: Model, mode: int) -> list[list[int]]:
+    """Disjoint groups that more likely than not hold an index that matters, likeliest index first.
+
+    They are the credible sets, and then the other likely indices, each with its near-copies.
+    """
+    if model.posterior is None:
+        return [[int(index)] for index in np.flatnonzero(model.result.supports[mode])]
+    chances, included = model.posterior.probabilities[mode], model.draws.included[mode]
+    alike = abs(model.posterior.likeness[mode]) >= _NEAR_COPY
+    groups = [members.tolist() for members in model.posterior.sets[mode]]
+    free = ~np.isin(np.arange(len(chances)), [index for group in groups for index in group])
+    for seed in np.argsort(-chances, kind="stable")[: (chances >= _STANDS_IN).sum()]:
+        members, covered, open_to = [int(seed)], included[:, seed], free & alike[seed]
+        if not free[seed]:
+            continue
+        while (gains := included[~covered].sum(0) * open_to).max() >= _STANDS_IN * len(covered):
+            members.append(int(gains.argmax()))
+            covered, open_to = covered | included[:, members[-1]], open_to & alike[members[-1]]
+        if chances[seed] > 0.5 or covered.mean() > 0.5:
+            groups.append(members)
+            free[members] = False
+    return [sorted(group, key=lambda index: -chances[index]) for group in groups]
+
+
+def blocks_of(model: Model, subject: Subject) -> list[Block]:
+    """Each group of rows at its strongest place, then at other places where its sign is clear.
+
+    If no index of a later mode stands out, the block takes in that whole mode.
+    """
+    rows, *others = (groups_of(model, mode) for mode in range(len(model.shape)))
+    others = [
+        sorted(map(sorted, groups)) or [list(range(size))]
+        for groups, size in zip(others, model.shape[1:], strict=True)
+    ]
+    places = list(itertools.product(*others))
+    if len(places) * len(rows) > _MOST_GROUPS:
+        strength = (abs(model.coef).sum(0) * subject.X.std(0)).sum(0)
+        best = np.argsort([-strength[np.ix_(*place)].sum() for place in places])
+        places = [places[i] for i in sorted(best[: max(_MOST_GROUPS // len(rows), 1)])]
+    firsts, rest = [], []
+    for group in rows:
+        found = [_block(model, subject, (group, *place)) for place in places]
+        pieces = [block for block in found if block is not None]
+        if len(model.shape) == 2:
+            pieces = _joined(model, subject, pieces)
+        pieces.sort(key=lambda block: -block.size)
+        firsts += pieces[:1]
+        rest += [block for block in pieces[1:] if _is_clear(block, pieces[0])]
+    return [block for part in (firsts, rest) for block in sorted(part, key=lambda b: -b.size)]
+
+
+def _is_clear(block: Block, strongest: Block) -> bool:
+    if len(block.moves) == 1:
+        return block.size >= _SLIGHT * strongest.size
+    along = block.moves[block.held] @ block.moves.mean(0)
+    return bool(block.held.mean() > 0.5 and (along > 0).mean() >= _AGREED)
+
+
+def _joined(model: Model, subject: Subject, pieces: list[Block]) -> list[Block]:
+    """Join neighbouring columns that pull the same way, if they are slices of time or are alike."""
+    least = _SLIGHT * max((piece.size for piece in pieces), default=0)
+    joined = pieces[:1]
+    for before, piece in itertools.pairwise(pieces):
+        (rows, left), right = joined[-1].indices, piece.indices[1]
+        pair = subject.X[:, rows[0], [left[-1], right[0]]]
+        pair = pair - pair.mean(0)
+        alike = pair[:, 0] @ pair[:, 1] > PURITY * np.linalg.norm(pair, axis=0).prod()
+        if (
+            right[0] <= left[-1] + 1
+            and (alike or subject.spans is not None)
+            and min(before.size, piece.size) >= least
+            and before.moves.mean(0) @ piece.moves.mean(0) > 0
+        ):
+            unsure = (piece.unsure[0], joined[-1].unsure[1] or piece.unsure[1])
+            whole = _block(model, subject, (list(rows), sorted([*left, *right])))
+            joined[-1] = (whole or piece)._replace(unsure=unsure)
+        else:
+            joined.append(piece)
+    return joined
+
+
+def _block(model: Model, subject: Subject, indices: tuple[list[int], ...]) -> Block | None:
+    """None where the readings never vary, or have no coefficient."""
+    values = subject.X[:, *np.ix_(*indices)]
+    varies = np.ptp(values, axis=0).reshape(len(indices[0]), -1) > 0
+    if not varies.any():
+        return None
+    order = np.argsort(~varies.any(1), kind="stable")
+    indices = ([indices[0][i] for i in order], *indices[1:])
+    lines = values[:, order].reshape(len(values), *varies.shape)
+    shift, spread = _in_step(lines, varies[order])
+    levels = np.unique(lines[:, 0, varies[order][0]])
+    step = float(levels[1] - levels[0]) if len(levels) == 2 else round_step(spread)
+    coefs = model.block(indices)
+    moves = coefs.reshape(*coefs.shape[:2], -1) @ shift.ravel()
+    if not moves.any():
+        return None
+    held = np.ones(len(moves), bool)
+    for included, members in zip(
+        model.draws.included if model.draws else (), indices, strict=False
+    ):
+        held &= included[:, members].any(1)
+    return Block(
+        indices=tuple(map(tuple, indices)),
+        unsure=tuple(len(members) > 1 for members in indices),
+        shift=step * shift.reshape(values.shape[1:]),
+        step=step,
+        is_switch=len(levels) == 2,
+        moves=step * moves,
+        held=held,
+        size=spread * float(np.linalg.norm(moves.mean(0))),
+    )
+
+
+def _in_step(lines: np.ndarray, varies: np.ndarray) -> tuple[np.ndarray, float]:
+    """How each cell moves as the first row moves by 1, and that row's standard deviation.
+
+    A row moves by the same amount in all its cells, unless their spreads differ widely. The other
+    rows move by as many of their own standard deviations, and downward if they mirror the first.
+    """
+    spreads = lines.std(0) * varies
+    counts = np.maximum(varies.sum(1, keepdims=True), 1)
+    typical = spreads.sum(1, keepdims=True) / counts
+    is_even = spreads.max(1) <= _UNEVEN * np.where(varies, spreads, np.inf).min(1)
+    totals = (lines - lines.mean(0)).sum(2)
+    signs = np.where(totals.T @ totals[:, 0] < 0, -1.0, 1.0)
+    shift = np.where(is_even[:, None], typical * varies, spreads) * signs[:, None]
+    return shift / typical[0, 0], float(typical[0, 0])

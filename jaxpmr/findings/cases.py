@@ -1,0 +1,145 @@
+"""Single samples: those that fit worst, and what set the extreme ones apart."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpmr.findings import words
+from jaxpmr.findings.effects import Finding
+from jaxpmr.findings.model import Model
+from jaxpmr.findings.subject import Subject
+
+_MISFITS = 5
+_EXTREMES = 8  # in all
+_REASONS = 3  # for each
+_SLIGHT = 0.1  # of the spread of y
+_STEPS = 16
+
+
+class Misfit(NamedTuple):
+    """A sample that is far from its prediction."""
+
+    sample: str
+    observed: str
+    predicted: str
+    row: int
+
+
+class Reason(NamedTuple):
+    """What one finding's readings add to a sample's prediction, against an average sample's."""
+
+    finding: int
+    reading: str
+    usual: str
+    contribution: float
+
+
+class Extreme(NamedTuple):
+    """A sample at one end of the outcomes, and the readings that pushed it that way most."""
+
+    sample: str
+    end: str  #: "highest", "lowest", or its class
+    observed: str
+    reasons: tuple[Reason, ...]
+
+
+def is_comparable(subject: Subject) -> bool:
+    """Whether a sample has one response, which its prediction can be set against."""
+    return subject.kind != "survival" and subject.y.ndim == 1
+
+
+def chances_of(subject: Subject, predictions: np.ndarray) -> np.ndarray:
+    """(n, classes), also where only the event's chance is given."""
+    return np.c_[1 - predictions, predictions] if subject.kind == "binary" else predictions
+
+
+def _shown(subject: Subject, value: float, is_observed: bool = True) -> str:
+    if subject.classes:
+        return subject.classes[int(value)]
+    is_count = is_observed and not (subject.y % 1).any()
+    spread = np.subtract(*np.quantile(subject.y, [0.75, 0.25])) or subject.y.std()
+    text = words.number(value, 10 if is_count else min(spread, abs(value) or spread))
+    return words.with_unit(text, subject.response_unit)
+
+
+def misfits_of(subject: Subject, predictions: np.ndarray) -> tuple[Misfit, ...]:
+    """The samples furthest from their predictions; for classes, those given the least chance."""
+    if not is_comparable(subject):
+        return ()
+    if subject.classes:
+        own = chances_of(subject, predictions)[np.arange(len(subject.y)), subject.y.astype(int)]
+        misses = 1 - own
+    else:
+        misses = abs(subject.y - predictions)
+    return tuple(
+        Misfit(
+            subject.sample_names[i],
+            _shown(subject, subject.y[i]),
+            f"{words.percent(own[i])} chance of that"
+            if subject.classes
+            else _shown(subject, predictions[i], is_observed=False),
+            int(i),
+        )
+        for i in np.argsort(-misses, kind="stable")[:_MISFITS]
+        if misses[i] > 0
+    )
+
+
+def _ends(subject: Subject, fitted: np.ndarray) -> list[tuple[int, str, int, int]]:
+    """Samples, each with its end, the entry of the mean that speaks of it, and which way it lies."""
+    y = subject.y
+    if not subject.classes:
+        order, count = np.argsort(-y, kind="stable"), min(_EXTREMES, len(y)) // 2
+        highest = [(i, "highest", 0, 1) for i in order[:count]]
+        return highest + [(i, "lowest", 0, -1) for i in order[::-1][:count]]
+    chances, last = chances_of(subject, fitted), len(subject.classes) - 1
+    labels = [last, 0] if subject.kind != "classes" else np.argsort(np.bincount(y.astype(int)))
+    return [
+        (i, subject.classes[k], *((0, 2 * k - 1) if subject.kind == "binary" else (k, 1)))
+        for k in labels[:_EXTREMES]
+        for i in np.flatnonzero(y == k)[np.argsort(-chances[y == k, k], kind="stable")][
+            : max(_EXTREMES // len(labels), 1)
+        ]
+    ]
+
+
+def extremes_of(
+    model: Model, subject: Subject, findings: tuple[Finding, ...], fitted: np.ndarray
+) -> tuple[Extreme, ...]:
+    """Both ends of the outcomes, since only the user knows which is bad.
+
+    Contributions are integrated gradients from the average X. With those of the readings outside
+    any finding, they add up to the change in the prediction.
+    """
+    if not findings or not is_comparable(subject):
+        return ()
+    ends, average = _ends(subject, fitted), subject.X.mean(0)
+    data = jax.tree.map(lambda x: x[[end[0] for end in ends]], subject.data)
+    eta, start = model.eta(data), model.eta(data._replace(X=0 * data.X + average))
+    way = start + (np.arange(_STEPS)[:, None, None] + 0.5) / _STEPS * (eta - start)
+    (factor, _), parts, readings = subject.scale, [], []
+    for finding in findings:
+        cells = np.ix_(*finding.indices)
+        gaps = (data.X - average)[:, *cells].reshape(len(eta), -1)
+        push = gaps @ model.coef[:, *cells].reshape(len(model.coef), -1).T / _STEPS / 2
+        up, down = (model.means((way + p).reshape(1, -1, eta.shape[1])) for p in (push, -push))
+        parts.append(factor * (up - down).reshape(_STEPS, len(eta), -1).sum(0))
+        lead = subject.X[:, *cells][:, 0].reshape(len(subject.X), -1)
+        readings.append(lead[:, np.ptp(lead, axis=0) > 0].mean(1))
+
+    def reason(number: int, row: int, contribution: float) -> Reason:
+        values, unit = readings[number], findings[number].units[0]
+        texts = (words.number(value, values.std()) for value in (values[row], values.mean()))
+        reading, usual = (words.with_unit(text, unit) for text in texts)
+        return Reason(number, reading, usual, float(contribution))
+
+    least = _SLIGHT * (factor * 0.5 if subject.classes else fitted.std())
+    found = []
+    for place, (row, end, entry, sign) in enumerate(ends):
+        own = np.array([part[place, entry] for part in parts])
+        best = [k for k in np.argsort(-sign * own)[:_REASONS] if sign * own[k] > least]
+        reasons = tuple(reason(int(k), row, own[k]) for k in best)
+        observed = _shown(subject, subject.y[row])
+        found.append(Extreme(subject.sample_names[row], end, observed, reasons))
+    return tuple(found)

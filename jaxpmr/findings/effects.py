@@ -1,0 +1,180 @@
+"""What moving a block of readings goes with, on the scale of the response."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpmr.findings import words
+from jaxpmr.findings.blocks import Block
+from jaxpmr.findings.model import Model
+from jaxpmr.findings.subject import Subject
+
+_AVERAGED = 256  # samples, at most
+
+
+class Change(NamedTuple):
+    """A change in the mean of y. The ends are ``None`` without a posterior."""
+
+    outcome: str
+    effect: float
+    low: float | None
+    high: float | None
+    unit: str
+
+    def __str__(self) -> str:
+        sign, ends = -1 if self.effect < 0 else 1, ""
+        if self.low is not None and self.high is not None:
+            low, high = sorted((sign * self.low, sign * self.high))
+            scale = min(max(abs(self.effect), (high - low) / 2), 3 * (high - low))
+            ends = f" ({words.number(low, scale)} to {words.number(high, scale)})"
+        size = words.number(abs(self.effect), scale if ends else None)
+        amount = f"{size} {self.unit}".rstrip().replace(" %", "%")
+        where = f" in {self.outcome}" * bool(self.outcome)
+        return f"a {'fall' if sign < 0 else 'rise'} of {amount}{ends}{where}"
+
+
+@dataclass(frozen=True, repr=False)
+class Finding:
+    """Readings that go with the response, with all other readings held steady.
+
+    Attributes:
+        variables: One name, or those of near-copies of which at least one matters.
+        place: Where or when, in words.
+        stages: The names of the columns.
+        steps: By how much each variable is moved there: about one standard deviation.
+        units: Of those steps.
+        changes: What that goes with, averaged over the samples. Of several classes or responses,
+            the one that changes most comes first.
+        probability: That any of these readings matters; ``None`` without a posterior.
+        sentence: All that in words, and
+        remarks: what is unsure about it.
+        indices: For each mode, the block's indices.
+        output: The number of the class or response that comes first.
+    """
+
+    variables: tuple[str, ...]
+    place: str
+    stages: tuple[str, ...]
+    steps: tuple[float, ...]
+    units: tuple[str, ...]
+    changes: tuple[Change, ...]
+    probability: float | None
+    sentence: str
+    remarks: tuple[str, ...]
+    indices: tuple[tuple[int, ...], ...] = field(metadata={"internal": True})
+    output: int = field(metadata={"internal": True})
+
+    @property
+    def name(self) -> str:
+        """The variable, or "one of" several."""
+        return "one of " * (len(self.variables) > 1) + words.listed(self.variables, "or")
+
+    @property
+    def is_clear(self) -> bool:
+        """False if the interval reaches zero."""
+        return _excludes_zero(self.changes[0])
+
+    def __repr__(self) -> str:
+        return " ".join([self.sentence, *self.remarks])
+
+
+def findings_of(
+    model: Model, subject: Subject, blocks: list[Block], level: float
+) -> tuple[Finding, ...]:
+    """A finding for each block."""
+    if not blocks:
+        return ()
+    rows = np.random.default_rng(0).permutation(len(subject.X))[:_AVERAGED]
+    data = jax.tree.map(lambda x: x[rows], subject.data)
+    etas, found = model.etas(data), []
+    for block in blocks:
+        before = etas
+        if block.is_switch:  # all samples off, against all on
+            lead = data.X[:, *np.ix_(*block.indices)][:, 0].reshape(len(rows), -1)
+            lead = lead[:, block.shift[0].ravel() != 0]
+            on = (lead - lead.min()).mean(1) / block.step
+            before = etas - on[:, None] * block.moves[:, None]
+        means = [model.means(eta).mean(1) for eta in (before, before + block.moves[:, None])]
+        found.append(_finding(model, subject, block, means, level))
+    return tuple(found)
+
+
+def _finding(
+    model: Model, subject: Subject, block: Block, means: list[np.ndarray], level: float
+) -> Finding:
+    (before, after), (factor, unit) = means, subject.scale
+    draws, unit = factor * (after - before), "percentage points" if unit == "%" else unit
+    names = [subject.outcome(k) for k in range(draws.shape[1])]
+    if model.family.coupling is not None:  # a hazard is known only up to a factor
+        draws, unit, names = 100 * (after / before - 1), "%", ["the hazard"]
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    ends: Any = np.quantile(draws, tails, axis=0).T.tolist()
+    ends = ends if model.draws else [(None, None)] * len(names)
+    spreads = subject.y.std(0) if subject.y.ndim == 2 else 1
+    order = np.argsort(-abs(draws.mean(0)) / spreads, kind="stable")
+    changes = tuple(
+        Change(names[k], float(draws[:, k].mean()), ends[k][0], ends[k][1], unit) for k in order
+    )
+
+    rows, shifts = block.indices[0], block.shift.reshape(len(block.shift), -1)
+    variables = tuple(subject.labels[0][row] for row in rows)
+    units = tuple(subject.units[row] for row in rows)
+    steps = tuple((shifts.sum(1) / np.maximum((shifts != 0).sum(1), 1)).tolist())
+    amount = words.with_unit(f"{block.step:,.10g}", units[0], is_change=True)
+    place, is_even = subject.place(block.indices), np.ptp(shifts[0, shifts[0] != 0]) == 0
+    moved = f"{variables[0]} higher by {amount}{' on average' * (not is_even)} {place}".rstrip()
+    if len(rows) > 1:
+        moved += f", with its near-cop{'y' if len(rows) == 2 else 'ies'} in step,"
+    told = [changes[0], *(change for change in changes[1:3] if _excludes_zero(change))]
+    probability = float(block.held.mean()) if model.draws else None
+    if_real = None
+    if probability and not _excludes_zero(changes[0]) and probability < (1 + level) / 2:
+        held = draws[block.held, order[0]]
+        if_real = Change(
+            "", held.mean(), np.quantile(held, tails[0]), np.quantile(held, tails[1]), unit
+        )
+    return Finding(
+        variables=variables,
+        place=place,
+        stages=tuple(subject.labels[1][k] for k in block.indices[1]) if block.indices[1:] else (),
+        steps=steps,
+        units=units,
+        changes=changes,
+        probability=probability,
+        sentence=f"{moved} goes with {words.listed([str(change) for change in told])}.",
+        remarks=_remarks(subject, block, variables, changes[0], probability, if_real),
+        indices=block.indices,
+        output=int(order[0]),
+    )
+
+
+def _excludes_zero(change: Change) -> bool:
+    return change.low is None or change.high is None or change.low * change.high > 0
+
+
+def _remarks(
+    subject: Subject,
+    block: Block,
+    variables: tuple[str, ...],
+    change: Change,
+    probability: float | None,
+    if_real: Change | None,
+) -> tuple[str, ...]:
+    remarks = []
+    if block.unsure[0]:
+        remarks.append(
+            f"It is at least one of these, which move too closely together to tell apart: "
+            f"{words.listed(variables, 'or')}."
+        )
+    if any(block.unsure[1:]):
+        noun = "slices" if subject.spans else "stages" if subject.table else "columns"
+        remarks.append(f"The data cannot tell which of those {noun} matter.")
+    if probability is not None:
+        remarks.append(f"The probability of this link is {words.percent(probability)}.")
+    if if_real is not None:
+        remarks.append(f"The figure allows for there being none; if there is one, it is {if_real}.")
+    elif not _excludes_zero(change):
+        remarks.append("Its direction is not certain.")
+    return tuple(remarks)

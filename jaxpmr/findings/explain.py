@@ -1,0 +1,220 @@
+"""One call that turns a result into findings, verdicts and samples to look at."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxpmr.findings import cases, verdicts, words
+from jaxpmr.findings.blocks import blocks_of
+from jaxpmr.findings.cases import Extreme, Misfit
+from jaxpmr.findings.effects import Finding, findings_of
+from jaxpmr.findings.model import Model
+from jaxpmr.findings.subject import Subject, subject_of
+
+State = Literal["found", "unplaced", "none", "inconclusive"]
+
+NO_SIGNAL = "No signal was found"
+_LIKELY = 0.75  # probability of a signal, as in a Selection's summary
+_MOST_FINDINGS = 12
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Explanation:
+    """What a result says, in the units of the data. Every link is an association, not a cause.
+
+    Attributes:
+        state: ``"found"``; ``"unplaced"`` if there is a signal but no variable stands out;
+            ``"none"``; or ``"inconclusive"`` if nothing was found by a model that is in doubt.
+        headline: That in a sentence, and
+        details: what else bears on it, such as how large an effect could have been missed.
+        cautions: Those of the table, the result and the skill.
+        findings: The strongest first; twelve at most.
+        n_weaker: How many more there are.
+        level: Of the intervals; ``None`` without a posterior.
+        detectable: Where the state is ``"none"``, the share of the variance that one reading
+            would have had to explain.
+        verdict: The skill in words, or ``None`` if none was given.
+        predictions: For each complete sample, held out if ``held_out``, and otherwise fitted.
+        misfits: The samples furthest from those.
+        extremes: The samples at each end of the outcomes, with the readings that set them apart.
+        subject: The data, for pictures.
+    """
+
+    state: State
+    headline: str
+    details: tuple[str, ...]
+    cautions: tuple[str, ...]
+    findings: tuple[Finding, ...]
+    n_weaker: int
+    level: float | None
+    detectable: float | None
+    verdict: str | None
+    predictions: np.ndarray
+    held_out: bool
+    misfits: tuple[Misfit, ...]
+    extremes: tuple[Extreme, ...]
+    subject: Subject
+
+    def lines(self) -> list[str]:
+        """The headline, the numbered findings and the details, without cautions or skill."""
+        found = [f"{i}. {finding!r}" for i, finding in enumerate(self.findings, 1)]
+        return [self.headline, *found, *self.details]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON."""
+        names = [f.name for f in fields(Finding) if not f.metadata]
+        plain = ("state", "headline", "details", "n_weaker", "level", "detectable", "verdict")
+        return {name: getattr(self, name) for name in plain} | {
+            "findings": [
+                {name: getattr(finding, name) for name in names}
+                | {"changes": [change._asdict() for change in finding.changes]}
+                for finding in self.findings
+            ],
+            "misfits": [misfit.sample for misfit in self.misfits],
+        }
+
+    def _paragraphs(self) -> list[str]:
+        cautions = [f"Caution: {text}" for text in self.cautions]
+        return [*cautions, *self.lines(), *filter(None, [self.verdict])]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            textwrap.fill(text, 100, subsequent_indent="   ") for text in self._paragraphs()
+        )
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<p>{html.escape(text)}</p>" for text in self._paragraphs())
+
+
+def explain(
+    result: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    skill: Any = None,
+    response: str = "y",
+    units: Sequence[str] | None = None,
+    level: float = 0.9,
+    offset: Any = None,
+    covariates: Any = None,
+    trials: Any = None,
+) -> Explanation:
+    """Say what a result means: each finding with its direction, size and interval.
+
+    Near-copies, and neighbouring columns that pull the same way, are moved together. A change is on
+    the scale of y, and is the plain average over the samples given.
+
+    Args:
+        result: A selection, a posterior or a fit. Intervals need a posterior.
+        X: What it was fitted on. A :class:`~jaxpmr.tables.Table` also gives y, units and times.
+        skill: What :func:`cross_validate` returned for the same data, for held-out predictions and
+            a verdict.
+        response: The name of y.
+        units: Of each row.
+        level: Of the credible intervals.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
+    model = Model(result)
+    given = {"offset": offset, "covariates": covariates, "trials": trials, "units": units}
+    subject = subject_of(model, X, y, response, **given)
+    if skill is not None and len(skill.predictions) != len(subject.kept):
+        raise ValueError(
+            f"skill is of {len(skill.predictions)} samples, but X has {len(subject.kept)}."
+        )
+    signal = getattr(model.result, "signal_probability", None)
+    is_empty = not any(support.any() for support in model.result.supports)
+    is_likely = not is_empty or (signal is not None and signal > _LIKELY)
+    blocks = blocks_of(model, subject) if is_likely else []
+    strongest = sorted(blocks[:_MOST_FINDINGS], key=lambda block: -block.size)
+    findings = findings_of(model, subject, strongest, level)
+    fitted = model.means(model.eta(subject.data)[None])[0]
+    fitted = fitted[:, 0] if fitted.shape[1] == 1 else fitted
+    predictions = fitted if skill is None else skill.predictions[subject.kept]
+
+    said = (getattr(part, "cautions", ()) for part in (model.result, skill))
+    cautions = tuple(dict.fromkeys(sum(said, tuple(getattr(X, "warnings", ())))))
+    gain = None if skill is None else verdicts.gain_of(skill)
+    failures, share = verdicts.failures_of(model, skill, cautions), None
+    state: State
+    if findings:
+        state, headline = "found", _naming(findings, response)
+        details = _about(model, len(blocks) - len(findings), level, gain)
+    elif is_likely or (gain is not None and gain > verdicts.USEFUL):
+        state, details = "unplaced", _candidates(model, subject)
+        headline = f"The readings are probably linked with {response}, but no variable stands out."
+    elif failures:
+        state, headline = "inconclusive", f"The analysis of {response} is inconclusive."
+        details = [
+            f"Nothing was selected, but that does not show that nothing is there: "
+            f"{words.listed(failures)}."
+        ]
+    else:
+        state, headline = "none", f"{NO_SIGNAL} for {response}."
+        share, missed = verdicts.detectable(model, subject, fitted)
+        details = [
+            missed,
+            "So could a cause that is not among these readings, or one that acts in both "
+            "directions, as when too high and too low are both bad.",
+        ]
+    if signal is not None and state != "inconclusive":
+        details.append(f"The probability of any linear signal is {words.percent(float(signal))}.")
+    return Explanation(
+        state=state,
+        headline=headline,
+        details=tuple(details),
+        cautions=cautions,
+        findings=findings,
+        n_weaker=len(blocks) - len(findings),
+        level=level if model.draws else None,
+        detectable=share,
+        verdict=None if skill is None else verdicts.skill_in_words(skill, subject),
+        predictions=predictions,
+        held_out=skill is not None,
+        misfits=cases.misfits_of(subject, predictions),
+        extremes=cases.extremes_of(model, subject, findings, fitted),
+        subject=subject,
+    )
+
+
+def _naming(findings: tuple[Finding, ...], response: str) -> str:
+    names = dict.fromkeys(
+        finding.variables[0] + " (or a near-copy)" * (len(finding.variables) > 1)
+        for finding in findings
+    )
+    return f"The data link {response} with {words.listed(list(names))}."
+
+
+def _about(model: Model, n_weaker: int, level: float, gain: float | None) -> list[str]:
+    """How to take the findings."""
+    details = [f"There are {n_weaker:,} weaker links too."] * bool(n_weaker)
+    if not model.result.converged:
+        details.append("The fit did not converge, so treat all of this as rough.")
+    if gain is not None and gain < verdicts.WEAK:
+        details.append(
+            "Treat this as weak: on samples that it had not seen, the model did little or no "
+            "better than ignoring the readings."
+        )
+    ranges = (
+        f"Ranges in brackets are {100 * level:g}% credible intervals."
+        if model.draws
+        else "This model has no posterior, so there are no intervals, and a penalty may have "
+        "shrunk the sizes."
+    )
+    return [*details, f"These are associations, with the other readings held steady. {ranges}"]
+
+
+def _candidates(model: Model, subject: Subject) -> list[str]:
+    """The likeliest variables, and any columns that are selected."""
+    details, chances = [], getattr(model.result, "probabilities", None)
+    if chances is not None:
+        best = np.argsort(-chances[0], kind="stable")[:4]
+        names = [f"{subject.labels[0][j]} ({words.percent(chances[0][j])})" for j in best]
+        details.append(f"The likeliest are {words.listed(names)}.")
+    if len(model.shape) == 2 and len(columns := np.flatnonzero(model.result.supports[1])):
+        details += [f"The link is probably {p}." for p in [subject.place([[], [*columns]])] if p]
+    return details

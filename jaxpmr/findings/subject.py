@@ -1,0 +1,160 @@
+"""The data that a result is explained on, with their names and units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmr.findings import words
+from jaxpmr.findings.model import Model
+from jaxpmr.fitting.arrays import as_numbers
+from jaxpmr.fitting.cautions import quietly
+from jaxpmr.fitting.labels import by_sample, unlabelled
+from jaxpmr.fitting.response import kind_of, n_labels, observed
+from jaxpmr.fitting.samples import per_sample
+from jaxpmr.fitting.summary import labels_of
+from jaxpmr.fitting.training import NewData, check_new
+from jaxpmr.fitting.wild import find_wild_cells
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Subject:
+    """The complete samples, in the model's order of rows and columns and with wild cells tamed."""
+
+    data: NewData
+    y: np.ndarray  #: on the scale of the mean, or labels or times; (n, k) for k responses
+    kind: str  #: as for a family, but never "auto"
+    events: np.ndarray  #: false where a time is censored
+    kept: np.ndarray  #: a mask of the samples given
+    sample_names: list[str]
+    labels: list[list[str]]  #: for each mode
+    units: list[str]  #: of each row
+    response: str
+    response_unit: str
+    classes: list[str]  #: empty unless y holds labels
+    table: Any  #: the Table that X was, if its columns are the model's
+
+    @property
+    def X(self) -> np.ndarray:
+        """(n, *modes)."""
+        return self.data.X
+
+    @property
+    def spans(self) -> Any:
+        """Where each column lies in the batch, if the columns are slices of time."""
+        return getattr(self.table, "spans", None)
+
+    def profile(self, row: int) -> np.ndarray | None:
+        """A row's readings at a finer grain than X has, (n, points), if they are known."""
+        if self.spans is None or self.table.profiles is None:
+            return None
+        return self.table.profiles[self.kept, self.table.row_names.index(self.labels[0][row])]
+
+    def place(self, indices: Sequence[Sequence[int]]) -> str:
+        """Where a block of cells lies, apart from its rows."""
+        if self.spans is not None:
+            return words.in_time(indices[1], self.spans, self.table.time_unit)
+        nouns = ["column" if self.table is None else "stage"]
+        nouns += [f"mode {mode} position" for mode in range(2, len(indices))]
+        parts = zip(indices[1:], self.labels[1:], nouns, strict=False)
+        return ", ".join(words.at_labels(*part) for part in parts if len(part[1]) > 1)
+
+    def outcome(self, output: int) -> str:
+        """What an entry of the mean is called."""
+        if self.classes:
+            return (
+                f"the chance of {self.response} = {self.classes[output + (self.kind == 'binary')]}"
+            )
+        return f"{self.response}[{output}]" if self.y.ndim == 2 else self.response
+
+    @property
+    def scale(self) -> tuple[float, str]:
+        """What to multiply the mean by for showing it, and its unit then."""
+        return (100.0, "%") if self.classes else (1.0, self.response_unit)
+
+    def contrast(self, output: int = 0) -> dict[str, np.ndarray]:
+        """Named masks of samples to set against each other. The event, or the high end, is last."""
+        if self.kind == "binary" or (self.kind == "classes" and len(self.classes) <= 4):
+            return {name: self.y == k for k, name in enumerate(self.classes)}
+        if self.kind == "classes":
+            return {"the others": self.y != output, self.classes[output]: self.y == output}
+        y = self.y[:, output] if self.y.ndim == 2 else self.y
+        low, high = np.quantile(y, [1 / 3, 2 / 3], method="nearest")
+        if low == high:  # many ties, as with counts that are mostly zero
+            low, high = y[y < high].max(initial=y.min()), y[y > low].min(initial=y.max())
+        spread, unit = float(y.std()), self.response_unit
+        ends = [
+            self.classes[int(end)]
+            if self.classes
+            else words.with_unit(words.number(end, spread if (y % 1).any() else 10), unit)
+            for end in (low, high)
+        ]
+        return {f"{ends[0]} or less": (y <= low) & self.events, f"{ends[1]} or more": y >= high}
+
+
+def subject_of(model: Model, X: Any, y: Any, response: str, **given: Any) -> Subject:
+    """Align the data with the model. ``given`` holds offset, covariates, trials and units."""
+    result, family, table = model.result, model.family, X if hasattr(X, "spans") else None
+    if y is None and (y := getattr(table, "y", None)) is None:
+        raise ValueError("explain needs y, unless X is a Table that holds it.")
+    if given["offset"] is None and result.training and result.training.had_offset:
+        raise ValueError("The model was fitted with an offset, so explain needs offset= too.")
+    if (given["trials"] is not None) != family.trials:
+        raise ValueError("Pass trials= if, and only if, the family is binomial.")
+    with quietly():  # wild cells lie outside the training range, and have had their caution
+        data = check_new(
+            X,
+            given["offset"],
+            given["covariates"],
+            shape=model.shape,
+            names=result.names,
+            training=result.training,
+            n_covariates=model.n_covariates,
+            n_outputs=family.n_outputs,
+        )
+    names, columns = by_sample(unlabelled(X)[1].samples, {"y": y, "trials": given["trials"]})
+    y = per_sample("y", columns["y"], data.X, family.y_columns - family.trials, allow_nan=True)
+    y = np.c_[y, as_numbers("trials", columns["trials"]) + 0 * y[:, 0]] if family.trials else y
+    cells = np.asarray(data.X).reshape(len(y), -1)
+    kept = ~(np.isnan(cells).any(1) | np.isnan(np.c_[y, data.covariates]).any(1))
+    data, y = jax.tree.map(lambda x: np.asarray(x)[kept].astype(float, copy=False), (data, y))
+    y = y[:, 0] if y.shape[1] == 1 else y
+    if hasattr(result, "cautions"):  # select and posterior tame wild cells; fit does not
+        index, medians = find_wild_cells(data.X, y, np.ones(len(y), bool))
+        data.X[index] = medians
+
+    labels = [labels_of(*mode) for mode in zip(result.names, model.shape, strict=True)]
+    if result.names[0] is None:
+        labels[0] = [f"row {label}" for label in labels[0]]
+    units = given["units"]
+    if units is None:
+        known = (
+            dict(zip(table.row_names, table.units, strict=True)) if table and table.units else {}
+        )
+        units = [known.get(label, "") for label in labels[0]]
+    if len(units) != len(labels[0]):
+        raise ValueError(f"units has {len(units)} entries, but X has {len(labels[0])} rows.")
+    kind = kind_of(family, y, np.ones(len(y)))
+    if kind == "binary" and family.valid is None and family.dispersion == "free":
+        kind = "quantity"  # its mean is no probability
+    count = 2 if kind == "binary" else n_labels(family)
+    classes = getattr(table, "classes", None) or range(count)
+    is_aligned = (
+        table and table.col_names == tuple(labels[1]) and {*labels[0]} <= {*table.row_names}
+    )
+    return Subject(
+        data=data,
+        y=observed(family, y),
+        kind=kind,
+        events=y[:, 1] > 0 if kind == "survival" else np.ones(len(y), bool),
+        kept=kept,
+        sample_names=np.array(labels_of(names, len(kept)))[kept].tolist(),
+        labels=labels,
+        units=list(units),
+        response=response,
+        response_unit=getattr(table, "response_unit", ""),
+        classes=[str(name) for name in classes] if count else [],
+        table=table if is_aligned else None,
+    )

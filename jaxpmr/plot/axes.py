@@ -1,0 +1,73 @@
+"""Colours, axes and labels that the pictures share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpmr._support import require
+from jaxpmr.fitting.heatmap import shortened
+from jaxpmr.fitting.summary import labels_of
+
+#: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#B0B0B0"
+_LABEL_PITCH = 0.15  # inches that a tick label needs
+
+
+def axes_for(ax: Any, width: float = 6.4, height: float = 4.0, frame: bool = False) -> Any:
+    """``ax``, or else new axes of this size in inches."""
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(
+            figsize=(width, height), layout="constrained"
+        )[1]
+    ax.spines[["top", "right"]].set_visible(frame)
+    return ax
+
+
+def plain(text: str) -> str:
+    """Text that is never read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def tick_names(result: Any, mode: int) -> list[str]:
+    """A mode's names, short enough to fit."""
+    names = labels_of(result.names[mode], np.shape(result.supports[mode])[-1])
+    return [plain(name) for name in shortened(names)]
+
+
+def mode_number(result: Any, mode: int | str) -> int:
+    """A mode given by name or number."""
+    number = {"rows": 0, "cols": 1, "columns": 1}.get(mode, mode)  # type: ignore[arg-type]
+    if not isinstance(number, int) or not 0 <= number < len(result.supports):
+        raise ValueError(
+            f"mode must be 'rows', 'cols' or a number below {len(result.supports)}, not {mode!r}."
+        )
+    return number
+
+
+def label_axis(
+    ax: Any, side: str, labels: Sequence[str], crucial: np.ndarray, share: float = 1.0
+) -> None:
+    """Label as many indices as fit in this share of the axis, the crucial ones first and in bold."""
+    box = ax.get_position()
+    inches = share * (
+        box.width * ax.figure.get_figwidth()
+        if side == "x"
+        else box.height * ax.figure.get_figheight()
+    )
+    gap = max(1, math.ceil(len(labels) * _LABEL_PITCH / inches))
+    shown: list[int] = []
+    for index in [*np.flatnonzero(crucial).tolist(), *range(len(labels))]:
+        if all(abs(index - other) >= gap for other in shown):
+            shown.append(index)
+    shown.sort()
+    crowded = side == "x" and max(map(len, labels)) * len(shown) * 0.085 > inches
+    axis = getattr(ax, f"{side}axis")
+    axis.set_ticks(shown, [labels[i] for i in shown], rotation=90 * crowded, fontsize=9)
+    for index, text in zip(shown, axis.get_ticklabels(), strict=True):
+        text.set(
+            fontweight="bold" if crucial[index] else "normal",
+            color="black" if crucial[index] else "#555555",
+        )
