@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,7 +10,10 @@ import pytest
 
 import jaxpmr as pmr
 from jaxpmr import plot
+from jaxpmr.findings.explain import explain
+from jaxpmr.fitting.heatmap import heatmap_html, shortened
 from tests.common import ROOT, close
+from tests.explained import NAMES, noise, plant, selected, skill_of, stated
 
 SELECTION, CV, PATH, REDUCED = (
     pmr.load(ROOT / f"tests/fixtures/{kind}-v1.pmr")
@@ -61,6 +65,58 @@ def test_lines_and_bars():
     )
     result = pmr.sweep(lambda seed, n, k: seed + n * k, seed=[0, 2], n=[1, 2, 3], k=[1, 10])
     close(plot.sweep(result, hue="k").containers[1].lines[0].get_ydata(), [11, 21, 31])
+
+
+def test_the_heatmap_shows_sets_where_coef_is_zero():
+    selection = selected(plant())
+    ax = plot.coef(dataclasses.replace(selection, coef=0 * selection.coef))
+    close(ax.images[0].get_array(), selection.posterior.coef)
+    assert [set(line.get_ydata()) for line in ax.lines if line.get_label() == "_set"] == [{1, 2}]
+    lengths = ax.containers[1].datavalues / ax.containers[0].datavalues
+    close(lengths, selection.row_probs)
+    close(plot.coef(selection, average=False).images[0].get_array(), selection.coef)
+    faint = plot.coef(selected(noise())).images[0]
+    assert abs(faint.get_array()).max() < faint.get_clim()[1] / 2
+
+
+def test_a_path_names_what_was_selected():
+    last = np.arange(len(CV.rows)) == len(CV.rows) - 1
+    ax = plot.path(dataclasses.replace(CV, supports=(last, CV.cols)))
+    names = [text.get_text().strip() for text in ax.get_legend().get_texts()]
+    assert names == [CV.names[0][-1], "chosen"]
+
+
+def test_the_pictures_of_an_explanation():
+    table, selection = plant(), selected(plant())
+    found = explain(selection, table, skill=skill_of(table.y, table.y / 2))
+    first, ax = found.findings[0], plot.finding(found)
+    high = table.y >= np.sort(table.y)[66]
+    close(ax.lines[-1].get_ydata(), np.median(table.X[high, first.indices[0][0]], 0))
+    shaded = ax.patches[0].get_window_extent().transformed(ax.transData.inverted())
+    close(shaded.intervalx, [30, 60])
+    close(plot.effects(found).lines[0].get_xdata(), [first.changes[0].effect])
+    close(plot.predictions(found).collections[0].get_offsets(), np.c_[table.y / 2, table.y])
+    sizes = [reason.contribution for extreme in found.extremes for reason in extreme.reasons]
+    close([bar.get_width() for bar in plot.contributions(found).patches], sizes)
+    with pytest.raises(ValueError, match="no finding"):
+        plot.finding(explain(selected(noise()), noise()))
+
+
+def test_the_notebook_heatmap_is_escaped_and_bounded():
+    for result in (selected(plant()), selected(plant()).posterior):
+        page = ElementTree.fromstring(f"<div>{heatmap_html(result)}</div>")
+        assert [text.text for text in page.iter("text")][:6] == list(NAMES)
+        assert sum("stroke" in path.attrib for path in page.iter("path")) == 1
+    large = heatmap_html(stated(np.random.default_rng(0).normal(size=(300, 200, 3))))
+    assert len(large) < 120_000
+    assert "24 of 300 rows" in large
+    assert heatmap_html(PATH) == heatmap_html(selected(noise())) == ""
+
+
+def test_long_names_still_differ():
+    tags = [f"PLANT07.LINE2.REACTOR.{tag}.PV_FILTERED_1MIN_AVERAGE" for tag in ("TT1", "TT2")]
+    assert shortened([*tags, "pH"]) == ["…TT1…", "…TT2…", "pH"]
+    assert len(set(shortened(["a" * 30 + middle + "b" * 30 for middle in "xy"]))) == 2
 
 
 def test_what_cannot_be_drawn_says_why():

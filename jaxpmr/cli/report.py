@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -28,7 +29,7 @@ _METRICS = {
     "loss": ("Loss per sample", "lower is better"),
 }
 _SMALL = 4.4, 3.3  # inches, at which text is still legible on a phone
-_DWARFS = 3.0  # a median sample's range, over the samples' spread about it
+_DWARFS = 2.0  # the median sample's range, over the samples' spread within a finding
 _LISTED = 12  # names that were not selected, before the rest are folded away
 
 
@@ -49,13 +50,14 @@ def _picture(draw: Callable[[Any], Any], size: tuple[float, float], kind: str = 
 
 def _raw_data(found: Explanation, index: int) -> list[str]:
     """The readings, and their departures from the median sample if its course hides those."""
-    low, middle, high = quantiles(
-        readings_of(found.subject, found.findings[index]), [0.1, 0.5, 0.9]
-    )
-    is_hidden = np.nanmax(middle) - np.nanmin(middle) > _DWARFS * np.nanmedian(high - low) / 2
+    finding, columns = found.findings[index], found.subject.X.shape[2]
+    low, middle, high = quantiles(readings_of(found.subject, finding), [0.1, 0.5, 0.9])
+    within = np.isin(np.arange(len(low)) * columns // len(low), finding.indices[1])
+    spread = np.nanmax((high - low)[within], initial=0)
+    is_hidden = np.nanmax(middle) - np.nanmin(middle) > _DWARFS * spread
     return [
-        _picture(lambda ax, c=c: pmr.plot.finding(found, ax, index=index, centred=c), _SMALL)  # type: ignore[misc]
-        for c in [False, True][: 1 + int(is_hidden)]
+        _picture(partial(pmr.plot.finding, found, index=index, centred=centred), _SMALL)
+        for centred in [False, True][: 1 + int(is_hidden)]
     ]
 
 

@@ -130,7 +130,10 @@ def extremes_of(
 
     def reason(number: int, row: int, contribution: float) -> Reason:
         values, unit = readings[number], findings[number].units[0]
-        texts = (words.number(value, values.std()) for value in (values[row], values.mean()))
+        texts = (
+            words.number(value, min(values.std(), abs(value)))
+            for value in (values[row], values.mean())
+        )
         reading, usual = (words.with_unit(text, unit) for text in texts)
         return Reason(number, reading, usual, float(contribution))
 

@@ -144,7 +144,14 @@ def _finding(
         changes=changes,
         probability=probability,
         sentence=f"{moved} goes with {words.listed([str(change) for change in told])}.",
-        remarks=_remarks(subject, block, variables, changes[0], probability, if_real),
+        remarks=_remarks(
+            subject,
+            block,
+            list(zip(variables, steps, units, strict=True)),
+            changes[0],
+            probability,
+            if_real,
+        ),
         indices=block.indices,
         output=int(order[0]),
     )
@@ -157,17 +164,23 @@ def _excludes_zero(change: Change) -> bool:
 def _remarks(
     subject: Subject,
     block: Block,
-    variables: tuple[str, ...],
+    moves: list[tuple[str, float, str]],
     change: Change,
     probability: float | None,
     if_real: Change | None,
 ) -> tuple[str, ...]:
     remarks = []
     if block.unsure[0]:
-        remarks.append(
-            f"It is at least one of these, which move too closely together to tell apart: "
-            f"{words.listed(variables, 'or')}."
-        )
+        others = [
+            f"{name} {'higher' if step > 0 else 'lower'} by "
+            + words.with_unit(words.number(abs(step)), unit, is_change=True)
+            for name, step, unit in moves[1:]
+        ]
+        names = words.listed([name for name, _, _ in moves], "or")
+        remarks += [
+            f"It could be any one of these, which the data cannot tell apart: {names}.",
+            f"In step means {words.listed(others, most=4)}.",
+        ]
     if any(block.unsure[1:]):
         noun = "slices" if subject.spans else "stages" if subject.table else "columns"
         remarks.append(f"The data cannot tell which of those {noun} matter.")
