@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 import jaxpmr as pmr
 from jaxpmr.fitting.cautions import alike_neighbours
 from jaxpmr.fitting.samples import check_samples
-from jaxpmr.fitting.weights import as_counts, with_class_weights
+from jaxpmr.fitting.weights import as_counts, merged, with_class_weights
 from jaxpmr.fitting.wild import tame_wild_cells
 from tests.common import planted, shared
 
@@ -143,6 +143,17 @@ def test_whole_numbers_are_counts_unless_the_class_decides_them():
     np.testing.assert_allclose(traced(balanced, RARE), counted(balanced)[0])
     with pytest.warns(UserWarning, match="weight_kind has no effect"):
         counted(None, "sampling")
+
+
+@given(st.permutations(range(199)))
+def test_shuffled_copies_merge_into_the_weighted_samples(order):
+    counts = np.arange(200) % 3
+    rows = np.arange(200).repeat(counts)[order]
+    weighted = merged(check_samples(X, RARE, "bernoulli", counts, covariates=y))
+    copies = merged(check_samples(X[rows], RARE[rows], "bernoulli", covariates=y[rows]))
+    for name in ("X", "y", "weights", "covariates"):
+        assert np.array_equal(getattr(weighted, name), getattr(copies, name))
+    assert np.array_equal(copies.X[copies.source[1]], X[rows])
 
 
 def test_class_weights_on_counts_are_those_on_copies():

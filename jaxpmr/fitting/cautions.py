@@ -77,8 +77,9 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
         ours.shows(np.eye(len(lags))[0], _SURE) or ours.shows(drift, _LIKELY if suspect else _SURE)
     ):
         return ()
+    most = ours.correlations[:3].max()
     return (
-        f"Neighbouring samples have similar residuals (correlation {ours.correlations[:3].max():.2f}), as with "
+        f"Neighbouring samples have similar residuals (correlation {most:.2f}), as with "
         "drift over time or with lots, so chance can pass for signal. Pass order= with each "
         "sample's time, or groups= with its lot.",
     )

@@ -36,6 +36,7 @@ class Samples:
     labels: Labels = Labels()  # noqa: RUF009 (a tuple)
     coding: Coding = Coding()  # noqa: RUF009
     filling: Filling | None = None
+    source: "tuple[Samples, np.ndarray] | None" = None  #: if merged: as given, and where each went
 
     @property
     def sample_names(self) -> Axis:

@@ -13,6 +13,7 @@ from jaxpmr.fitting.samples import Samples
 
 WEIGHT_KINDS = ("counts", "sampling")
 _FEWEST = 10  # samples, below which counts may follow the classes by chance
+_COPIED = 2**20  # entries of X, up to which a second copy costs nothing that matters
 
 
 def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples, str | None]:
@@ -43,6 +44,31 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples
         line = f"sampling weights: the {n:,} samples are worth {total:,.0f} of equal weight"
         other = "; pass weight_kind='counts' if they are repeats" * bool(whole)
     return samples, line + other * (weight_kind is None)
+
+
+def merged(samples: Samples) -> Samples:
+    """Each distinct sample once, with its copies' weights, in an order that depends on values alone.
+
+    A sampler then gives the very same answer for shuffled data, and for weight 3 as for three
+    copies. Large data, and samples whose place or number matters, are left as they are.
+    """
+    placed = (samples.groups, samples.order, samples.family.coupling)
+    if samples.X.size > _COPIED or any(part is not None for part in placed):
+        return samples
+    used = np.flatnonzero(samples.weights > 0)
+    arrays = {name: getattr(samples, name) for name in ("y", "X", "covariates", "offset")}
+    arrays = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
+    rows = np.hstack([array[used].reshape(len(used), -1) for array in arrays.values()])
+    _, first, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    places = np.full(len(samples.X), -1)
+    places[used] = inverse
+    return replace(
+        samples,
+        **{name: array[used[first]] for name, array in arrays.items()},
+        weights=np.bincount(inverse, samples.weights[used]),
+        labels=samples.labels._replace(samples=None),
+        source=(samples, places),
+    )
 
 
 def with_class_weights(weights: Any, factors: Any, weight_kind: str | None = None) -> Any:
