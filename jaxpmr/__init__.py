@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxpmr.cache import enable_cache
     from jaxpmr.checks import CheckError, check_family, check_penalty
     from jaxpmr.families import Family
+    from jaxpmr.findings.explain import Explanation, explain
     from jaxpmr.fitting.cautions import CautionWarning
     from jaxpmr.fitting.fit import fit
     from jaxpmr.fitting.path import path
@@ -38,6 +39,7 @@ _HOMES = {
     "cache": ["enable_cache"],
     "checks": ["CheckError", "check_family", "check_penalty"],
     "families": ["Family"],
+    "findings.explain": ["Explanation", "explain"],
     "fitting.cautions": ["CautionWarning"],
     "fitting.fit": ["fit"],
     "fitting.path": ["path"],

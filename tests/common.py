@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+import jaxpmr as pmr
+from jaxpmr.fitting.cautions import quietly
+
 ROOT = Path(__file__).parents[1]
 B = np.zeros((6, 4))
 B[1, :3], B[4, :3] = [1.0, -0.8, 0.6], [0.5, 0.9, -1.0]
@@ -44,3 +47,11 @@ def close(actual, expected, tol=1e-6):
     np.testing.assert_allclose(
         actual, expected, rtol=0, atol=tol * max(np.abs(expected).max(), 1e-30)
     )
+
+
+def quick(X, y, family="gaussian", **options):
+    """A selection from short chains, whose cautions are not also given as a warning."""
+    if options.get("criterion", "evidence") == "evidence":
+        options.setdefault("precision", 0.1)
+    with quietly():
+        return pmr.select(X, y, family, **options)

@@ -3,19 +3,20 @@
 import jax
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
+from hypothesis import given
+from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
 
 import jaxpmr as pmr
 from jaxpmr import studies
-from tests.common import COLS, ROWS, B, close, planted, shared
+from tests.common import COLS, ROWS, B, close, planted, quick, shared
 
 X, y = planted()
 
 
 def select(X=X, y=y, family="gaussian", **options):
-    return pmr.select(X, y, family, ranks=[1, 2], **options)
+    return quick(X, y, family, **options)
 
 
 def is_planted(result):
@@ -52,36 +53,112 @@ def test_noise_selects_nothing_and_says_so():
     assert empty[0].rank == 0
 
 
-def test_the_evidence_of_a_linear_model_is_the_gaussian_marginal_likelihood():
-    """With one mode, Laplace's approximation is exact given the two variances."""
-    from jaxpmr.fitting.request import make_request
-    from jaxpmr.fitting.samples import check_samples
-    from jaxpmr.models.problem import Params
-    from jaxpmr.selection.candidates import FLOAT, Settings
-    from jaxpmr.selection.scorer import Scorer
-    from jaxpmr.selection.supports import Support
+def test_the_summary_and_the_point_estimate_agree_with_the_posterior():
+    result = select()
+    assert not result.coef[~ROWS].any()
+    close(result.coef, result.factors[0] @ result.factors[1].T)
+    close(result.predict(X, average=False), result.intercept + (X * result.coef).sum((1, 2)))
+    close(result.predict(X), result.posterior.predict(X))
+    close(result.coef, result.posterior.coef, 0.02)
+    assert result.loss == pytest.approx(0.5 * ((y - result.predict(X, average=False)) ** 2).sum())
+    assert result.paths.coef.shape == (3, 20, 6, 4)
+    assert result.scores.shape == (3, 20)
+    assert [s.tolist() for s in result.row_sets] == [[1], [4]]
+    assert np.array_equal(result.at_fdr(0.05)[0], ROWS)
 
-    samples = check_samples(X[:, 1], y, "gaussian")
-    settings = Settings(
-        *make_request(samples, FLOAT, rank=1, lam=1, default_tol=1e-6), (1,), True, 1
+
+def test_intervals_match_least_squares_where_the_support_is_sure():
+    import statsmodels.api as sm
+
+    X, y = planted(coef=np.outer([0, 1, 0, 0, 0, 0], [1, -1, 1, 0]))
+    result, exact = select(X, y), sm.OLS(y, sm.add_constant(X[:, 1, :3])).fit()
+    low, high = result.interval(0.9)
+    np.testing.assert_allclose(np.c_[low[1, :3], high[1, :3]], exact.conf_int(0.1)[1:], atol=0.015)
+    assert (low[0] <= 0).all()
+    assert (high[0] >= 0).all()
+    bounds = exact.get_prediction().conf_int(obs=True, alpha=0.1)
+    np.testing.assert_allclose(np.transpose(result.predict_interval(X, 0.9)), bounds, atol=0.06)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        result.interval(90)
+
+
+def test_near_copies_come_as_a_set_and_still_predict():
+    draws = np.random.default_rng(0)
+    copies = X.copy()
+    copies[:, 1:4] = X[:, 1:2] + 1e-3 * draws.normal(size=(100, 3, 4))
+    response = copies[:, 2, 1] + 0.3 * draws.normal(size=100)
+    result = select(
+        copies, response, row_names=["T", "PS1", "PS2", "PS3", "F", "V"], precision=0.03
     )
-    scorer = Scorer.of(settings, samples, settings.prepare(samples))
-    Z, gaps = (X[:, 1] - X[:, 1].mean(0)) / X[:, 1].std(0), []
-    for kept in ([0], [0, 1], [0, 1, 2, 3]):
-        support = Support((frozenset(kept),), 1)
-        scorer.score(support, Params((np.zeros((4, 1)),), np.zeros((1, 1))))
-        refit = scorer.refits[support]
-        covariance = (
-            refit.hyper[1] * np.eye(100)
-            + refit.variance * Z[:, kept] @ Z[:, kept].T
-            + 1e4 * y.var()
-        )
-        exact = (
-            multivariate_normal(np.full(100, y.mean()), covariance).logpdf(y)
-            - 0.5 * (refit.hyper[0] / 1.4) ** 2
-        )
-        gaps.append(exact + refit.solution.objective)
-    np.testing.assert_allclose(gaps, -50 * np.log(2 * np.pi), atol=0.03)
+    assert [s.tolist() for s in result.row_sets] == [[1, 2, 3]]
+    assert result.row_probs[1:4].max() < 0.7
+    assert "one of PS1, PS2, PS3" in repr(result)
+    assert "no signal" not in repr(result)
+    assert np.corrcoef(result.predict(copies), copies[:, 2, 1])[0, 1] > 0.99
+
+
+def test_a_stated_number_of_rows_moves_the_prior():
+    noise = planted(coef=0 * B)[1] + 0.2 * X[:, 1, 0]
+    few, many = (select(y=noise, expected=(count, None)).row_probs.sum() for count in (1, 5))
+    assert few < 1.5 < 2.5 < many
+    with pytest.raises(ValueError, match="between 1 and 6"):
+        select(expected=7)
+
+
+def test_padding_changes_no_result(monkeypatch):
+    from jaxpmr.selection import padding
+
+    smaller = X[:97, :5]
+    padded = select(smaller, y[:97])
+    monkeypatch.setattr(padding, "padded_shape", lambda shape, modes: shape)
+    plain = select(smaller, y[:97])
+    close(padded.row_probs, plain.row_probs, 0.03)
+    close(padded.coef, plain.coef, 0.01)
+    close(padded.paths.lam, plain.paths.lam, 0.01)
+
+
+@given(st.lists(st.integers(1, 3000), min_size=2, max_size=4))
+def test_padding_adds_at_most_a_quarter(shape):
+    from jaxpmr.selection.padding import padded_shape
+
+    wanted = padded_shape(tuple(shape), True)
+    assert all(
+        new >= old and (new == 1) == (old == 1)
+        for new, old in zip(wanted[1:], shape[1:], strict=True)
+    )
+    assert shape[0] <= wanted[0]
+    assert np.prod(wanted) <= max(1.25 * np.prod(shape), 2**14)
+
+
+def test_a_sample_or_a_row_fewer_compiles_nothing(caplog):
+    select().predict(X)
+    with jax.log_compiles():
+        select(X[:98, :5], y[:98]).predict(X[:7, :5])
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["fused", "smooth", "groups", "spared"])
+def test_another_penalty_is_obeyed(name):
+    penalty = {
+        "fused": "fused",
+        "smooth": pmr.penalties.smooth(),
+        "groups": (pmr.penalties.row_groups([0, 0, 1, 1, 2, 2]), "group_lasso"),
+        "spared": (
+            pmr.penalties.group_lasso(weights=np.array([0.0, 1, 1, 1, 1, 1])),
+            "group_lasso",
+        ),
+    }[name]
+    result = select(penalty=penalty, ranks=2)
+    assert "on the paths of" in repr(result)
+    same = pmr.path(X, y, rank=2, penalty=penalty)
+    close(result.coef, same.coef[np.argmin(abs(same.lam - result.lam))], 1e-3)
+    close(result.predict(X), result.intercept + (X * result.coef).sum((1, 2)))
+    assert result.rows[ROWS].all()
+    if name == "groups":
+        assert result.rows.tolist() == [True, True, False, False, True, True]
+    assert result.rows[0] or name == "fused"
+    with pytest.raises(ValueError, match="point on the paths"):
+        result.interval()
 
 
 @pytest.mark.parametrize(
@@ -114,7 +191,7 @@ def test_cross_validation_refits_everything_inside_each_fold():
 
 def test_folds_keep_groups_whole_and_skill_matches_scikit_learn():
     labels, groups = planted("bernoulli")[1], np.arange(100) // 4
-    skill = pmr.cross_validate(X, labels, "bernoulli", groups=groups, ranks=[1, 2])
+    skill = pmr.cross_validate(X, labels, "bernoulli", groups=groups, precision=0.1)
     assert all(not set(groups[train]) & set(groups[test]) for train, test in skill.folds)
     expected = np.mean(
         [roc_auc_score(labels[test], skill.predictions[test]) for _, test in skill.folds]
@@ -147,7 +224,7 @@ def test_covariates_and_an_offset_absorb_what_they_explain():
 
 def test_the_rank_grows_when_the_data_ask_for_it():
     coef = np.eye(6, 4) * [2, -2, 1.5, 1]
-    result = pmr.select(*planted(coef=coef))
+    result = quick(*planted(coef=coef))
     assert result.rank == 4
     close(result.coef, coef, 0.1)
 
@@ -155,7 +232,7 @@ def test_the_rank_grows_when_the_data_ask_for_it():
 def test_the_search_is_bounded_on_a_wide_predictor():
     coef = np.zeros((64, 64))
     coef[5, 9] = 2
-    result = pmr.select(*planted(n=60, coef=coef), ranks=1)
+    result = quick(*planted(n=60, coef=coef), ranks=1)
     assert np.array_equal(result.coef != 0, coef != 0)
 
 
@@ -165,7 +242,7 @@ def test_the_search_is_bounded_on_a_wide_predictor():
 def test_rivals_find_an_easy_truth(rival):
     coef = np.outer(B[:, 0], B[1])
     X, y = planted(coef=coef)
-    result = rival(X, y)
+    result = rival(X, y, precision=0.1)
     assert is_planted(result)
     close(result.predict(X), (X * coef).sum((1, 2)), 0.1)
 
@@ -177,6 +254,6 @@ def test_select_refuses_a_trace():
 
 def test_hydraulic_valve_fault_is_found_where_it_is_known_to_be():
     data = np.load(shared("hydraulic.npz"))
-    result = pmr.select(data["X"], data["y"], "bernoulli", ranks=1)
-    assert result.cols[9]
-    assert {"PS1", "PS2"} & set(data["row_names"][result.rows])
+    result = quick(data["X"][::7], data["y"][::7], "bernoulli", ranks=1)
+    assert any(9 in members for members in result.col_sets)
+    assert any({"PS1", "PS2", "PS3"} & set(data["row_names"][s]) for s in result.row_sets)

@@ -15,6 +15,7 @@ from jaxpmr.bayes import remarks, sets
 from jaxpmr.bayes.draws import Draws
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import is_traced, namespace
+from jaxpmr.fitting.heatmap import heatmap_html
 from jaxpmr.fitting.labels import Names, mode_labels
 from jaxpmr.fitting.results import Solved
 from jaxpmr.fitting.samples import per_sample
@@ -268,7 +269,7 @@ class Posterior(Solved):
                 first += count
         return xp.concatenate(parts)
 
-    def findings(self) -> list[tuple[str, str]]:
+    def lines(self) -> list[tuple[str, str]]:
         """The lines of a summary: what matters, the sets of near-copies, and how sure the chains are."""
         chances = jax.device_get(self.probabilities)
         lines = support_lines([chance > 0.5 for chance in chances], self.names, chances)
@@ -288,10 +289,13 @@ class Posterior(Solved):
             ("probabilities", error),
         ]
 
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + heatmap_html(self)
+
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = f"Posterior: {self.family.name}"
         if is_traced(self):
             return f"{title}, traced", []
         if np.ndim(self.status):
             return f"{title}, a batch of shape {self.status.shape}", [("status", self.message)]
-        return title, [*self.findings(), *remarks.notes_in(self.remarks)]
+        return title, [*self.lines(), *remarks.notes_in(self.remarks)]

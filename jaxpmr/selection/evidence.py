@@ -29,7 +29,7 @@ PRECISION = 0.015
 CHAINS, GUESSES = 4, 2
 _ROUND = collect.KEPT  # sweeps of each chain between two looks at the error
 _WARMUP = 40, 160  # the fewest sweeps and the most
-_BUDGET = 3e10  # operations at the default precision; three times that while the chains disagree
+_BUDGET = 3e10  # operations at the default precision; twice that while the chains disagree
 _OVERHEAD = 2.5e5  # operations that the bookkeeping of one step is worth
 
 
@@ -114,10 +114,14 @@ def _started(
     return jax.device_put(target, device, may_alias=True), jax.device_get(chains)
 
 
+def _is_cpu(target: Target) -> bool:
+    return devices_for(target.X)[0].platform == "cpu"
+
+
 def _advanced(target: Target, chains: Chain, phase: Phase) -> tuple[Chain, Trace, np.ndarray]:
     """A thread for each chain on a CPU, and one batch on an accelerator."""
     phase = warmup.as_arrays(phase)
-    if devices_for(target.X)[0].platform != "cpu":
+    if not _is_cpu(target):
         return jax.device_get(_all_chains(target, chains, phase))
     each = [jax.tree.map(lambda leaf, i=i: leaf[i], chains) for i in range(len(chains.loss))]
 
@@ -142,7 +146,7 @@ def compile_ahead(data: Data, samples: Samples, prior: Prior, width: int) -> Non
         np.zeros((GUESSES, len(parameters_of(family)))),
     )
     target, chains = _started(data, samples, prior, guess, 0, _first_room(data))
-    if devices_for(target.X)[0].platform == "cpu":
+    if _is_cpu(target):
         _advanced(target, jax.tree.map(lambda leaf: leaf[:1], chains), Phase(0))
 
 
@@ -198,7 +202,7 @@ def _rounds(
         loss = np.concatenate([trace.loss for trace in traces[first:]], 1)
         error = diagnostics.monte_carlo_error(collect.included_in(active))
         agree = diagnostics.converged(error, diagnostics.r_hat(loss))
-        done = len(traces) * length / (limit if agree else 3 * limit)
+        done = len(traces) * length / (limit if agree else 2 * limit)
         done = max(done, agree * (effort.precision / max(error, 1e-9)) ** 2)
         if done >= 1 or not np.isfinite(loss).all():
             trace = jax.tree.map(lambda *leaves: np.concatenate(leaves, 1), *traces[first:])

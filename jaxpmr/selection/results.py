@@ -161,7 +161,7 @@ class Selection(Fit):
             lines = [*support_lines(self.supports, self.names, self.probabilities), *lines]
             title += f", rank {int(self.rank)}, lam {float(self.lam):.4g}"
         else:
-            lines = self.posterior.findings()
+            lines = self.posterior.lines()
             title += (
                 f", rank {int(self.rank)}"
                 if self.rank
