@@ -97,3 +97,10 @@ def test_bad_input_names_its_cause():
         pmr.reduced_rank(X, Y, rank=5)
     with pytest.raises(ValueError, match="sample 2, column 1"):
         pmr.reduced_rank(X, np.where(Y[2, 1] == Y, np.nan, Y))
+
+
+def test_the_grid_of_a_sum_with_a_smooth_term_ends_empty():
+    penalty = pmr.penalties.group_lasso(None) + pmr.penalties.smooth()
+    path = pmr.reduced_rank_path(X, Y, rank=2, penalty=penalty)
+    assert path.rows[-2].any()
+    assert not path.rows[-1].any()

@@ -13,6 +13,7 @@ from jaxpmr.fitting.standardize import Scaling
 from jaxpmr.models.problem import Regularizer
 from jaxpmr.models.reduced_rank import ReducedRank
 from jaxpmr.penalties.base import Penalty, row_norms
+from jaxpmr.penalties.sums import without_smooth_terms
 from jaxpmr.reduced_rank_regression.results import ReducedRankFit
 from jaxpmr.solvers.driver import Solution, Solver, Status
 from jaxpmr.solvers.solve import run_batched
@@ -59,7 +60,8 @@ def compiled_path(
     if penalty.adaptive:
         penalty = penalty.with_params(weights=adaptive_weights(pilot))
     # Each row's penalty per unit of length gives the strength at which zero becomes the optimum.
-    price = row_norms(jax.grad(replace(problem.regularizer, penalty=penalty).value)(pilot))
+    kinked = penalty if penalty.kinks == "none" else without_smooth_terms(penalty)
+    price = row_norms(jax.grad(replace(problem.regularizer, penalty=kinked).value)(pilot))
     largest = jnp.where(price > 0, row_norms(problem.cross) / price, 0).max()
     spaced = largest * (1 + 1e-4) * min_ratio ** np.linspace(1, 0, len(lams))
     lams = jnp.where(jnp.isnan(lams).all(), spaced.astype(lams.dtype), lams)
