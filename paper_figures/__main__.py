@@ -2,13 +2,16 @@
 
 import argparse
 import importlib
+import warnings
 from pathlib import Path
 
 import jax
 
+import jaxpmr as pmr
 from paper_figures.run import Run
 
-STUDIES = ["jeong_fang", "readings", "selection", "dryer", "shi", "yang_min", "dubois", "real_data"]
+STUDIES = ["planted", "selection", "prediction", "sampler", "robustness", "families"]
+STUDIES += ["jeong_fang", "readings", "dryer", "shi", "yang_min", "dubois"]
 
 
 def main() -> None:
@@ -21,7 +24,7 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, help="the folder for results")
     parser.add_argument(
-        "--data", type=Path, help="a folder with the data sets that real_data needs"
+        "--data", type=Path, help="a folder with the data sets that no package ships"
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
@@ -30,6 +33,7 @@ def main() -> None:
     out = arguments.out or here / ("quick" if arguments.quick else "results")
     cache = (arguments.out or here) / "cache"
     run = Run(out, cache, arguments.quick, arguments.data)
+    warnings.simplefilter("ignore", pmr.CautionWarning)  # the studies count them
     with jax.enable_x64(True):
         for study in arguments.studies or STUDIES:
             importlib.import_module(f"paper_figures.{study}").build(run)

@@ -13,7 +13,7 @@ import pandas as pd
 
 import jaxpmr as pmr
 from jaxpmr import studies
-from paper_figures.run import Run, panels
+from paper_figures.run import PRECISION, Run, panels
 
 METHODS: dict[str, Callable[..., pmr.Selection]] = {
     "proposed": pmr.select,
@@ -28,21 +28,23 @@ TABLES = {
 }
 
 
-def all_methods(seed: int, n: int, **reading: Any) -> dict[str, Any]:
-    """Each method's five measures on one data set."""
+def once(seed: int, method: str, n: int, **reading: Any) -> dict[str, Any]:
+    """One method's five measures on one data set."""
     data = studies.simulate(seed, n, coef=studies.paper_coef(), **reading)
-    found = {name: method(data.X, data.y, "bernoulli") for name, method in METHODS.items()}
-    return {name: studies.accuracy(selection, data)._asdict() for name, selection in found.items()}
+    found = METHODS[method](data.X, data.y, "bernoulli", precision=PRECISION)
+    return studies.accuracy(found, data)._asdict()
 
 
-def summarise(run: Run, **cell: Any) -> list[dict[str, Any]]:
-    """A line for each method: the mean of each measure, and the spread of the accuracy."""
-    lines, found = [], run.repeated(all_methods, **cell)
-    for method in METHODS:
-        frame = pd.DataFrame(found[method].item())[list(studies.Accuracy._fields)]
-        lines.append(
-            {**cell, "method": method, **frame.mean(), "accuracy_sd": frame.accuracy.std()}
+def summarise(run: Run, repeats: tuple[int, int], **cell: Any) -> list[dict[str, Any]]:
+    """A line for each method, with that many repeats of the proposed one and of each rival."""
+    lines = []
+    for method in run.either(list(METHODS), list(METHODS)[:2]):
+        frame = pd.DataFrame(
+            run.repeated(once, repeats[method != "proposed"], method=method, **cell)
         )
+        frame = frame[list(studies.Accuracy._fields)]
+        spread = {"accuracy_sd": frame.accuracy.std(), "repeats": len(frame)}
+        lines.append({**cell, "method": method, **frame.mean(), **spread})
     return lines
 
 
@@ -54,7 +56,7 @@ def build(run: Run) -> None:
         lines = [
             line
             for nsr, n in cells
-            for line in summarise(run, design=design, nsr=float(nsr), n=n, response="mean")
+            for line in summarise(run, (10, 3), design=design, nsr=float(nsr), n=n, response="mean")
         ]
         table = run.table(f"jeong_fang_{name}", pd.DataFrame(lines).merge(published, how="left"))
         figure, axes = panels(1, len(levels), sharey=True)

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import jaxpmr as pmr
 from paper_figures import data
-from paper_figures.run import Run, panels
+from paper_figures.run import PRECISION, Run, panels
 
 DESIGNS = [
     ("covid", "gaussian"),
@@ -17,7 +17,6 @@ DESIGNS = [
     ("hydraulic", "gaussian"),
 ]
 BANDS = [0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0001]
-PRECISION = 0.05
 
 
 def plant(

@@ -6,15 +6,15 @@ from typing import Any
 import jaxpmr as pmr
 from jaxpmr import studies
 from paper_figures.jeong_fang import summarise
-from paper_figures.run import Run
+from paper_figures.run import PRECISION, Run
 
 
 def by_criterion(seed: int, n: int, **reading: Any) -> dict[str, Any]:
     """Our accuracy under each way of tuning."""
     data = studies.simulate(seed, n, coef=studies.paper_coef(), **reading)
     found = {
-        name: pmr.select(data.X, data.y, "bernoulli", criterion=name)
-        for name in ["evidence", "bic", "aic"]
+        name: pmr.select(data.X, data.y, "bernoulli", criterion=name, precision=precision)
+        for name, precision in {"evidence": PRECISION, "bic": None, "aic": None}.items()
     }
     return {name: studies.accuracy(selection, data).accuracy for name, selection in found.items()}
 
@@ -30,7 +30,7 @@ def build(run: Run) -> None:
         cell = {"n": 100, "nsr": 0.5, **dict(zip(choices, values, strict=True))}
         lines.append(
             cell
-            | {name: found.mean() for name, found in run.repeated(by_criterion, **cell).items()}
+            | {name: found.mean() for name, found in run.repeated(by_criterion, 10, **cell).items()}
         )
     run.table("jeong_fang_readings", lines)
-    run.table("jeong_fang_bernoulli", summarise(run, n=100, response="draw"))
+    run.table("jeong_fang_bernoulli", summarise(run, (20, 20), n=100, response="draw"))

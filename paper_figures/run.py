@@ -16,6 +16,7 @@ import jaxpmr as pmr
 from jaxpmr.sweeping.blocks import UNCONVERGED
 
 FIRST_SEED = 1_000_000  # the defaults were developed on seeds below 2,000
+PRECISION = 0.05  # of the probabilities, where a study averages over many selections
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,11 @@ class Run:
 
         return json.loads(self._swept(as_json, [0], compute, cell)[0])
 
-    def repeated(self, once: Callable[..., dict[str, Any]], **cell: Any) -> dict[str, np.ndarray]:
-        """``once(seed, **cell)`` for 100 seeds, with a leading axis of seeds on each result."""
-        seeds = range(FIRST_SEED, FIRST_SEED + self.either(100, 2))
+    def repeated(
+        self, once: Callable[..., dict[str, Any]], count: int = 100, /, **cell: Any
+    ) -> dict[str, np.ndarray]:
+        """``once(seed, **cell)`` for that many seeds, with a leading axis of seeds on each result."""
+        seeds = range(FIRST_SEED, FIRST_SEED + self.either(count, 2))
         found = self._swept(lambda seed: once(seed, **cell), seeds, once, cell)
         return {name: np.array(values) for name, values in found.items()}
 

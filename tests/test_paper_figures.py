@@ -11,12 +11,10 @@ from tests.common import ROOT
 def test_quick_mode_writes_every_output_and_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["paper_figures", "--quick", "--out", str(tmp_path)])
     main()
-    committed = {file.name for file in (ROOT / "paper_figures/results").iterdir()} - {
-        "real_data.csv"
-    }
+    committed = {file.name for file in (ROOT / "paper_figures/results").iterdir()}
     assert committed <= {file.name for file in tmp_path.iterdir()}
     table = pd.read_csv(tmp_path / "jeong_fang_table2.csv")
-    assert table.published.tolist() == [95.8, 91.6, 92.7, 94.0]
+    assert table.published.tolist() == [95.8, 91.6]
 
     capsys.readouterr()
     monkeypatch.setattr(sys, "argv", [*sys.argv, "jeong_fang"])

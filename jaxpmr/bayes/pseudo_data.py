@@ -35,18 +35,18 @@ class Tuning(NamedTuple):
 
     def updated(self, weights: Array, curvature: Array, accepted: Array, rate: Array) -> "Tuning":
         """Move toward what one step met."""
-        change = _positive(weights, curvature) - self.curvature
+        departure = abs(curvature - self.curvature) + 0.1 * self.curvature
         damping = self.damping * jnp.exp(rate**0.5 * (_ACCEPTANCE - accepted))
         return Tuning(
-            self.curvature + rate * change,
-            self.variation + rate * (abs(change) + 0.1 * self.curvature - self.variation),
+            self.curvature + rate * (_positive(weights, curvature) - self.curvature),
+            self.variation + rate * (departure - self.variation),
             jnp.clip(damping, *_DAMPING_RANGE),
         )
 
 
 def _positive(weights: Array, curvature: Array) -> Array:
     typical = abs(curvature).sum(1, keepdims=True) / weights.sum()
-    return jnp.maximum(curvature, 0.01 * typical * weights)
+    return jnp.maximum(curvature, 1e-4 * typical * weights)
 
 
 class PseudoData(NamedTuple):

@@ -122,8 +122,7 @@ class Posterior(Solved):
     def coef(self) -> Any:
         """The posterior mean of the coefficient. Unlike a Selection's, it has no exact zeros."""
         if np.ndim(self.status):
-            parts = [self[i].coef for i in range(len(self.status))]
-            return namespace(*parts).stack(parts)
+            return self._each(lambda one: one.coef)
         return self._shown(sampled.mean_coef(self._pooled().factors) * self.live, 0)
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
@@ -143,15 +142,17 @@ class Posterior(Solved):
 
     def linear_predictor(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
         """The posterior mean of the linear predictor: (n,), or (n, outputs)."""
+        if np.ndim(self.status):
+            return self._each(
+                lambda one: one.linear_predictor(X, offset=offset, covariates=covariates)
+            )
         eta = self._over_draws(self._new(X, offset, covariates), lambda eta, _: eta.mean(0))
         return eta[:, 0] if self.family.n_outputs == 1 else eta
 
     def predict(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
         """The mean of y, averaged over the posterior; (n, K) probabilities with classes."""
         if np.ndim(self.status):
-            each = (self[i] for i in range(len(self.status)))
-            parts = [one.predict(X, offset=offset, covariates=covariates) for one in each]
-            return namespace(*parts).stack(parts)
+            return self._each(lambda one: one.predict(X, offset=offset, covariates=covariates))
         parameters = self._pooled().parameters
         return self._over_draws(
             self._new(X, offset, covariates),
@@ -229,6 +230,10 @@ class Posterior(Solved):
         if np.ndim(self.status):
             raise TypeError("This is a batch of posteriors. Index it first, or use jax.vmap.")
         return self
+
+    def _each(self, function: Callable[["Posterior"], Any]) -> Any:
+        parts = [function(self[i]) for i in range(len(self.status))]
+        return namespace(*parts).stack(parts)
 
     def _pooled(self) -> Draws:
         return self._single().draws.pooled()

@@ -114,12 +114,6 @@ def projected(
     )
     center_eta = fixed[:, 0] * posterior.family.intercept - slopes @ covariates.center
     intercept = center_eta - coef.reshape(outputs, -1) @ posterior.center.ravel()
-    family = at_fit.family
-    if family.thresholds is not None and not family.intercept:  # as a fit reports them
-        family = family.with_params(
-            **{family.thresholds: family.params[family.thresholds] - intercept}
-        )
-        center_eta, intercept = center_eta - intercept, 0 * intercept
     parts = (coef, intercept, slopes, in_units, center_eta)
     coef, intercept, slopes, in_units, center_eta = (
         jax.tree.map(lambda x: x[0], parts) if outputs == 1 else parts
@@ -140,5 +134,5 @@ def projected(
         history=None,
         center=posterior.center,
         center_eta=center_eta,
-        family=family,
+        family=at_fit.family,
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpmr._support import STATIC
 from jaxpmr.bayes import remarks, sets
 from jaxpmr.bayes.results import Posterior
+from jaxpmr.fitting.response import mean_of
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.fitting.summary import support_lines
 from jaxpmr.selection.cross_validation import CrossValidation
@@ -113,8 +114,10 @@ class Selection(Fit):
         self, X: Any, *, offset: Any = None, covariates: Any = None, average: bool = True
     ) -> Any:
         """The mean of y, averaged over the posterior. ``average=False`` uses ``coef`` alone."""
-        source: Any = self.posterior if average and self.posterior is not None else super()
-        return source.predict(X, offset=offset, covariates=covariates)
+        if average and self.posterior is not None:
+            return self.posterior.predict(X, offset=offset, covariates=covariates)
+        eta = self.linear_predictor(X, offset=offset, covariates=covariates, average=False)
+        return mean_of(self.family, eta, np.ndim(self.status))
 
     def predict_interval(
         self,

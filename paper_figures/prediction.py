@@ -1,0 +1,89 @@
+"""The default beside tuned ridge and L1 on flattened X, on the same folds."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import MultiTaskLassoCV
+from sklearn.metrics import r2_score
+from sklearn.model_selection import KFold, cross_val_predict
+
+import jaxpmr as pmr
+from paper_figures import data
+from paper_figures.peers import flat_predictions
+from paper_figures.run import FIRST_SEED, Run
+
+#: How many times the folds are drawn. One draw of a small data set is mostly noise.
+DRAWS = {
+    "dryer": 5,
+    "covid": 1,
+    "faces": 1,
+    "cifar2": 1,
+    "accumulator": 1,
+    "robot_lp1": 1,
+    "digits": 1,
+}
+
+
+def compare(name: str, folder: str | None, seed: int) -> dict[str, Any]:
+    """Accuracy for classes, and otherwise the share of the null model's held-out loss that is explained."""
+    real = data.load(name, folder)
+    skill, y = pmr.cross_validate(real.X, real.y, real.family, groups=real.groups, key=seed), real.y
+    null = np.zeros(len(y))
+    for train, test in skill.folds:
+        null[test] = y[train].mean()
+
+    def loss(mean: np.ndarray) -> float:
+        if real.family == "gaussian":
+            return np.sum((y - mean) ** 2)
+        return -np.log(np.where(y, mean, 1 - mean).clip(1e-15)).sum()
+
+    def score(mean: np.ndarray) -> float:
+        return np.mean(mean.argmax(1) == y) if mean.ndim > 1 else 1 - loss(mean) / loss(null)
+
+    return {
+        "data": name,
+        "fold_seed": str(seed),
+        "measure": "accuracy" if real.family == "multinomial" else "share",
+        "jaxpmr": score(skill.predictions),
+        "ridge": score(flat_predictions(real, skill.folds, l1=False)),
+        "l1": score(flat_predictions(real, skill.folds, l1=True)),
+    }
+
+
+def yeast(folder: str) -> dict[str, Any]:
+    """Five-fold R2, and how many selected factors are confirmed (published: 13 of 50 at rank 4)."""
+    data = np.load(f"{folder}/yeast.npz")
+    X, Y = data["X"].astype(float), data["y"].astype(float)
+    folds = KFold(5, shuffle=True, random_state=0)
+    ours = cross_val_predict(pmr.sklearn.ReducedRankRegressor(), X, Y, cv=folds)
+    with warnings.catch_warnings(action="ignore"):
+        peer = cross_val_predict(MultiTaskLassoCV(alphas=20, eps=0.01), X, Y, cv=folds)
+    scores = [r2_score(Y, predicted, multioutput="variance_weighted") for predicted in (ours, peer)]
+    path = pmr.reduced_rank_path(X, Y, rank=4, n_lams=100)
+    choices = {
+        "tuned": pmr.reduced_rank_select(X, Y, ranks=4).rows,
+        "nearest 50": path.rows[abs(path.rows.sum(1) - 50).argmin()],
+    }
+    note = "; ".join(
+        f"rank 4, {k}: {data['confirmed'][np.asarray(rows)].sum()} confirmed of {rows.sum()}"
+        for k, rows in choices.items()
+    )
+    return {
+        "data": "yeast",
+        "fold_seed": "0",
+        "measure": "r2",
+        "jaxpmr": scores[0],
+        "l1": scores[1],
+        "note": note,
+    }
+
+
+def build(run: Run) -> None:
+    folder = run.data and str(run.data)
+    lines = [
+        run.cached(compare, name=name, folder=folder, seed=FIRST_SEED + draw)
+        for name, count in run.either(DRAWS, {}).items()
+        for draw in range(count * bool(folder or name in data.IN_PACKAGES))
+    ]
+    run.table("prediction", lines + [run.cached(yeast, folder=folder)] if folder else lines)
