@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import batches, peers, resources
+from benchmarks import batches, peers, resources, waiting
 from benchmarks.measure import Context
 
 CASES = {
@@ -20,7 +20,10 @@ CASES = {
         batches.seeds,
         batches.float32,
         resources.iteration,
-        resources.first_select,
+        waiting.first_select,
+        waiting.dryer,
+        waiting.classes,
+        waiting.many_samples,
         resources.memory,
         resources.growth,
         resources.long_table,
@@ -33,7 +36,9 @@ def main() -> None:
     parser.add_argument(
         "cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; all by default"
     )
-    parser.add_argument("--data", type=Path, help="a folder with hydraulic.npz and yeast.npz")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with the data sets that no package ships"
+    )
     parser.add_argument(
         "--peer-env",
         type=Path,

@@ -1,10 +1,7 @@
-"""Large inputs, memory and start-up."""
+"""Large inputs, and memory."""
 
 import gc
-import os
 import re
-import subprocess
-import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,13 +14,6 @@ import pandas as pd
 
 import jaxpmr as pmr
 from benchmarks.measure import Context, Timing, line, remark, timed
-
-_FIRST_SELECT = """
-import numpy as np, jaxpmr as pmr
-draws = np.random.default_rng(0)
-X = draws.normal(size=(200, 10, 10))
-pmr.select(X, X[:, 1, 2] + X[:, 3, 4] > draws.logistic(size=200), family="bernoulli")
-"""
 
 
 def _gaussian(n: int, s: int, t: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,33 +36,6 @@ def iteration(context: Context) -> Iterator[str]:
     one_pass = timed(lambda: X.reshape(1000, -1) @ X[0].ravel(), 15).warm
     ours = Timing((long.warm - short.warm) / 40, short.compile)
     yield line("One iteration at 1000 x 200 x 200, against one pass over X", ours, one_pass, 3)
-
-
-def first_select(context: Context) -> Iterator[str]:
-    def process(code: str, repeats: int, **settings: str) -> Timing:
-        environment = {
-            k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"
-        } | settings
-        return timed(
-            lambda: subprocess.run([sys.executable, "-c", code], check=True, env=environment),
-            repeats,
-        )._replace(compile=0)
-
-    importing = process("import jax", 3).warm
-    yield line(
-        "First `select` in a new process, against `import jax`",
-        process(_FIRST_SELECT, 1),
-        importing,
-        8,
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        cached = process(
-            _FIRST_SELECT,
-            2,
-            JAX_COMPILATION_CACHE_DIR=cache,
-            JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
-        )
-    yield line("The same with the compilation cache", cached, importing, 3)
 
 
 def _peak_megabytes(call: Callable[[], Any]) -> float:

@@ -86,4 +86,4 @@ def build(run: Run) -> None:
         for name, count in run.either(DRAWS, {}).items()
         for draw in range(count * bool(folder or name in data.IN_PACKAGES))
     ]
-    run.table("prediction", lines + [run.cached(yeast, folder=folder)] if folder else lines)
+    run.table("prediction", [*lines, run.cached(yeast, folder=folder)] if folder else lines)
