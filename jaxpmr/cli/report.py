@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib import resources
 from typing import Any
@@ -19,6 +20,7 @@ import jaxpmr as pmr
 from jaxpmr.cli.analysis import Analysis
 from jaxpmr.findings import words
 from jaxpmr.findings.explain import Explanation, explain
+from jaxpmr.fitting.heatmap import shortened
 from jaxpmr.plot.explained import quantiles, readings_of
 
 _METRICS = {
@@ -61,9 +63,20 @@ def _raw_data(found: Explanation, index: int) -> list[str]:
     ]
 
 
+def _shares(analysis: Analysis) -> dict[str, str]:
+    """Where each slice lies in the batch; empty if the stages are no slices."""
+    slices = zip(analysis.table.col_names, analysis.table.spans or (), strict=False)
+    return {name: f"{100 * span.start:.3g} to {100 * span.end:.3g}%" for name, span in slices}
+
+
 def _heatmap(analysis: Analysis, found: Explanation) -> str:
+    selection, spans = analysis.selection, _shares(analysis)
+    if spans:
+        selection = replace(selection, names=(selection.names[0], tuple(spans.values())))
+
     def draw(ax: Any) -> None:
-        pmr.plot.coef(analysis.selection, ax, scale=found.subject.X.std(0))
+        pmr.plot.coef(selection, ax, scale=found.subject.X.std(0))
+        ax.set_xlabel("share of the batch" if spans else "stage")
         ax.figure.axes[-1].set_ylabel("effect of one standard deviation")
 
     return _picture(draw, (8.0, float(np.clip(2.2 + 0.25 * len(analysis.table.row_names), 3, 10))))
@@ -73,10 +86,12 @@ def _sureness(analysis: Analysis, mode: int) -> list[list[dict[str, Any]]]:
     """The lines of a table, likeliest first, and those that are folded away."""
     shares, chosen = analysis.sureness(mode), set(analysis.chosen(mode))
     names = (analysis.table.row_names, analysis.table.col_names)[mode]
+    spans = _shares(analysis) if mode else {}
     in_sets = {names[i] for members in analysis.selection.sets[mode] for i in members}
     lines = [
         {
             "name": name,
+            "span": spans.get(name, ""),
             "mark": "yes" if name in chosen else "in a set" if name in in_sets else "no",
             "shares": [kind[name] for kind in shares.values()],
         }
@@ -117,6 +132,7 @@ def render(analysis: Analysis) -> str:
         and _picture(
             lambda ax: pmr.plot.predictions(found, ax), _SMALL, "png" if names.isascii() else "svg"
         ),
+        short=dict(zip(table.row_names, shortened(table.row_names, 36), strict=True)),
         kinds=list(analysis.sureness(0)),
         sureness={"Variable": _sureness(analysis, 0), "Stage": _sureness(analysis, 1)},
         skill=[

@@ -35,10 +35,11 @@ class Block(NamedTuple):
     size: float  #: of the mean move, for a shift of one standard deviation
 
 
-def groups_of(model: Model, mode: int) -> list[list[int]]:
+def groups_of(model: Model, mode: int, is_time: bool) -> list[list[int]]:
     """Disjoint groups that more likely than not hold an index that matters, likeliest index first.
 
-    They are the credible sets, and then the other likely indices, each with its near-copies.
+    They are the credible sets, and then the other likely indices, each with those of its
+    near-copies that are at least half as likely. In time, only neighbours count as near-copies.
     """
     if model.posterior is None:
         return [[int(index)] for index in np.flatnonzero(model.result.supports[mode])]
@@ -47,10 +48,16 @@ def groups_of(model: Model, mode: int) -> list[list[int]]:
     groups = [members.tolist() for members in model.posterior.sets[mode]]
     free = ~np.isin(np.arange(len(chances)), [index for group in groups for index in group])
     for seed in np.argsort(-chances, kind="stable")[: (chances >= _STANDS_IN).sum()]:
-        members, covered, open_to = [int(seed)], included[:, seed], free & alike[seed]
+        members, covered = [int(seed)], included[:, seed]
+        open_to = free & alike[seed] & (chances >= chances[seed] / 2)
         if not free[seed]:
             continue
-        while (gains := included[~covered].sum(0) * open_to).max() >= _STANDS_IN * len(covered):
+        while True:
+            gains = included[~covered].sum(0) * open_to
+            if is_time:
+                gains *= np.isin(np.arange(len(gains)), [min(members) - 1, max(members) + 1])
+            if gains.max() < _STANDS_IN * len(covered):
+                break
             members.append(int(gains.argmax()))
             covered, open_to = covered | included[:, members[-1]], open_to & alike[members[-1]]
         if chances[seed] > 0.5 or covered.mean() > 0.5:
@@ -64,7 +71,8 @@ def blocks_of(model: Model, subject: Subject) -> list[Block]:
 
     If no index of a later mode stands out, the block takes in that whole mode.
     """
-    rows, *others = (groups_of(model, mode) for mode in range(len(model.shape)))
+    is_sliced = subject.spans is not None
+    rows, *others = (groups_of(model, m, is_sliced and m == 1) for m in range(len(model.shape)))
     others = [
         sorted(map(sorted, groups)) or [list(range(size))]
         for groups, size in zip(others, model.shape[1:], strict=True)

@@ -12,6 +12,7 @@ from jaxpmr.findings.model import Model
 from jaxpmr.findings.subject import Subject
 
 _AVERAGED = 256  # samples, at most
+_MINOR = 0.25  # of the largest change in a class's chance
 
 
 class Change(NamedTuple):
@@ -127,7 +128,8 @@ def _finding(
     moved = f"{variables[0]} higher by {amount}{' on average' * (not is_even)} {place}".rstrip()
     if len(rows) > 1:
         moved += f", with its near-cop{'y' if len(rows) == 2 else 'ies'} in step,"
-    told = [changes[0], *(change for change in changes[1:3] if _excludes_zero(change))]
+    least = _MINOR * abs(changes[0].effect) * bool(subject.classes)
+    told = [changes[0], *(c for c in changes[1:3] if _excludes_zero(c) and abs(c.effect) > least)]
     probability = float(block.held.mean()) if model.draws else None
     if_real = None
     if probability and not _excludes_zero(changes[0]) and probability < (1 + level) / 2:
@@ -177,13 +179,12 @@ def _remarks(
             for name, step, unit in moves[1:]
         ]
         names = words.listed([name for name, _, _ in moves], "or")
-        remarks += [
-            f"It could be any one of these, which the data cannot tell apart: {names}.",
-            f"In step means {words.listed(others, most=4)}.",
-        ]
+        remarks.append(f"It could be any one of these, which the data cannot tell apart: {names}.")
+        if len({(words.number(step), unit) for _, step, unit in moves}) > 1:
+            remarks.append(f"In step means {words.listed(others, most=4)}.")
     if any(block.unsure[1:]):
         noun = "slices" if subject.spans else "stages" if subject.table else "columns"
-        remarks.append(f"The data cannot tell which of those {noun} matter.")
+        remarks.append(f"It may be only some of those {noun}; the data cannot tell which.")
     if probability is not None:
         remarks.append(f"The probability of this link is {words.percent(probability)}.")
     if if_real is not None:

@@ -182,11 +182,10 @@ def explain(
 
 
 def _naming(findings: tuple[Finding, ...], response: str) -> str:
-    names = dict.fromkeys(
-        finding.variables[0] + " (or a near-copy)" * (len(finding.variables) > 1)
-        for finding in findings
-    )
-    return f"The data link {response} with {words.listed(list(names))}."
+    names = list(dict.fromkeys(finding.name for finding in findings))
+    if any(len(finding.variables) > 1 for finding in findings) and len(names) > 1:
+        return f"The data link {response} with {'; with '.join(names[:-1])}; and with {names[-1]}."
+    return f"The data link {response} with {words.listed(names)}."
 
 
 def _about(model: Model, n_weaker: int, level: float, gain: float | None) -> list[str]:

@@ -138,7 +138,9 @@ def _likeliest(heat: Heat, selected: np.ndarray, mode: int) -> np.ndarray:
 
 def _caption(heat: Heat, shown: list[np.ndarray], is_scaled: bool) -> str:
     what = "posterior mean of the coefficient" if heat.is_mean else "coefficient"
-    text = f"The {'norm of the ' * heat.is_norm}{what}{', over the range of each cell' * is_scaled}"
+    text = (
+        f"The {'norm of the ' * heat.is_norm}{what}{', times the range of each cell' * is_scaled}"
+    )
     text += "." if heat.is_norm else ": orange is positive, blue negative."
     text += " Bold names are selected."
     text += " A green bracket joins a set, of which at least one matters." * any(heat.sets)
