@@ -11,6 +11,7 @@ import numpy as np
 from jaxpmr._support import STATIC
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import as_numbers, is_traced, namespace
+from jaxpmr.fitting.heatmap import heatmap_html
 from jaxpmr.fitting.labels import Names, by_sample, unlabelled
 from jaxpmr.fitting.response import mean_of, survival_of
 from jaxpmr.fitting.summary import Summarised, support_lines
@@ -200,6 +201,9 @@ class Fit(Solved):
         strata = None if strata is None else as_numbers("strata", given["strata"])
         eta = self.linear_predictor(X, offset=offset, covariates=covariates)
         return survival_of(self.family, eta, times, strata, np.ndim(self.status))
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + heatmap_html(self)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = f"{type(self).__name__}: {self.family.name}"
