@@ -120,6 +120,6 @@ def test_cautions_are_kept_and_given_once():
 
 def test_balanced_class_weights_add_no_certainty():
     noise, rare = planted(n=200, seed=1)[0], np.random.default_rng(0).permutation(200) < 10
-    model = MatrixClassifier(class_weight="balanced").fit(noise, rare)
+    model = MatrixClassifier(class_weight="balanced", precision=0.2).fit(noise, rare)
     assert not model.rows_.any()
     assert model.predict_proba(noise)[:, 1].mean() == pytest.approx(0.5, abs=0.1)
