@@ -25,7 +25,7 @@ class _Loop(NamedTuple):
     rate: Array
     shortest: Array
     idle: Array
-    count: Array
+    n_iter: Array
 
 
 def _fixed_point(
@@ -63,14 +63,14 @@ def _fixed_point(
             rate,
             jnp.fmin(length, loop.shortest),
             jnp.where((length <= noise) | (rate < eps**2), _PATIENCE, idle),
-            loop.count + 1,
+            loop.n_iter + 1,
         )
 
     def solve(_: Callable[[Array], Array], start: Array) -> Array:
         one, zero = jnp.ones((), start.dtype), jnp.zeros((), int)
         end = lax.while_loop(
             lambda loop: (
-                (loop.idle < _PATIENCE) & (loop.count < _MAX_ITER) & ~jnp.isnan(loop.point).any()
+                (loop.idle < _PATIENCE) & (loop.n_iter < _MAX_ITER) & ~jnp.isnan(loop.point).any()
             ),
             advance,
             _Loop(start, start, one, one, jnp.inf * one, zero, zero),

@@ -85,7 +85,7 @@ class Solver:
 
     def _require_count(self, name: str) -> None:
         self._require(
-            name, lambda x: isinstance(x, numbers.Integral) and x >= 1, "at least 1, and whole"
+            name, lambda x: x >= 1 and isinstance(x, numbers.Integral), "at least 1, and whole"
         )
 
     def suited_to(self, problem: Any) -> "Solver":

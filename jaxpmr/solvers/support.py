@@ -24,7 +24,7 @@ def penalty_model(problem: Problem, params: Params) -> tuple[Array, Array]:
             blocks[first] = _finite(jax.vmap(along)(probes)).reshape(factor.size, -1)
             strips.append(jnp.zeros((factor.size, widest), dtype))
         else:  # one probe for each component covers all rows
-            probes = identity[:, None, : factor.shape[1]] + jnp.zeros_like(factor)
+            probes = jnp.zeros_like(factor) + identity[:, None, : factor.shape[1]]
             strips.append(_finite(jax.vmap(along, out_axes=2)(probes)).reshape(-1, widest))
         gradients.append(gradient)
         first += factor.size
