@@ -61,6 +61,9 @@ def test_counts_classes_and_switches_without_a_posterior():
     assert counts.changes[0][1:4] == (pytest.approx(rate * np.expm1(-0.5)), None, None)
     assert counts.sentence.startswith("row 3 higher by 1 at column 1 goes with a fall of")
 
+    rare = explain(stated(ONE, "poisson"), X, X[:, 0, 0] > 1).findings[0]
+    assert rare.changes[0].outcome == "y"  # counts of 0 and 1 have no chance to speak of
+
     slopes = np.array([-1.0, 0, 3])
     fit = stated(slopes[:, None, None] * ONE, pmr.families.multinomial(3), np.zeros(3))
     found = explain(fit, X, np.arange(100) % 3)

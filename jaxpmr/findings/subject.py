@@ -137,8 +137,9 @@ def subject_of(model: Model, X: Any, y: Any, response: str, **given: Any) -> Sub
     if len(units) != len(labels[0]):
         raise ValueError(f"units has {len(units)} entries, but X has {len(labels[0])} rows.")
     kind = kind_of(family, y, np.ones(len(y)))
-    if kind == "binary" and family.valid is None and family.dispersion == "free":
-        kind = "quantity"  # its mean is no probability
+    if kind == "binary":  # a 0/1 response may have been fitted as a measurement or a count
+        ends = model.means(np.outer([-20.0, 20.0], np.ones(family.n_outputs))[None])
+        kind = "binary" if ends.min() >= 0 and ends.max() <= 1 else "quantity"
     count = 2 if kind == "binary" else n_labels(family)
     classes = getattr(table, "classes", None) or range(count)
     is_aligned = (
