@@ -26,6 +26,7 @@ def wide(family="bernoulli", **options):
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXPMR_CACHE", "off")
 
     def call(command, code=0):
         assert main(command.split()) == code, capsys.readouterr().err
@@ -37,7 +38,10 @@ def run(capsys, tmp_path, monkeypatch):
 def test_from_a_file_to_a_report_and_predictions(run, tmp_path):
     frame = wide(coef=2 * B).assign(result=lambda f: np.where(f.result, "fail", "pass"))
     frame.to_csv("plant.csv", index=False)
-    output = run("select plant.csv --response result --json --report report.html --save model.pmr")
+    output = run(
+        "select plant.csv --response result --json --report report.html"
+        " --save model.pmr --precision 0.1"
+    )
     found = json.loads(output.out)
     assert (found["rows"], found["cols"]) == (["<script>", "=1+1"], ["1", "2", "3"])
     assert "Layout: wide" in output.err
@@ -64,7 +68,7 @@ def test_from_a_file_to_a_report_and_predictions(run, tmp_path):
 
 def test_no_signal_is_said_first(run, tmp_path):
     wide("gaussian", coef=0 * B).to_csv("plant.csv", index=False)
-    assert run("select plant.csv --response result --report r.html").out.startswith(
+    assert run("select plant.csv --response result --report r.html --precision 0.1").out.startswith(
         "No signal was found"
     )
     assert "<h1>No signal was found" in (tmp_path / "r.html").read_text()

@@ -252,6 +252,10 @@ def test_a_column_that_goes_backwards_is_named_even_if_it_is_not_used(name):
     assert_clean(read(table, "result", slices=3, ignore=name, time=name))
 
 
+def test_ignoring_a_column_spares_a_variable_of_that_name():
+    assert_clean(read(frame("wide")[0].assign(Temp=1.5), "result", ignore="Temp"))
+
+
 def test_row_numbers_and_lots_are_not_taken_for_the_samples():
     assert_clean(read(frame("stages")[0].assign(id=range(36)), "result"))
     table = frame("wide")[0].rename(columns={"batch": "Charge"}).assign(lot=np.arange(12) // 4)

@@ -218,6 +218,10 @@ SPOILED = {
     "unnamed tags": _spoiled(
         "long profiles", lambda t: t.rename(columns={"tag": "point", "value": "x"})
     ),
+    "tags under another name": _spoiled(
+        "long", lambda t: t.rename(columns={"tag": "point", "value": "x"})
+    ),
+    "stages under another name": _spoiled("stages", lambda t: t.rename(columns={"stage": "where"})),
     "no stages": (plants.frame("profiles")[0], ""),
     "no stages in a long table": (plants.frame("long profiles")[0], ""),
     "too many slices": (plants.frame("profiles")[0], "--slices 9"),

@@ -1,32 +1,32 @@
 """What ``jaxpmr select`` does with a table, and its result as text and as JSON."""
 
+import shutil
+import sys
+import textwrap
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 import jaxpmr as pmr
-from jaxpmr.cli import tell
+from jaxpmr.cli import tell, with_flags
 from jaxpmr.cli.outcome import with_family
+from jaxpmr.findings.explain import Explanation, explain
 from jaxpmr.fitting.cautions import quietly
 from jaxpmr.tables import Table
 
-NO_SIGNAL = "No signal was found"
-LEVEL = 0.9  #: of the effects' intervals
-_MOST_EFFECTS = 8
-#: The library's cautions name its keywords, where the command line has flags.
-_FLAGS = {
-    "order= with": "--order with",
-    "groups= with": "--group with",
-    "order=": "--order",
-    "groups=": "--group",
-}
+LEVEL = 0.9  #: of the intervals
 
 
-def _with_flags(caution: str) -> str:
-    for keyword, flag in _FLAGS.items():
-        caution = caution.replace(keyword, flag)
-    return caution
+def _wrapped(text: str) -> str:
+    """Folded for a screen, and left whole for a file or a pipe."""
+    if not sys.stdout.isatty():
+        return text
+    width = min(shutil.get_terminal_size().columns, 100)
+    return textwrap.fill(
+        text, width, subsequent_indent="   ", break_on_hyphens=False, break_long_words=False
+    )
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,15 @@ class Analysis:
                     if part is self.selection
                     else next((g for g in found if g[:30] in text), text)
                 )
-                found.setdefault(gist, _with_flags(text))
+                found.setdefault(gist, with_flags(text))
         return (*self.table.warnings, *found.values())
 
-    @property
-    def _posterior(self) -> Any:
-        return getattr(self.selection, "posterior", None)
+    @cached_property
+    def explanation(self) -> Explanation:
+        """The findings in the plant's own units."""
+        with quietly():
+            given = {"skill": self.skill, "covariates": self.table.covariates, "level": LEVEL}
+            return explain(self.selection, self.table, response=self.response, **given)
 
     def _names(self, mode: int) -> tuple[str, ...]:
         return (self.table.row_names, self.table.col_names)[mode]
@@ -68,8 +71,7 @@ class Analysis:
 
     def sets(self, mode: int) -> list[list[str]]:
         """Sets of names, each of which holds one that matters with probability 0.95."""
-        found = [] if self._posterior is None else self._posterior.sets[mode]
-        return [[self._names(mode)[i] for i in members] for members in found]
+        return [[self._names(mode)[i] for i in members] for members in self.selection.sets[mode]]
 
     def sureness(self, mode: int) -> dict[str, dict[str, float]]:
         """``probability`` and ``rate`` for each name of a mode, as far as they were computed."""
@@ -86,9 +88,8 @@ class Analysis:
     def effects(self) -> list[dict[str, Any]]:
         """What one more unit of each selected cell adds to the linear predictor; strongest first."""
         table, coef = self.table, np.asarray(self.selection.coef)
-        ends = (
-            self._posterior.interval(LEVEL) if self._posterior is not None and coef.any() else None
-        )
+        has_ends = self.selection.posterior is not None and coef.any()
+        ends = self.selection.interval(LEVEL) if has_ends else None
         sizes, found = abs(coef) * table.X.std(0), []
         for flat in np.argsort(-sizes, axis=None, kind="stable")[: np.count_nonzero(coef)]:
             *output, j, k = cell = np.unravel_index(flat, coef.shape)
@@ -102,7 +103,7 @@ class Analysis:
             )
         return found
 
-    def _findings(self) -> list[str]:
+    def _crucial(self) -> list[str]:
         lines = []
         for mode, noun in enumerate(["variables", "stages"]):
             chosen, sureness = self.chosen(mode), self.sureness(mode)
@@ -119,51 +120,25 @@ class Analysis:
             ]
         return lines
 
-    def _effect_lines(self) -> list[str]:
-        if not (effects := self.effects()):
-            return []
-        name, classes = self.selection.family.name, self.table.classes
-        outcome = {
-            "gaussian": self.response,
-            "bernoulli": f"the log odds of {self.response}{f' = {classes[-1]}' if classes else ''}",
-            "poisson": f"the log of {self.response}",
-        }.get(name, "the linear predictor")
-        has_ends = effects[0]["low"] is not None
-        lines = [f"Effect of one more unit on {outcome}{f' ({LEVEL:.0%} interval)' * has_ends}:"]
-        cells = [
-            f"{e['variable']} at {e['stage'] if not e['stage'].isdigit() else 'stage ' + e['stage']}"
-            + (f", for {e['output']}" if "output" in e else "")
-            for e in effects[:_MOST_EFFECTS]
-        ]
-        for cell, effect in zip(cells, effects, strict=False):
-            ends = " ({low:+.3g} to {high:+.3g})".format(**effect) if has_ends else ""
-            unit = f" per {effect['unit']}" if effect["unit"] else ""
-            lines.append(f"  {cell:{max(map(len, cells))}}  {effect['effect']:+.3g}{unit}{ends}")
-        rest = len(effects) - len(cells)
-        return lines + [f"  and {rest:,} weaker ones"] * bool(rest)
-
     def as_text(self) -> str:
         """For a person at a terminal."""
-        signal = self.selection.signal_probability
-        if self.chosen(0) or self.sets(0):
-            lines = self._findings() + self._effect_lines()
-        elif not self.selection.converged:
-            lines = ["The fit did not converge, so it cannot tell whether there is a signal."]
-        elif signal is not None and signal > 0.5:
-            lines = [
-                f"The readings are probably linked with {self.response}, but no one variable stands out."
-            ]
-        else:
-            lines = [f"{NO_SIGNAL}: no variable or stage is clearly linked with {self.response}."]
-        if signal is not None:
-            lines.append(f"Probability of any signal: {signal:.2f}")
-        lines += [str(replace(part, cautions=())) for part in (self.stability, self.skill) if part]
-        return "\n".join([*lines, *(f"Caution: {text}" for text in self.cautions)])
+        found = self.explanation
+        is_placed = any(self.chosen(mode) or self.sets(mode) for mode in (0, 1))
+        cautions = [f"Caution: {text}" for text in self.cautions]
+        headline, *rest = found.lines()
+        tables = [str(replace(part, cautions=())) for part in (self.stability, self.skill) if part]
+        if (signal := self.selection.signal_probability) is not None:
+            tables.insert(0, f"Probability of any signal: {signal:.2f}")
+        lines = [
+            *map(_wrapped, [headline, *cautions, *rest]),
+            *(self._crucial() if is_placed else []),
+        ]
+        return "\n".join([*lines, *tables, *map(_wrapped, filter(None, [found.verdict]))])
 
     def as_dict(self) -> dict[str, Any]:
         """For a program."""
         selection, rows, cols = self.selection, self.sureness(0), self.sureness(1)
-        signal, has_sets = selection.signal_probability, self._posterior is not None
+        signal, has_sets = selection.signal_probability, selection.posterior is not None
         return {
             "rows": self.chosen(0),
             "cols": self.chosen(1),
@@ -175,6 +150,7 @@ class Analysis:
             "col_sets": self.sets(1) if has_sets else None,
             "effects": self.effects(),
             "interval_level": LEVEL if has_sets else None,
+            "explanation": self.explanation.to_dict(),
             "row_rates": rows.get("rate"),
             "col_rates": cols.get("rate"),
             "skill": self.skill and {"model": self.skill.scores, "null": self.skill.null_scores},
@@ -193,13 +169,15 @@ def analyse(
     source: str,
     response: str,
     family: str | None,
-    criterion: str,
-    seed: int,
+    settings: dict[str, Any],
     stability: bool,
     validate: bool,
     warn: bool = True,
 ) -> Analysis:
-    """Select, and resample if asked, saying what is going on. ``warn`` also tells the cautions."""
+    """Select, and resample if asked, saying what is going on.
+
+    ``settings`` are keywords of :func:`select`. ``warn`` also tells each caution as a warning.
+    """
     for line in repr(replace(table, warnings=())).splitlines():
         tell(line)
     for text in table.warnings if warn else ():
@@ -208,7 +186,7 @@ def analyse(
     tell(table.notes[-1])
     sides = {"groups": table.groups, "order": table.order, "covariates": table.covariates}
     options: dict[str, Any] = {name: side for name, side in sides.items() if side is not None}
-    options |= {"criterion": criterion, "key": seed}
+    options |= settings
 
     def resampled(label: str, procedure: Any) -> Any:
         """A class too rare to split must not cost the user the selection itself."""

@@ -83,8 +83,12 @@ def inspect(files: tuple[Path, ...], family: str | None, as_json: bool, **readin
 @click.option(
     "--seed",
     type=click.IntRange(min=0),
-    default=0,
     help="For the sampler, the folds and the subsamples.",
+)
+@click.option(
+    "--precision",
+    type=click.FloatRange(0, 0.5, min_open=True),
+    help="The Monte Carlo error at which to stop; larger is quicker. [default: 0.015]",
 )
 @flags.no_cache
 @flags.reading
@@ -96,7 +100,8 @@ def select(
     as_json: bool,
     report: Path | None,
     save: Path | None,
-    seed: int,
+    seed: int | None,
+    precision: float | None,
     no_cache: bool,
     **reading: Any,
 ) -> None:
@@ -118,8 +123,9 @@ def select(
     source = files[0].resolve().name + f" and {len(files) - 1} more" * (len(files) > 1)
     # On a screen the summary itself shows the cautions, and need not be echoed.
     warn = as_json or not sys.stdout.isatty()
+    settings = flags.given({"criterion": criterion, "key": seed, "precision": precision})
     analysis = analyse(
-        table, source, response, family, criterion, seed, stability, report is not None, warn
+        table, source, response, family, settings, stability, report is not None, warn
     )
     print(json.dumps(analysis.as_dict(), indent=2) if as_json else analysis.as_text(), flush=True)
     if save:

@@ -1,15 +1,18 @@
 """What ``jaxpmr demo`` does: the dryer, from its findings to how well they predict."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 
 import jaxpmr as pmr
 from jaxpmr._support import require
+from jaxpmr.bayes.sets import describe
 from jaxpmr.cli import tell
-from jaxpmr.cli.analysis import Analysis
+from jaxpmr.findings.explain import explain
 from jaxpmr.fitting.cautions import quietly
-from jaxpmr.tables.table import Table
+
+_FOLD_PRECISION = 0.05  # predictions need far fewer draws than probabilities do
 
 
 def flat_predictions(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> np.ndarray:
@@ -30,12 +33,12 @@ def flat_predictions(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> np.ndarr
 
 
 def skill_lines(y: np.ndarray, predictions: dict[str, np.ndarray]) -> list[str]:
-    """A table of the same measures for each model's held-out probabilities."""
+    """The same measures for each model's held-out probabilities."""
     from sklearn.metrics import log_loss, roc_auc_score
 
-    width = max(map(len, predictions))
-    return [f"  {'':{width}}   AUC  accuracy  log loss"] + [
-        f"  {name:{width}}  {roc_auc_score(y, p):.2f}  {np.mean((p > 0.5) == y):8.2f}  {log_loss(y, p):8.2f}"
+    return [
+        f"  {name:{max(map(len, predictions))}}  AUC {roc_auc_score(y, p):.2f}  accuracy "
+        f"{np.mean((p > 0.5) == y):.2f}  log loss {log_loss(y, p):.2f}"
         for name, p in predictions.items()
     ]
 
@@ -44,21 +47,33 @@ def show() -> None:
     """Select on the dryer, and cross-validate beside a flat model."""
     require("sklearn", "demo")
     X, y, variables, slices = pmr.datasets.load_dryer()
-    names, gaps = tuple(str(i + 1) for i in range(len(X))), np.zeros(X.shape[1:], bool)
-    table = Table(X, variables, slices, names, gaps, y, ("normal", "abnormal"))
     print(
-        f"An industrial dryer: {len(X)} batches, {int(y.sum())} abnormal; {len(variables)} variables x "
-        f"{len(slices)} time slices"
+        f"An industrial dryer: {len(X)} batches, {int(y.sum())} abnormal; {len(variables)} "
+        f"variables x {len(slices)} time slices",
+        flush=True,
     )
     tell("Compiling and selecting...")
     with quietly():
-        selection = pmr.select(table, y, "bernoulli")
-        print(Analysis("dryer", "batch", table, selection, None, None).as_text(), flush=True)
+        names = {"row_names": variables, "col_names": slices}
+        selection = pmr.select(X, y, "bernoulli", **names)
+        print(
+            selection,
+            "\nSets, each of which holds one that matters with probability 0.95:",
+            sep="\n",
+        )
+        for noun, sets, labels in zip(
+            ["variables", "slices"], selection.sets, names.values(), strict=True
+        ):
+            print(
+                f"  {noun}: {'; '.join(describe(members, list(labels)) for members in sets) or 'none'}"
+            )
+        print()
+        for line in explain(selection, X, y, response="abnormal").lines():
+            print(textwrap.fill(line, 100, subsequent_indent="   "), flush=True)
         tell("Cross-validating...")
-        skill = pmr.cross_validate(table, y, "bernoulli")
-    rivals = {
-        "jaxpmr": skill.predictions,
-        "tuned ridge on flattened X": flat_predictions(X, y, skill.folds),
-    }
-    print(f"Skill on held-out batches, in the same {len(skill.folds)} folds:")
-    print(*skill_lines(y, rivals), sep="\n")
+        skill = pmr.cross_validate(X, y, "bernoulli", precision=_FOLD_PRECISION)
+    flat = flat_predictions(X, y, skill.folds)
+    print(f"\nSkill on held-out batches, in the same {len(skill.folds)} folds:")
+    print(
+        *skill_lines(y, {"jaxpmr": skill.predictions, "tuned ridge on flattened X": flat}), sep="\n"
+    )

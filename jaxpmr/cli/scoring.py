@@ -79,6 +79,7 @@ def unlike_training(table: Table, notes: dict[str, Any]) -> list[str]:
     ):
         values, known, unit = table.durations, notes["durations"], table.time_unit
     if values is not None and known:
+        usual = " to ".join(dict.fromkeys(_duration(end, unit) for end in known))
         for word, odd in [
             ("shorter", values < known[0] * (1 - _SLACK)),
             ("longer", values > known[1] * (1 + _SLACK)),
@@ -89,9 +90,8 @@ def unlike_training(table: Table, notes: dict[str, Any]) -> list[str]:
                     for i in np.flatnonzero(odd)
                 )
                 found.append(
-                    f"These batches are {word} than any in training ({_duration(known[0], unit)} to "
-                    f"{_duration(known[1], unit)}): {listing(names)}. Slices are shares of a whole "
-                    "batch, so these predictions may be wrong."
+                    f"These batches are {word} than any in training ({usual}): {listing(names)}. "
+                    "Slices are shares of a whole batch, so these predictions may be wrong."
                 )
     for name, old, new in zip(
         table.row_names, notes.get("units") or (), table.units or (), strict=False
@@ -139,7 +139,7 @@ def _intervals(
     reason = "only a model that was selected by evidence has them"
     if has_classes or model.family.kind == "binary":
         reason = "the probabilities say how sure each class is"
-    elif getattr(model, "posterior", None) is not None:
+    elif isinstance(model, pmr.Selection) and model.posterior is not None:
         reason = f"the {model.family.name} family cannot draw a new outcome"
         with contextlib.suppress(ValueError), quietly():
             low, high = model.predict_interval(table, level or 0.9, covariates=table.covariates)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxpmr.tables.clocks import Clock, read_clock
 from jaxpmr.tables.columns import screen
 from jaxpmr.tables.keys import Keys, spelling, stage_key, stage_order
+from jaxpmr.tables.lines import ignored_labels
 from jaxpmr.tables.names import bare, is_unit, matching, split_unit, squeezed, usual_columns
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.quality import quality_flags
@@ -60,10 +61,7 @@ def wide_axes(
     _left_out([name for name in others if name not in parts], log)
     for axis, noun in enumerate(["variable", "stage"]):
         labels = list(dict.fromkeys(pair[axis] for pair in parts.values()))
-        found = {text: matching(text, labels) for text in options.ignore}
-        matched.update(text for text, some in found.items() if some)
-        if unwanted := [label for label in labels if any(label in some for some in found.values())]:
-            log.note(f"Left out, as asked: the {noun} {listing(unwanted)}.")
+        unwanted = ignored_labels(labels, noun, sheet, options, matched, log)
         if axis and (totals := summary_stages(labels, options)):
             log.note(f"Left out, as a summary of the other stages: {listing(totals)}.")
             unwanted += totals

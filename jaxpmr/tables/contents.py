@@ -100,6 +100,8 @@ def _from_arrays(kind: str, item: Any, options: Options, log: Log) -> Contents:
     )
     grid, used = arrays.grid_of(named, axis_names, kind, name, n, options, log)
 
+    doubt_variables(grid.X, grid.variables, options, log)
+
     def fetch(given: str, part: str) -> tuple[str, Response]:
         found = arrays.response_of(named, given, options.na, f"--{part}")[1]
         if len(found.y) != len(grid.X):

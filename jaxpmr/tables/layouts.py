@@ -95,21 +95,27 @@ def _repeat(sheet: Sheet, axes: Axes) -> TableError | None:
                     " and ".join(map(repr, axes.roles.sample)),
                     "Remove or rename one.",
                 )
-            for other in _other_keys(sheet, axes):
-                if (
-                    not pd.DataFrame({"cell": cells, "key": sheet.keys(other).codes})
-                    .duplicated()
-                    .any()
-                ):
-                    both = flag("sample", *axes.roles.sample, other)
-                    advice = f"If {other!r} is part of the key, pass {both}."
+            advice = _missing_key(sheet, axes, cells) or advice
             return TableError(f"A duplicate: {second} has the {relation} of {first}. {advice}")
     return None
 
 
-def _other_keys(sheet: Sheet, axes: Axes) -> list[str]:
-    taken = [name for _, name in axes.roles.columns]
-    return [name for name in sheet.names if name not in taken and usual_columns("sample", [name])]
+def _missing_key(sheet: Sheet, axes: Axes, cells: np.ndarray) -> str | None:
+    """Advice, if a column without a part tells the repeated lines apart."""
+    roles, taken = axes.roles, [name for _, name in axes.roles.columns]
+    for name in (name for name in sheet.names if name not in taken):
+        is_key = bool(usual_columns("sample", [name]))
+        is_tag = roles.layout == "stages" and len(axes.columns) == 1 and name not in axes.columns
+        if not (is_key or is_tag):
+            continue
+        if pd.DataFrame({"cell": cells, "key": sheet.keys(name).codes}).duplicated().any():
+            continue
+        if is_key:
+            return f"If {name!r} is part of the key, pass {flag('sample', *roles.sample, name)}."
+        if len(sheet.keys(name).labels) < len(sheet) / 2:
+            both = f"{flag('variable', name)} {flag('value', axes.columns[0])}"
+            return f"If {name!r} names the variables, pass {both}."
+    return None
 
 
 def _check_stages(sheet: Sheet, axes: Axes) -> None:

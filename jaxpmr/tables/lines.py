@@ -48,15 +48,26 @@ def without_blank(sheet: Sheet, name: str, blank: np.ndarray, options: Options, 
     return sheet.without(blank)
 
 
+def ignored_labels(
+    labels: list[str], noun: str, sheet: Sheet, options: Options, matched: set[str], log: Log
+) -> list[str]:
+    """The variables or stages that --ignore means; a column's name means only that column."""
+    found = {
+        text: matching(text, labels) for text in options.ignore if not lookup(text, sheet.names)
+    }
+    matched.update(text for text, some in found.items() if some)
+    unwanted = [name for some in found.values() for name in some if not options.keeps(name)]
+    if unwanted:
+        log.note(f"Left out, as asked: the {noun} {listing(dict.fromkeys(unwanted))}.")
+    return unwanted
+
+
 def usable(sheet: Sheet, roles: Roles, options: Options, matched: set[str], log: Log) -> Sheet:
     """The lines that have all their keys, and none that --ignore matches; it adds to ``matched``."""
     for part, name in roles.columns:
         if part in ("variable", "stage"):
             keys = sheet.keys(name)
-            found = {pattern: matching(pattern, keys.labels) for pattern in options.ignore}
-            matched.update(pattern for pattern, labels in found.items() if labels)
-            if labels := dict.fromkeys(label for some in found.values() for label in some):
-                log.note(f"Left out, as asked: the {part} {listing(labels)}.")
+            if labels := set(ignored_labels(keys.labels, part, sheet, options, matched, log)):
                 sheet = sheet.without(keys.where(labels.__contains__))
         if not len(sheet):
             raise TableError(f"--ignore leaves no {part}.")

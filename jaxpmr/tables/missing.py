@@ -43,7 +43,8 @@ def aligned(grid: Grid, model: Any, log: Log) -> Grid:
             )
         if (found < 0).any():
             log.note(
-                f"Not in this file, but without weight in the model: the {noun} {listing(wanted[found < 0])}."
+                f"Not in this file, but not selected either, and so held at the training mean: "
+                f"the {noun} {listing(wanted[found < 0])}."
             )
         if extra := [label for i, label in enumerate(labels) if i not in found]:
             log.note(f"Not in the model, and so ignored: the {noun} {listing(extra)}.")

@@ -148,6 +148,6 @@ class Codes:
             rest = f"; and {total - len(self.places):,} more" * int(total > len(self.places))
             log.warn(
                 f"{total:,} reading(s) of {' or '.join(codes)} look like codes for a missing value, but "
-                f"were used as numbers: {'; '.join(self.places)}{rest}. If they are codes, pass "
+                f"were read as numbers: {'; '.join(self.places)}{rest}. If they are codes, pass "
                 f"{flag('na', *codes)} --missing impute."
             )

@@ -97,6 +97,18 @@ def _refuse_lacking(sheet: Sheet, layout: str, absent: list[str], free: list[str
     )
 
 
+def _ask_for_stages(sheet: Sheet, keys: list[Keys], free: list[str]) -> str:
+    """Advice that names a column, if one tells apart the lines of each sample as stages would."""
+    profiles = Keys.joined(keys)
+    count = min(8, max(profiles.counts().min() // 2, 2))
+    by_time = f"or cut the readings into time slices, as with --slices {count}."
+    for name in [*free, *filter(None, [sheet.file_column])]:
+        is_few = len(sheet.some(name).unique()) <= min(2 * profiles.counts().max(), 30) < len(sheet)
+        if is_few and len(Keys.joined([profiles, sheet.keys(name)]).labels) == len(sheet):
+            return f"If {name!r} names the stages, pass {flag('stage', name)}; {by_time}"
+    return f"Name their column (--stage), {by_time}"
+
+
 def infer(sheet: Sheet, options: Options, candidates: list[str], log: Log) -> Roles:
     """Complete the options from the names among ``candidates``, or say which flag is needed."""
     named = {
@@ -159,18 +171,10 @@ def infer(sheet: Sheet, options: Options, candidates: list[str], log: Log) -> Ro
             layout = "long"
         elif column("stage") and (repeats or "stage" in named):
             layout = "stages"
-        elif repeats and not is_grid(free):
-            by_file = " If each file is a stage, pass --stage file." * bool(
-                sheet.file_column and sheet.file_column not in sample
-            )
-            subject = (
-                "Each file is a sample, with"
-                if sample == (sheet.file_column,)
-                else f"Values of {listing(map(repr, sample))} repeat, so a sample has"
-            )
+        elif samples and repeats and not is_grid(free):
             raise TableError(
-                f"{subject} several lines. Name the stage column, if there is one, with --stage; or "
-                f"cut each sample's lines into time slices, as with --slices 3.{by_file}"
+                f"Values of {listing(map(repr, sample))} repeat, so a sample has several lines, but "
+                f"no column is called a stage. {_ask_for_stages(sheet, [samples], free)}"
             )
     if layout in (None, "wide"):
         # A lot or a product that many lines share names no samples; a repeated batch is a mistake.
@@ -195,11 +199,9 @@ def infer(sheet: Sheet, options: Options, candidates: list[str], log: Log) -> Ro
         for role in ["variable", "value"] * long + ["stage"] * (not options.slices)
     }
     if absent := ["sample"] * (not sample) + [role for role, name in found.items() if name is None]:
-        if absent == ["stage"] and layout == "long" and options.layout is None:
-            raise TableError(
-                "No column names the stages. Name it with --stage, or cut each sample's readings "
-                "into time slices, as with --slices 3."
-            )
+        if absent == ["stage"] and layout == "long" and options.layout is None and samples:
+            advice = _ask_for_stages(sheet, [samples, sheet.keys(str(found["variable"]))], free)
+            raise TableError(f"No column is called a stage. {advice}")
         raise _refuse_lacking(
             sheet, layout, absent, [name for name in free if name not in found.values()]
         )

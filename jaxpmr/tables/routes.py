@@ -88,7 +88,8 @@ def stray_label(grid: Grid, unread: np.ndarray) -> tuple[str, str] | None:
         lacked = [
             labels[i] for i in np.flatnonzero(~visits[owners[0]] & (2 * counts > len(visits)))
         ]
-        meant = difflib.get_close_matches(labels[k], lacked, 1, 0.4)
+        usual = [label for label, rare in zip(labels, is_rare, strict=True) if not rare]
+        meant = difflib.get_close_matches(labels[k], lacked or usual, 1, 0.4 if lacked else 0.7)
         place = grid.first_place(axis, labels[k])
         return (
             f"Only sample {listing((grid.samples[i] for i in owners), 3)} has the {_NOUNS[axis]} "

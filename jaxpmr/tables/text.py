@@ -198,7 +198,7 @@ def _regular(piece: str, separator: str, types: list[Any]) -> list[pa.Array] | N
         )
     except pa.ArrowInvalid:
         return None
-    return [column.combine_chunks() for column in table.columns]
+    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
 
 def _irregular(piece: str, separator: str, types: list[Any], before: int) -> list[pa.Array]:
