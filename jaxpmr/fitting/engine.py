@@ -23,7 +23,7 @@ from jaxpmr.solvers.driver import Solution, Solver, Status
 from jaxpmr.solvers.solve import solve
 
 PILOT_RIDGE = 0.01  # as a share of the strength that would empty the model
-_PILOT_MAX_ITER = 500
+PILOT_MAX_ITER = 500
 _FAR = 1e4
 
 
@@ -48,9 +48,6 @@ class TracedOptions(NamedTuple):
     key: Any
     tol: Any
     max_iter: Any
-
-
-Plan = StaticOptions
 
 
 def active_modes(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -96,17 +93,21 @@ def with_penalty(problem: Problem, **changes: Any) -> Problem:
     return replace(problem, regularizers=tuple(replace(r, **changes) for r in problem.regularizers))
 
 
+def pilot_strength(problem: Problem) -> Array:
+    """Of the pilot's ridge."""
+    pull = row_norms(problem.adjoint(problem.null.slope).ravel())
+    return PILOT_RIDGE * pull * problem.null.unit ** (1 - 2 / len(problem.regularizers))
+
+
 def fit_pilot(problem: Problem, tol: Array) -> Params:
     """A lightly ridged fit, since the unpenalised one often does not exist.
 
     At a ridge optimum ``U'U = V'V``: the factors are those of a balanced SVD, up to a rotation
     that leaves their row norms alone.
     """
-    pull = row_norms(problem.adjoint(problem.null.slope).ravel())
-    strength = PILOT_RIDGE * pull * problem.null.unit ** (1 - 2 / len(problem.regularizers))
-    ridged = with_penalty(problem, penalty=ridge(), lam=strength)
+    ridged = with_penalty(problem, penalty=ridge(), lam=pilot_strength(problem))
     start = starts.score(jax.lax.stop_gradient(ridged), None)
-    return solve(Auto(), ridged, start, tol, jnp.asarray(_PILOT_MAX_ITER)).params
+    return solve(Auto(), ridged, start, tol, jnp.asarray(PILOT_MAX_ITER)).params
 
 
 def adaptive_weights(factor: Array) -> Array:
@@ -193,7 +194,8 @@ def solved(
     valid = (lam >= 0).all() & (
         (traced.rank >= 1) & (traced.rank <= jnp.asarray(static.max_rank))
     ).all()
-    return Solved(diagnosed(problem, solution, valid), values, problem.loss(solution.params), lam)
+    loss = solution.objective - problem.penalty(solution.params)  # spares a pass over X
+    return Solved(diagnosed(problem, solution, valid), values, loss, lam)
 
 
 def fit_of(problem: Problem, data: Data, result: Solved, rank: Array) -> Fit:

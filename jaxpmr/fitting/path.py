@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpmr.families import Family
-from jaxpmr.fitting import engine, grid, learning
+from jaxpmr.fitting import engine, learning
 from jaxpmr.fitting.arrays import on_any_mesh, working_dtype
 from jaxpmr.fitting.cautions import warn_unused
-from jaxpmr.fitting.engine import Solved, StaticOptions, TracedOptions
+from jaxpmr.fitting.continuation import follow
+from jaxpmr.fitting.engine import StaticOptions, TracedOptions
 from jaxpmr.fitting.memory import check_fit_memory
 from jaxpmr.fitting.options import Penalties, check_count, check_min_ratio, check_strengths
 from jaxpmr.fitting.request import make_request, warn_of_unused
@@ -22,12 +23,10 @@ from jaxpmr.fitting.results import Path, retyped, warn_if_failed
 from jaxpmr.fitting.samples import check_samples
 from jaxpmr.fitting.standardize import Data, prepare
 from jaxpmr.fitting.training import labelled
-from jaxpmr.models.problem import Params, Problem, choose
-from jaxpmr.solvers.driver import Status
+from jaxpmr.models.problem import Params
 
 DEFAULT_TOL = 1e-5
 _N_LAMS = 20
-_MAX_DOUBLINGS = 8
 
 
 @on_any_mesh
@@ -137,71 +136,6 @@ def compiled_path(
     """``path`` after its checks. It also returns the standardised parameters."""
     one = jnp.ones((), data.X.dtype)
     problem = engine.make_problem(data, static, traced.penalties, one, traced.rank)
-    pilot = engine.fit_pilot(problem, jnp.minimum(traced.tol, 1e-4))
-    problem = engine.adapted(problem, pilot)
-    start = engine.first_point(problem, data, static, traced.start, pilot, traced.key)
-    automatic = jnp.isnan(lams).all()
-    largest = grid.top(problem, pilot)
-    ratio = grid.bottom_ratio(problem, pilot, largest) if min_ratio is None else min_ratio
-    spaced = (largest * ratio ** np.linspace(1, 0, len(lams))).astype(one.dtype)
-    lams = jnp.where(automatic, spaced, lams)
-    can_empty = len(lams) > 1 and any(r.penalty.kinks != "none" for r in problem.regularizers)
-    doublings = _MAX_DOUBLINGS * (automatic & can_empty)
-    order = jnp.argsort(lams)
-    results = _follow(static, problem, traced, start, lams[order], doublings)
-    results = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], results)
+    results = follow(problem, data, static, traced, lams, min_ratio)
     fits = jax.vmap(lambda result: engine.fit_of(problem, data, result, traced.rank))(results)
     return retyped(fits, Path), results.solution.params
-
-
-def _follow(
-    static: StaticOptions,
-    problem: Problem,
-    traced: TracedOptions,
-    start: Params,
-    lams: Array,
-    doublings: Array,
-) -> Solved:
-    """Each strength's solution. The last strength is doubled while its model is not empty."""
-    last, null_values = len(lams) - 1, learning.values_of(problem)
-    State = tuple[Array, Params, Params, Array, Solved]
-
-    def at(lam: Array, values: Array) -> Problem:
-        return learning.at_values(engine.with_penalty(problem, lam=lam), values)
-
-    @jax.jit
-    def solve_at(lam: Array, start: Params, values: Array) -> Solved:
-        return engine.solved(at(lam, values), static, traced, start, lam)
-
-    def advance(state: State) -> State:
-        count, latest, earlier, values, results = state
-        index = jnp.minimum(count, last)
-        lam = lams[index] * 2 ** (count - index).astype(lams.dtype)
-        steps = jnp.diff(lams[jnp.maximum(index + jnp.arange(-2, 1), 0)])
-        result = solve_at(lam, _extrapolated(at(lam, values), latest, earlier, steps), values)
-        results = jax.tree.map(lambda stack, new: stack.at[index].set(new), results, result)
-        status = result.solution.status
-        newest = choose(status < int(Status.NON_FINITE), result.solution.params, latest)
-        # A noise level that has fallen to nothing would outweigh every later strength.
-        values = jnp.where(status == int(Status.CONVERGED), result.values, null_values)
-        return count + 1, newest, latest, values, results
-
-    def unfinished(state: State) -> Array:
-        return (state[0] <= last) | ((state[0] <= last + doublings) & problem.coef(state[1]).any())
-
-    shapes = jax.eval_shape(solve_at, lams[0], start, null_values)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((len(lams), *leaf.shape), leaf.dtype), shapes)
-    first = (jnp.asarray(0), start, start, null_values, empty)
-    return lax.while_loop(unfinished, advance, first)[-1]
-
-
-def _extrapolated(problem: Problem, latest: Params, earlier: Params, steps: Array) -> Params:
-    """Continue the line through the last two solutions, if that is a better start than the last."""
-    reach = jnp.where(steps[0] > 0, jnp.minimum(steps[1] / steps[0], 1.0), 0)
-    line = jax.tree.map(lambda now, before: now + reach * (now - before), latest, earlier)
-    pairs = zip(line.factors, latest.factors, strict=True)
-    factors = tuple(
-        jnp.where((new * old).sum(1, keepdims=True) > 0, new * (old != 0), 0) for new, old in pairs
-    )
-    line = line._replace(factors=factors)
-    return choose(problem.objective(line) < problem.objective(latest), line, latest)

@@ -18,8 +18,6 @@ from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
 from jaxpmr.solvers import as_solver
 
-Request = TracedOptions
-
 
 def make_request(
     samples: Samples,
