@@ -189,8 +189,9 @@ def test_several_responses_each_have_their_own_noise():
         for units in (1, [1e3, 1e-4])
     ]
     same(sparse[1].predict(X) / np.array([1e3, 1e-4]), sparse[0].predict(X))
-    with pytest.warns(pmr.ConvergenceWarning, match="noise level"):
+    with pytest.warns(pmr.ConvergenceWarning) as caught:
         unpenalised(np.c_[ETA, SEVERAL[:, 1]], "gaussian")
+    assert "noise level falls to zero" in str(caught[-1].message)
 
 
 def test_a_path_learns_at_every_strength_under_a_first_order_solver():
