@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import batches, peers, resources, waiting
+from benchmarks import batches, peers, resources, tucker, waiting
 from benchmarks.measure import Context
 
 CASES = {
@@ -17,6 +17,7 @@ CASES = {
         peers.ridge,
         peers.yeast_path,
         peers.default_select,
+        tucker.tucker,
         batches.seeds,
         batches.float32,
         resources.iteration,

@@ -136,10 +136,11 @@ def test_the_filter_matches_dense_algebra(kind):
     close(spread.T @ spread, prior - prior @ np.linalg.solve(cov, prior))
 
 
-def test_polya_gamma_variates_have_the_right_laplace_transform():
-    eta, t = np.array([0, 0.2, 2, 8, 40]), np.array([1, 10, 40])[:, None]
-    drawn = noise.polya_gamma(eta, np.random.default_rng(0).random((4, 200_000, 5)))
-    exact = np.cosh(eta / 2) / np.cosh(np.sqrt(eta**2 / 4 + t / 2))
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_polya_gamma_variates_have_the_right_laplace_transform(count):
+    eta, t = np.array([0, 0.2, 2, 8, 40]), np.array([[1], [5], [20]]) / count
+    drawn = noise.polya_gamma(count, eta, np.random.default_rng(0).random((4, 200_000, 5)))
+    exact = (np.cosh(eta / 2) / np.cosh(np.sqrt(eta**2 / 4 + t / 2))) ** count
     np.testing.assert_allclose(np.exp(-t[:, None] * np.asarray(drawn)).mean(1), exact, rtol=0.015)
 
 

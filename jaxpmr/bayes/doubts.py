@@ -51,6 +51,8 @@ def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
 
 
 def _sample(samples: Samples, index: int) -> str:
+    if samples.source:
+        samples, index = samples.source[0], int((samples.source[1] == index).argmax())
     names = samples.sample_names
     return f"Sample {index}" + (f" ({names[index]})" if names else "")
 
@@ -58,7 +60,8 @@ def _sample(samples: Samples, index: int) -> str:
 def about_residuals(fitted: Fitted, samples: Samples, ordered: bool) -> tuple[str, ...]:
     """Drift or lots that the model was not told of, and a response that stands alone."""
     residuals, weights = np.asarray(fitted.residuals)[: len(samples.X)], np.asarray(samples.weights)
-    found = () if ordered else alike_neighbours(residuals, samples.X, weights, samples.y)
+    given, places = samples.source or (samples, slice(None))
+    found = () if ordered else alike_neighbours(residuals[places], given.X, given.weights, given.y)
     squares = (residuals**2).sum(1) * (weights > 0)
     worst, count = int(squares.argmax()), np.count_nonzero(weights)
     others = max((squares.sum() - squares[worst]) / (count - 1), 1e-300)

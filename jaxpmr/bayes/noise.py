@@ -29,8 +29,8 @@ def gamma(shape: Array, uniform: Array) -> Array:
     return jnp.maximum(1 - 1 / (9 * shape) + normal(uniform) / jnp.sqrt(9 * shape), 0.01) ** 3
 
 
-def polya_gamma(eta: Array, uniform: Array) -> Array:
-    """PG(1, eta): the first terms of its series of exponentials, and a gamma for the small rest."""
+def polya_gamma(count: Array, eta: Array, uniform: Array) -> Array:
+    """PG(count, eta) for whole counts: the first terms of its series, and a gamma for the rest."""
     size = jnp.maximum(abs(eta), 0.3)  # below this the closed forms cancel, and the rest is level
 
     def weights(eta: Array) -> list[Array]:
@@ -42,5 +42,7 @@ def polya_gamma(eta: Array, uniform: Array) -> Array:
         w**2 for w in weights(size)
     )
     shape = jnp.maximum(mean**2 / jnp.maximum(variance, jnp.finfo(eta.dtype).tiny), 9)
-    head = sum(w * jnp.log(u) for w, u in zip(weights(eta), uniform, strict=False))
-    return mean * gamma(shape, uniform[-1]) - head
+    several = jnp.maximum(count, 1)
+    terms = jnp.where(count > 1, gamma(several, uniform[:-1]), -jnp.log(uniform[:-1]))
+    head = sum(weight * term for weight, term in zip(weights(eta), terms, strict=True))
+    return count * (head + mean * gamma(several * shape, uniform[-1]))

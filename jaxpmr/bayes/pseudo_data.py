@@ -4,7 +4,7 @@ Pseudo-data are drawn around a Newton step from the linear predictor, and a Metr
 right what the linear model then proposes. This is the auxiliary gradient sampler of Titsias and
 Papaspiliopoulos (2018), about a quadratic that the warm-up tunes. For the normal family nothing is
 ever refused. Nor is it for the logistic one, which takes the Polya-Gamma variables of Polson, Scott
-and Windle (2013) where each sample counts once: they mix three times as fast.
+and Windle (2013) where y is 0 or 1 and weights are whole: they mix three times as fast.
 """
 
 from typing import NamedTuple
@@ -87,7 +87,7 @@ def draw(
     pull = jnp.sqrt(added) * noise.normal(uniforms[0]) - slope / dispersion
     if _is_logistic(likelihood):
         y, weights = likelihood.y, likelihood.weights
-        exact = (((y == 0) | (y == 1)) & ((weights == 0) | (weights == dispersion))).all()
-        precision = jnp.where(exact, (weights > 0) * noise.polya_gamma(eta, uniforms), precision)
-        pull = jnp.where(exact, (weights > 0) * (y - 0.5) - precision * eta, pull)
+        exact = (((y == 0) | (y == 1)) & (weights % 1 == 0)).all() & (dispersion == 1)
+        precision = jnp.where(exact, noise.polya_gamma(weights, eta, uniforms), precision)
+        pull = jnp.where(exact, weights * (y - 0.5) - precision * eta, pull)
     return PseudoData(pull / jnp.where(precision > 0, precision, 1), precision, added, exact)

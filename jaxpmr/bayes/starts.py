@@ -40,7 +40,7 @@ def make_target(
     data: Data, effects: tuple[Effect, ...], prior: Prior, most: int = model.MOST_ACTIVE
 ) -> Target:
     """Centre the prior on the model without X."""
-    (*shape, n), (log_ranks, expected) = data.X.shape, prior
+    (*shape, n), (log_ranks, expected) = data.X.shape, map(jnp.asarray, prior)
     sizes = [shape[m] for m in active_modes(tuple(shape))]
     X, live = data.X.reshape(*sizes, n), data.scaling.live.reshape(sizes)
     likelihood = data.likelihood.without_idle_intercept().calibrated()

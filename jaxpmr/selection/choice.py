@@ -17,6 +17,7 @@ from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data, outer
 from jaxpmr.fitting.training import labelled
 from jaxpmr.fitting.watch import absorbed, reported
+from jaxpmr.fitting.weights import merged
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.selection import evidence, points
 from jaxpmr.selection.candidates import PathFitter
@@ -49,6 +50,7 @@ class Choice(NamedTuple):
 
 def by_evidence(choice: Choice, samples: Samples, said: Remarks, may_grow: bool) -> Selection:
     """Sample the posterior from starts on the paths, and keep what matters more likely than not."""
+    samples = merged(samples)
     fitter, data = choice.fitter, _centred(choice.fitter, samples)
     own = data if fitter.standardize else fitter.prepare(samples)
     width = fitter.static.model.width(samples.shape, fitter.ranks[-1])

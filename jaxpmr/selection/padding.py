@@ -48,7 +48,10 @@ def per_sample(array: np.ndarray, n: int) -> np.ndarray:
 
 def prepared(samples: Samples, standardize: bool, modes: bool) -> Data:
     """The standardised data in float64, with the samples padded and, if asked, the modes too."""
-    n, *sizes = padded_shape(samples.X.shape, modes)
+    given = (
+        samples.source[0] if samples.source else samples
+    )  # so that folds share the whole's shape
+    n, *sizes = padded_shape(given.X.shape, modes)
     X = aligned_empty((*sizes, n), FLOAT)
     X.fill(0)
     data = prepare(samples, standardize, FLOAT, X)
