@@ -148,7 +148,8 @@ def joined_sheet(paths: list[Path], options: Options, log: Log) -> tuple[Sheet, 
             size = path.stat().st_size
             needs.append(memory_needed(path) if kind_of(path) == "text" else (size, 4 * size))
     check_bytes(f"this set of {len(paths):,} files", *np.sum(needs, 0))
-    named, sheets, labs = dict(zip(_labels(paths), paths, strict=True)), {}, {}
+    named = dict(zip(_labels(paths), paths, strict=True))
+    sheets, labs = dict[str, Sheet](), dict[str, Sheet]()
     for label, path in named.items():
         try:
             with opening(path):

@@ -120,10 +120,11 @@ def stage_order(labels: Sequence[str]) -> list[Any] | None:
 def match(wanted: Sequence[str], labels: Sequence[str], *keys: Callable[[str], str]) -> np.ndarray:
     """Where each wanted label is, or -1: by an exact match, or else a unique one by each key."""
     places = np.full(len(wanted), -1)
-    for key in (str, *keys):
+    ways: list[Callable[[str], str]] = [str, *keys]
+    for key in ways:
         taken = set(places.tolist())
         spare = [(key(label), i) for i, label in enumerate(labels) if i not in taken]
-        waiting = [(key(wanted[i]), i) for i in np.flatnonzero(places < 0)]
+        waiting = [(key(wanted[i]), i) for i in np.flatnonzero(places < 0).tolist()]
         offered, asked, place = (
             Counter(k for k, _ in spare),
             Counter(k for k, _ in waiting),

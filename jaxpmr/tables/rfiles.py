@@ -72,7 +72,7 @@ class RFile:
                 item.coords[d].values if d in item.coords else None for d in item.dims
             ]
         if isinstance(item, np.ma.MaskedArray) and item.dtype.kind in "biuf":
-            item = item.astype(float).filled(np.nan)
+            item = np.ma.filled(item.astype(float), np.nan)
         if hasattr(item, "shape"):
             array = np.asarray(item)
             self.arrays[name] = (

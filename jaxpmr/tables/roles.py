@@ -194,7 +194,7 @@ def infer(sheet: Sheet, options: Options, candidates: list[str], log: Log) -> Ro
     if options.pattern:
         log.warn(f"--pattern has no effect on the {layout} layout.")
     long = layout == "long" or (layout == "profiles" and is_long())
-    found = {
+    found: dict[str, Any] = {
         role: column(role)
         for role in ["variable", "value"] * long + ["stage"] * (not options.slices)
     }
