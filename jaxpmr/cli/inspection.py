@@ -31,10 +31,10 @@ def _read(source: Any, options: Options) -> tuple[Table, str | None]:
 
 
 def _figures(values: np.ndarray) -> dict[str, float | None]:
-    parts = {"min": np.min, "mean": np.mean, "max": np.max}
+    parts: dict[str, Any] = {"min": np.min, "mean": np.mean, "max": np.max}
     return {
         name: float(f"{part(values):.10g}") if values.size else None for name, part in parts.items()
-    }  # type: ignore[operator]
+    }
 
 
 def _digest(table: Table) -> str:

@@ -42,7 +42,7 @@ def _inferred(table: Table, levels: np.ndarray) -> tuple[str, str]:
             if is_count
             else ("gaussian", "it takes many values, none near zero")
         )
-    could_be_classes = np.unique(table.y, return_counts=True)[1].min() > 1  # type: ignore[arg-type]
+    could_be_classes = np.unique_counts(np.asarray(table.y)).counts.min() > 1
     raise ValueError(
         f"The response holds whole numbers from {levels[0]:g} to {levels[-1]:g}, which could be "
         f"counts{', classes' * bool(could_be_classes)} or a measurement. Pass --family "

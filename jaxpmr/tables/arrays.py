@@ -1,5 +1,6 @@
 """Samples of variables by stages from a file of named arrays."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -174,13 +175,13 @@ def grid_of(
     samples = labels(0, "sample_names", "batch_names", "sample_ids", "ids")
     variables = labels(1, "row_names", f"{name}names", "variables", "variable_names")
     stages, codes = labels(2, "col_names", "stages", "stage_names"), Codes()
+
+    def place(variable: str, cell: int) -> str:
+        i, k = divmod(cell, len(stages))
+        return f"sample {samples[i]}, {variable} at stage {stages[k]}"
+
     for j, variable in enumerate(variables):
-        codes.look(
-            X[:, j].ravel(),
-            lambda i, v=variable: (
-                f"sample {samples[i // len(stages)]}, {v} at stage {stages[i % len(stages)]}"
-            ),
-        )  # type: ignore[misc]
+        codes.look(X[:, j].ravel(), partial(place, variable))
     codes.warn(log)
     grid = Grid(X, np.isnan(X), samples, variables, stages, [split_unit(v)[1] for v in variables])
     if slices:

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -81,10 +82,10 @@ def _repeat(sheet: Sheet, axes: Axes) -> TableError | None:
         seen[own] = True
         if seen.sum() < len(own):
             rows = np.arange(len(cells)) if present is None else np.flatnonzero(present)
-            second = int(pd.Series(own).duplicated().argmax())
+            again = int(pd.Series(own).duplicated().argmax())
             first, second = (
-                sheet.place(rows[(own == own[second]).argmax()]),
-                sheet.place(rows[second]),
+                sheet.place(rows[(own == own[again]).argmax()]),
+                sheet.place(rows[again]),
             )
             relation, advice = (
                 "sample, variable and stage",
@@ -172,6 +173,7 @@ def arrange(sheet: Sheet, exact: Axes, log: Log) -> Grid:
         if (error := _repeat(sheet, axes)) is None:
             break
     else:
+        assert error is not None
         raise error
     pairs = [
         (getattr(exact, axis), getattr(axes, axis)) for axis in ("samples", "variables", "stages")
@@ -206,17 +208,17 @@ def _fill(grid: Grid, sheet: Sheet, axes: Axes, log: Log) -> None:
     tags = axes.variables if axes.by_line[0] else None
     words, codes, units = Counter[str](), Codes(), defaultdict[int, set[str]](set)
     numbers = {name: i for i, name in enumerate(axes.columns)}
+
+    def place(name: str, row: int) -> str:
+        return (
+            f"sample {grid.samples[axes.samples.codes[row]]} at {sheet.place(row)}, column {name!r}"
+        )
+
     for name, values, own_units, found in each_column(sheet, axes.columns, tags):
         words += found
         for bad in filter(lambda lines: lines is not None, map(axes.bad.get, (None, name))):
             values = np.where(bad, np.nan, values)  # type: ignore[arg-type]
-        codes.look(
-            values,
-            lambda row, name=name: (
-                f"sample {grid.samples[axes.samples.codes[row]]} at {sheet.place(row)}, column {name!r}"
-            ),
-            tags,
-        )  # type: ignore[misc]
+        codes.look(values, partial(place, name), tags)
         j = slice(None) if tags else int(axes.variables.codes[numbers[name]])
         k = slice(None) if axes.by_line[1] else int(axes.stages.codes[numbers[name]])
         X, incomplete = grid.X[:, j, k], grid.incomplete[:, j, k]
@@ -247,5 +249,5 @@ def _fill(grid: Grid, sheet: Sheet, axes: Axes, log: Log) -> None:
     grid.units = _units(units, grid.variables, log)
     codes.warn(log)
     if words:
-        counts = listing(f"{word!r} ({count:,})" for word, count in words.most_common())
-        log.note(f"These count as missing: {counts}.", is_cause=True)
+        said = listing(f"{word!r} ({count:,})" for word, count in words.most_common())
+        log.note(f"These count as missing: {said}.", is_cause=True)

@@ -53,7 +53,7 @@ def _outcome(response: Response | None, members: np.ndarray) -> str:
 def find_routes(grid: Grid, unread: np.ndarray) -> Routes | None:
     """Routes, if most samples fall into a few groups that lack whole stages or variables."""
     for axis in (1,) if grid.timing else (2, 1):
-        visits = ~unread.all(3 - axis)
+        visits = np.asarray(~unread.all(3 - axis))
         if (visits == visits[0]).all():
             continue
         ways, first, codes, counts = np.unique(
@@ -78,7 +78,7 @@ def find_routes(grid: Grid, unread: np.ndarray) -> Routes | None:
 def stray_label(grid: Grid, unread: np.ndarray) -> tuple[str, str] | None:
     """A sentence about a stage or variable that hardly any sample has, and that label."""
     for axis in (1,) if grid.timing else (2, 1):
-        visits, labels = ~unread.all(3 - axis), (grid.variables, grid.stages)[axis - 1]
+        visits, labels = np.asarray(~unread.all(3 - axis)), (grid.variables, grid.stages)[axis - 1]
         counts = visits.sum(0)
         is_rare = (counts > 0) & (counts <= max(1, len(visits) / 10))
         if len(visits) < 4 or not is_rare.any() or is_rare.all():

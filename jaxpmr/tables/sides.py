@@ -77,9 +77,8 @@ def gathered(fetch: Fetch, options: Options, log: Log) -> Sides:
     if options.order:
         name, found = get(options.order, "order")
         if found.classes is not None:  # identifiers such as B2 and B10
-            ranks = np.argsort(
-                sorted(range(len(found.classes)), key=lambda k: natural(found.classes[k]))
-            )  # type: ignore[index]
+            keys = list(map(natural, found.classes))
+            ranks = np.argsort(sorted(range(len(keys)), key=keys.__getitem__))
             found = Response(np.append(ranks, np.nan)[np.nan_to_num(found.y, nan=-1).astype(int)])
         sides.order = found
         log.note(f"The samples' order in time is that of {name!r}.")
