@@ -132,7 +132,7 @@ def render(analysis: Analysis) -> str:
         and _picture(
             lambda ax: pmr.plot.predictions(found, ax), _SMALL, "png" if names.isascii() else "svg"
         ),
-        short=dict(zip(table.row_names, shortened(table.row_names, 36), strict=True)),
+        short=dict(zip(table.row_names, shortened(table.row_names), strict=True)),
         kinds=list(analysis.sureness(0)),
         sureness={"Variable": _sureness(analysis, 0), "Stage": _sureness(analysis, 1)},
         skill=[

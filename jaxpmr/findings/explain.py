@@ -201,8 +201,8 @@ def _about(model: Model, n_weaker: int, level: float, gain: float | None) -> lis
     ranges = (
         f"Ranges in brackets are {100 * level:g}% credible intervals."
         if model.draws
-        else "This model has no posterior, so there are no intervals, and a penalty may have "
-        "shrunk the sizes."
+        else "This model has no posterior, so there are no intervals: the weaker links may be "
+        "chance, and a penalty may have shrunk the sizes."
     )
     return [*details, f"These are associations, with the other readings held steady. {ranges}"]
 
