@@ -58,7 +58,7 @@ def _start(
 
 
 _begin = compiled(_start, static_argnums=5)
-_one_chain = compiled(functools.partial(advance, room=_ROUND))
+_one_chain = compiled(functools.partial(advance, room=_ROUND), optimised=True)
 _all_chains = compiled(jax.vmap(functools.partial(advance, room=_ROUND), (None, 0, None)))
 fitted_at = compiled(doubts.fitted_at)
 
