@@ -37,7 +37,8 @@ _LISTED = 12  # names that were not selected, before the rest are folded away
 
 def _picture(draw: Callable[[Any], Any], size: tuple[float, float], kind: str = "svg") -> str:
     """A data address. In SVG the browser sets the text, so names in any script are shown."""
-    image, look = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "jaxpmr"}
+    image = io.BytesIO()
+    look: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxpmr"}
     with matplotlib.rc_context(look), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Glyph .* missing|Matplotlib currently does not)")
         figure = Figure(size, layout="constrained")

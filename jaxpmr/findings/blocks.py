@@ -5,7 +5,7 @@ sum over a block is much better known.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -126,7 +126,8 @@ def _joined(model: Model, subject: Subject, pieces: list[Block]) -> list[Block]:
 
 def _block(model: Model, subject: Subject, indices: tuple[list[int], ...]) -> Block | None:
     """None where the readings never vary, or have no coefficient."""
-    values = subject.X[:, *np.ix_(*indices)]
+    cells: Any = np.ix_(*indices)
+    values = subject.X[:, *cells]
     varies = np.ptp(values, axis=0).reshape(len(indices[0]), -1) > 0
     if not varies.any():
         return None

@@ -1,6 +1,6 @@
 """Single samples: those that fit worst, and what set the extreme ones apart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -120,7 +120,7 @@ def extremes_of(
     way = start + (np.arange(_STEPS)[:, None, None] + 0.5) / _STEPS * (eta - start)
     (factor, _), parts, readings = subject.scale, [], []
     for finding in findings:
-        cells = np.ix_(*finding.indices)
+        cells: Any = np.ix_(*finding.indices)
         gaps = (data.X - average)[:, *cells].reshape(len(eta), -1)
         push = gaps @ model.coef[:, *cells].reshape(len(model.coef), -1).T / _STEPS / 2
         up, down = (model.means((way + p).reshape(1, -1, eta.shape[1])) for p in (push, -push))

@@ -51,7 +51,8 @@ def readings_of(subject: Subject, found: Finding) -> np.ndarray:
     if (profile := subject.profile(row)) is not None:
         return profile.astype(float)
     values = subject.X[:, row].reshape(len(subject.X), -1, *subject.X.shape[3:])
-    values = values[:, :, *np.ix_(*further)].reshape(*values.shape[:2], -1).mean(2)
+    cells: Any = np.ix_(*further)
+    values = values[:, :, *cells].reshape(*values.shape[:2], -1).mean(2)
     if subject.table is None:
         return values
     return np.where(
