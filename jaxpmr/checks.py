@@ -119,7 +119,7 @@ def _check_smooth(nll: Any, direction: np.ndarray, y: np.ndarray) -> None:
 
     def largest_jump(y: Any) -> tuple[Any, ...]:
         def narrow(ends: Any, _: None) -> tuple[Any, Any]:
-            grid = jnp.linspace(*ends, 64)
+            grid = jnp.linspace(ends[0], ends[1], 64)
             slopes, bends = jax.vmap(jax.value_and_grad(slope), (0, None))(grid, y)
             excess = abs(jnp.diff(slopes) - jnp.diff(grid) * (bends[1:] + bends[:-1]) / 2)
             size = abs(slopes[1:]) + abs(slopes[:-1]) + 1e-3
@@ -188,7 +188,7 @@ def _check_agreement(nll: Any, etas: np.ndarray, means: np.ndarray) -> None:
 def _check_on_all(family: Family, direction: np.ndarray, y: np.ndarray) -> None:
     """Trace the optional functions as a fit would call them."""
     n, eta = len(y), np.zeros((family.n_outputs, len(y)))
-    likelihood = Likelihood(family, y, np.ones(n), eta, np.ones((1, n)))
+    likelihood = Likelihood(family, *map(jnp.asarray, (y, np.ones(n), eta, np.ones((1, n)))))
     if family.start is None and len(family.constraints) < len(family.learn):
         raise CheckError("A parameter marked 'start' needs start=, which gives its value.")
     if family.start is not None or family.coupling is not None:

@@ -43,10 +43,10 @@ def test_it_lowers_for_accelerators_without_calls_to_the_host(platform):
 
 
 def test_the_batch_that_an_accelerator_runs_agrees_with_the_threads(monkeypatch):
-    from jaxpmr.selection import evidence
+    from jaxpmr.bayes import rounds
 
     threaded = quick(X, y)
-    monkeypatch.setattr(evidence, "_is_cpu", lambda target: False)
+    monkeypatch.setattr(rounds, "_is_cpu", lambda target: False)
     close(quick(X, y).coef, threaded.coef, 0.01)
 
 

@@ -4,6 +4,8 @@ The coefficients are integrated out while the support moves. Everything is read 
 precision with the active blocks *swept* (Goodnight, 1979), so nothing is factorised.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,7 +33,7 @@ def _sweep(table: Array, block: Array, width: int) -> Array:
     inside = (place >= 0) & (place < width)
     unit = -jnp.sign(corner[:, :1, :1]) * (place == jnp.arange(width)[:, None])
     edge = jnp.where(inside, unit, lines)
-    scaled = sum(pivot[:, :, k, None] * edge[:, None, k] for k in range(width))
+    scaled: Any = sum(pivot[:, :, k, None] * edge[:, None, k] for k in range(width))
     rest = jnp.where(inside | inside[:size, None], 0, table)
     return rest - sum(edge[:, k, :size, None] * scaled[:, None, k] for k in range(width))
 
@@ -60,7 +62,7 @@ def _gains(table: Array, moves: Array, width: int) -> Array:
 def _partners(gram: Array, count: int, width: int, uniform: Array) -> Array:
     """For each index another one to trade places with; most often a near-copy."""
     blocks = gram[:, : count * width, : count * width].reshape(-1, count, width, count, width)
-    inner = sum(blocks[:, :, k, :, k] for k in range(width)).sum(0)
+    inner = jnp.sum(sum(blocks[:, :, k, :, k] for k in range(width)), 0)
     sizes = jnp.sqrt(jnp.diagonal(inner))
     likeness = abs(inner) / jnp.maximum(sizes * sizes[:, None], jnp.finfo(gram.dtype).tiny)
     odds = jnp.where(jnp.eye(count, dtype=bool) | (sizes == 0), 0, 1 / (1.1 - likeness))

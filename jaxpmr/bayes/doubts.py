@@ -52,7 +52,8 @@ def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
 
 def _sample(samples: Samples, index: int) -> str:
     if samples.source:
-        samples, index = samples.source[0], int((samples.source[1] == index).argmax())
+        samples, places = samples.source
+        index = int((places == index).argmax())
     names = samples.sample_names
     return f"Sample {index}" + (f" ({names[index]})" if names else "")
 

@@ -22,7 +22,7 @@ def _filter(effect: Effect, unit: Array, precision: Array, shape: Array, columns
     """Along the chain: innovations, their precisions, and the effect's mean and variance so far."""
     variance = (unit * jnp.exp(shape[0])) ** 2
 
-    def update(carry: tuple[Array, Array], sample: tuple[Array, Array, Array]) -> tuple:
+    def update(carry: tuple[Array, Array], sample: tuple[Array, ...]) -> tuple:
         link, precision, values = sample
         mean, doubt = link * carry[0], link**2 * carry[1] + (1 - link**2) * variance
         shrink, innovation = 1 / (1 + precision * doubt), values - mean

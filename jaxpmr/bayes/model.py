@@ -10,7 +10,7 @@ On standardised X, the linear predictor is::
 - Otherwise each mode has at least one active index. Their share is Beta(1, 1 + sqrt(size)), which
   expects about the root of the size, and finds fewer likelier than more. An active index has
   standard normal entries in its factor, and the others have zeros.
-- Each rank that is allowed is as likely as any other.
+- Each rank from the lowest that is allowed to the highest is as likely as any other.
 - A component's strength is log-normal. Its scale is that over the root of the number of active
   cells, so a signal is expected to be as strong whether it lies in few cells or in many.
 - The spreads of the lot effects and of the drift, a first-order autoregression, are log-normal, and
@@ -65,7 +65,7 @@ class Effect(NamedTuple):
 class Target(NamedTuple):
     """The data and the prior, as the sampler reads them. Modes are padded to one size."""
 
-    X: Array  #: (*modes, n)
+    X: Any  #: (*modes, n)
     likelihood: Likelihood
     effects: tuple[Effect, ...]
     live: Array  #: (modes, size): the indices that are not frozen
@@ -137,10 +137,8 @@ def support_prior(available: Array, expected: Array, room: int) -> tuple[Array, 
 
 def rank_prior(ranks: tuple[int, ...]) -> np.ndarray:
     """``log_ranks``, for components that are alike and are switched on and off."""
-    top = max(ranks)
-    return np.array(
-        [-math.log(math.comb(top, r)) if r in ranks else -np.inf for r in range(top + 1)]
-    )
+    low, top = min(ranks), max(ranks)  # chains move by one component, so there can be no gaps
+    return np.array([-math.log(math.comb(top, r)) if r >= low else -np.inf for r in range(top + 1)])
 
 
 def effects_of(groups: Any, order: Any, weights: Any) -> tuple[Effect, ...]:

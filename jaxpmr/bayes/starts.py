@@ -21,9 +21,9 @@ from jaxpmr.models.problem import choose
 class Guess(NamedTuple):
     """Fits to start from, for standardised data. Each array has a leading axis of fits."""
 
-    factors: tuple[Array, ...]  #: (outputs, size, components), for each mode that has one
-    fixed: Array  #: (outputs, 1 + covariates)
-    parameters: Array
+    factors: tuple[Any, ...]  #: (outputs, size, components), for each mode that has one
+    fixed: Any  #: (outputs, 1 + covariates)
+    parameters: Any
 
 
 def _padded(array: Array, size: int, axis: int = 0) -> Array:

@@ -94,7 +94,7 @@ class Analysis:
         for flat in np.argsort(-sizes, axis=None, kind="stable")[: np.count_nonzero(coef)]:
             *output, j, k = cell = np.unravel_index(flat, coef.shape)
             low, high = (None, None) if ends is None else (float(end[cell]) for end in ends)
-            effect = {"variable": table.row_names[j], "stage": table.col_names[k]}
+            effect: dict[str, Any] = {"variable": table.row_names[j], "stage": table.col_names[k]}
             if output:
                 effect["output"] = table.classes[output[0]] if table.classes else str(output[0])
             unit = table.units[j] if table.units else ""

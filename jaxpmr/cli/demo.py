@@ -54,8 +54,7 @@ def show() -> None:
     )
     tell("Compiling and selecting...")
     with quietly():
-        names = {"row_names": variables, "col_names": slices}
-        selection = pmr.select(X, y, "bernoulli", **names)
+        selection = pmr.select(X, y, "bernoulli", row_names=variables, col_names=slices)
         print(
             selection,
             "\nSets, each of which holds one that matters with probability 0.95:",

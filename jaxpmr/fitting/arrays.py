@@ -184,3 +184,8 @@ def cast_floats(tree: Any, dtype: np.dtype) -> Any:
         )
 
     return jax.tree.map(cast, tree)
+
+
+def stack(trees: list[Any]) -> Any:
+    """Stack pytrees of one structure along a new first axis, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

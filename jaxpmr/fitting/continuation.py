@@ -26,7 +26,7 @@ _MAX_DOUBLINGS = 8
 
 
 class _Loop(NamedTuple):
-    count: Array  # -1 for the pilot
+    number: Array  # -1 for the pilot
     pilot: Params
     lams: Array  # rising
     order: Array  # where each belongs in the results
@@ -104,14 +104,14 @@ def follow(
 
     @jax.jit
     def solve_next(loop: _Loop) -> Solved:
-        index = jnp.clip(loop.count, 0, last)
-        lam = loop.lams[index] * 2 ** jnp.maximum(loop.count - last, 0).astype(loop.lams.dtype)
+        index = jnp.clip(loop.number, 0, last)
+        lam = loop.lams[index] * 2 ** jnp.maximum(loop.number - last, 0).astype(loop.lams.dtype)
         at = engine.with_penalty(engine.adapted(problem, loop.pilot), lam=lam)
         at, options = learning.at_values(at, loop.values), traced
         steps = jnp.diff(loop.lams[jnp.maximum(index + jnp.arange(-2, 1), 0)])
         start = _extrapolated(at, loop, steps)
         if shared:
-            is_pilot = loop.count < 0
+            is_pilot = loop.number < 0
             at = _ridged_if(is_pilot, at, strength)
             options = traced._replace(
                 tol=jnp.where(is_pilot, pilot_tol, traced.tol),
@@ -121,21 +121,21 @@ def follow(
 
     def advance(state: tuple[_Loop, Solved]) -> tuple[_Loop, Solved]:
         loop, result = state[0], solve_next(state[0])
-        place, status = loop.order[jnp.clip(loop.count, 0, last)], result.solution.status
+        place, status = loop.order[jnp.clip(loop.number, 0, last)], result.solution.status
         results = jax.tree.map(lambda stack, new: stack.at[place].set(new), state[1], result)
         usable, params = status < int(Status.NON_FINITE), result.solution.params
         latest, loss = choose(usable, (params, result.loss), (loop.latest, loop.loss))
         # A noise level that has fallen to nothing would outweigh every later strength.
         values = jnp.where(status == int(Status.CONVERGED), result.values, null_values)
         moved = loop._replace(
-            count=loop.count + 1, latest=latest, earlier=loop.latest, loss=loss, values=values
+            number=loop.number + 1, latest=latest, earlier=loop.latest, loss=loss, values=values
         )
         if shared:
-            moved = lax.cond(loop.count < 0, lambda: after(params), lambda: moved)
+            moved = lax.cond(loop.number < 0, lambda: after(params), lambda: moved)
         return moved, results
 
     def unfinished(state: tuple[_Loop, Solved]) -> Array:
-        count, latest = state[0].count, state[0].latest
+        count, latest = state[0].number, state[0].latest
         return (count <= last) | ((count <= last + doublings) & problem.coef(latest).any())
 
     if shared:

@@ -111,8 +111,8 @@ class _Round(NamedTuple):
     solution: Solution
     values: Array
     gap: Array  # the parameters' own stationarity residual
-    flat: Array
-    count: Array
+    flat: Any
+    number: Array
     idle: Array
     done: Array
 
@@ -125,7 +125,7 @@ def _alternate(
     ample = has_ample_samples(problem)
 
     def advance(last: _Round) -> _Round:
-        params, used, later = last.solution.params, last.solution.n_iter, last.count > 0
+        params, used, later = last.solution.params, last.solution.n_iter, last.number > 0
         # From far out on a plateau, no step could tell that it is time to come back.
         values = jnp.where(last.flat, jnp.clip(last.values, -3, 3), last.values)
         refitted = _refitted(problem, params, values, later)
@@ -146,7 +146,7 @@ def _alternate(
             stuck, int(Status.STALLED), jnp.where(spent, int(Status.MAX_ITER), new.status)
         )
         record = last.solution.history
-        if record is not None:
+        if record is not None and new.history is not None:
             record = jnp.where(jnp.arange(history) > used, jnp.roll(new.history, used), record)
         solution = new._replace(
             residual=jnp.maximum(new.residual, gap),
@@ -156,7 +156,7 @@ def _alternate(
         )
         flat = unitless & (curvature < _FLAT * total)
         done = solved | stuck | spent | failed
-        return _Round(solution, values, gap, flat, last.count + 1, idle, done)
+        return _Round(solution, values, gap, flat, last.number + 1, idle, done)
 
     objective, zero = problem.objective(start), jnp.zeros((), jnp.int32)
     unknown = jnp.full_like(objective, jnp.inf)

@@ -86,7 +86,7 @@ def warn_of_unused(
     if isinstance(penalty, list | tuple):
         for m in set(range(len(penalty))) - set(active_modes(samples.shape)):
             if penalty[m] is not None and all(
-                penalty[m] is not p for p in penalty[:m] + penalty[m + 1 :]
+                penalty[m] is not p for p in (*penalty[:m], *penalty[m + 1 :])
             ):
                 warn_unused(f"The penalty of mode {m}", "a mode of length 1 gets no factor")
 

@@ -182,8 +182,8 @@ def losses_of(family: Family, eta: Any, y: Any, weights: Any, batch: int = 0) ->
 
     def terms(family: Family, eta: Any) -> Any:
         eta = eta.reshape(len(y), -1).T
-        parts = (jnp.asarray(part, eta.dtype) for part in (y, weights))
-        return Likelihood(family, *parts, 0 * eta, 0 * eta).terms(eta)
+        values, counts = (jnp.asarray(part, eta.dtype) for part in (y, weights))
+        return Likelihood(family, values, counts, 0 * eta, 0 * eta).terms(eta)
 
     return _evaluated(terms, batch, family, eta)
 
@@ -197,7 +197,7 @@ def survival_of(family: Family, eta: Any, times: Any, strata: Any = None, batch:
     """The chance that each sample lasts beyond each of ``times``: (n, times)."""
     if family.survival is None:
         raise ValueError(f"The {family.name} family has no survival curves; cox and weibull do.")
-    known = family.params.get("strata")
+    known: Any = family.params.get("strata")
     if (strata is None) != (known is None):
         raise ValueError("Pass strata= if, and only if, the model was fitted with strata.")
     each = {} if strata is None else {"stratum": namespace(strata).ravel(strata)}

@@ -126,7 +126,7 @@ class Factored(Model):
         left, right = (U.T @ U) * mask, (V.T @ V) * mask
         values, vectors = eigh(left + right)
         shift = vectors.T @ (right - left) @ vectors / (values + values[:, None] + tiny)
-        change = np.eye(len(mask)) + (vectors @ shift @ vectors.T) * mask
+        change = (vectors @ shift @ vectors.T) * mask + np.eye(len(mask))
         return U @ change, solve_positive(change, V.T).T
 
     def width(self, shape: tuple[int, ...], rank: int) -> int:

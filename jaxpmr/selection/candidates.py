@@ -2,23 +2,20 @@
 
 import gc
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxpmr._compiling import compiled
+from jaxpmr.fitting.arrays import stack
 from jaxpmr.fitting.engine import StaticOptions, TracedOptions
+from jaxpmr.fitting.padding import cropped, prepared
 from jaxpmr.fitting.path import compiled_path
 from jaxpmr.fitting.results import Path
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data
-from jaxpmr.selection.padding import cropped, prepared
-
-
-def stack(trees: list[Any]) -> Any:
-    """Stack pytrees of one structure along a new first axis, in NumPy."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+from jaxpmr.models.factored import Factored, max_rank_of
 
 
 @dataclass(frozen=True)
@@ -30,6 +27,16 @@ class PathFitter:
     ranks: tuple[int, ...]
     standardize: bool
     pads_modes: bool  #: false if the penalty or the model depends on the size of a mode
+
+    @property
+    def model(self) -> Factored:
+        """The paths' model."""
+        return cast(Factored, self.static.model)
+
+    def width(self, supports: tuple[np.ndarray, ...], rank: int) -> int:
+        """The components of a fit of that rank on this support."""
+        sizes = tuple(int(support.sum()) for support in supports)
+        return min(self.model.width(sizes, rank), max_rank_of(sizes))
 
     def prepare(self, samples: Samples, standardize: bool = False) -> Data:
         """The data as the paths take them, padded; or standardised in any case."""

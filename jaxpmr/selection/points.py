@@ -9,16 +9,16 @@ from jaxpmr._compiling import compiled
 from jaxpmr.bayes.doubts import Fitted, fitted_at
 from jaxpmr.bayes.model import dispersion_range
 from jaxpmr.bayes.options import Prior
+from jaxpmr.bayes.rounds import parameters_of
 from jaxpmr.bayes.starts import make_target
 from jaxpmr.fitting.engine import active_modes
+from jaxpmr.fitting.padding import per_sample
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data
 from jaxpmr.models.factored import Factored
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.selection.criteria import information_criterion
-from jaxpmr.selection.evidence import parameters_of
-from jaxpmr.selection.padding import per_sample
 from jaxpmr.selection.resampling import applied
 
 

@@ -14,7 +14,7 @@ from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.fitting.summary import support_lines
 from jaxpmr.selection.cross_validation import CrossValidation
 
-_LIKELY = 0.75  # probability of a signal, above which an empty selection is not called "no signal"
+LIKELY = 0.75  # probability of a signal, above which an empty selection is not called "no signal"
 
 
 @jax.tree_util.register_dataclass
@@ -158,7 +158,7 @@ class Selection(Fit):
             self.posterior is None and not self.converged
         )
         is_empty = not any(support.any() for support in self.supports)
-        if is_empty and (self.posterior is None or signal <= _LIKELY):
+        if is_empty and (self.posterior is None or signal <= LIKELY):
             return f"{title}; no signal was found, so nothing is selected", lines + notes
         if self.posterior is None:
             lines = [*support_lines(self.supports, self.names, self.probabilities), *lines]

@@ -8,24 +8,26 @@ import numpy as np
 
 from jaxpmr._support import lookup
 from jaxpmr.bayes.options import DEFAULT_MAX_RANK, check_prior, for_sampling
+from jaxpmr.bayes.rounds import PRECISION, Effort
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import as_numbers
 from jaxpmr.fitting.cautions import warn_once, warn_unused
 from jaxpmr.fitting.memory import check_fit_memory
 from jaxpmr.fitting.options import Penalties, check_ranks
+from jaxpmr.fitting.padding import FLOAT
 from jaxpmr.fitting.path import DEFAULT_TOL, check_grid
 from jaxpmr.fitting.request import make_request
 from jaxpmr.fitting.samples import Samples, check_samples
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
 from jaxpmr.selection.candidates import PathFitter
-from jaxpmr.selection.choice import Choice, by_evidence, on_the_paths
+from jaxpmr.selection.choice import Choice
 from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.cross_validation import RULES
-from jaxpmr.selection.evidence import PRECISION, Effort
+from jaxpmr.selection.evidence import by_evidence
 from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.host import on_host
-from jaxpmr.selection.padding import FLOAT
+from jaxpmr.selection.on_paths import on_the_paths
 from jaxpmr.selection.results import Selection
 
 _SEED_TOL = 1e-3  # enough for paths that only start chains

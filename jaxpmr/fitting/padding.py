@@ -35,13 +35,13 @@ def padded_shape(shape: tuple[int, ...], modes: bool) -> tuple[int, ...]:
     return shape
 
 
-def _grown(array: np.ndarray, shape: tuple[int, ...], **how: Any) -> np.ndarray:
+def _grown(array: np.ndarray, shape: tuple[int, ...], **how: Any) -> Any:
     return np.pad(
         array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)], **how
     )
 
 
-def per_sample(array: np.ndarray, n: int) -> np.ndarray:
+def per_sample(array: np.ndarray, n: int) -> Any:
     """With zeros up to ``n`` along the last axis."""
     return _grown(array, (*array.shape[:-1], n))
 
@@ -52,7 +52,7 @@ def prepared(samples: Samples, standardize: bool, modes: bool) -> Data:
         samples.source[0] if samples.source else samples
     )  # so that folds share the whole's shape
     n, *sizes = padded_shape(given.X.shape, modes)
-    X = aligned_empty((*sizes, n), FLOAT)
+    X: Any = aligned_empty((*sizes, n), FLOAT)
     X.fill(0)
     data = prepare(samples, standardize, FLOAT, X)
     likelihood, scaling = data.likelihood, data.scaling

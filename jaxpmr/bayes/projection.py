@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxpmr.bayes.draws import mean_coef, product
+from jaxpmr.bayes.rounds import Sampled, fitted_at, parameters_of
 from jaxpmr.fitting.results import Fit
 from jaxpmr.fitting.standardize import Data, outer
-from jaxpmr.selection.evidence import Sampled, fitted_at, parameters_of
 
 _SWEEPS, _TOLERANCE = 40, 1e-5
 
@@ -50,10 +50,8 @@ def _nearest(
             solution = np.linalg.solve(gram, pull)
             factors[mode] = solution[: size * rank].reshape(size, rank)
         before, fitted = fitted, solution @ rows
-        change, sweeps = (
-            np.linalg.norm(fitted - before) / max(np.linalg.norm(goal), 1e-300),
-            sweeps + 1,
-        )
+        change = float(np.linalg.norm(fitted - before) / (np.linalg.norm(goal) + 1e-300))
+        sweeps += 1
     norms = [np.linalg.norm(factor, axis=0) + 1e-300 for factor in factors]
     level = math.prod(norms) ** (1 / len(norms))
     return (

@@ -1,0 +1,124 @@
+"""A selection that is a point on the paths: for the other criteria, and for other penalties."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpmr.bayes import doubts, remarks, rounds
+from jaxpmr.bayes.model import room_for
+from jaxpmr.bayes.projection import projected
+from jaxpmr.bayes.results import Posterior
+from jaxpmr.fitting.cautions import warn_unused
+from jaxpmr.fitting.results import Fit, Path
+from jaxpmr.fitting.samples import Samples
+from jaxpmr.fitting.standardize import Data
+from jaxpmr.selection import points
+from jaxpmr.selection.choice import Choice, Remarks, report_failures, selection_of
+from jaxpmr.selection.cross_validation import CrossValidation, cross_validate_paths
+from jaxpmr.selection.evidence import centred, weigh
+from jaxpmr.selection.results import LIKELY, Selection
+
+
+def on_the_paths(
+    choice: Choice, samples: Samples, said: Remarks, checked: bool = True
+) -> Selection:
+    """Take the point that the criterion likes best, and refit its support if that was asked for."""
+    fitter, cv, posterior = choice.fitter, None, None
+    data = fitter.prepare(samples)
+    paths = fitter.paths(data, choice.grids, samples.shape)
+    if choice.folds:
+        del data  # so that only one standardised copy of X exists at a time
+        cv = cross_validate_paths(fitter, samples, choice.folds, paths.lam)
+        data = fitter.prepare(samples)
+    report_failures(paths, cv)
+    counts = points.parameter_counts(paths, fitter.model)
+
+    def for_chains() -> Data:
+        return data if fitter.standardize else centred(fitter, samples)
+
+    if choice.criterion == "evidence":
+        (posterior, *_), cautions = weigh(choice, samples, for_chains(), paths, may_grow=False)
+        scores = points.surprise(paths, posterior.probabilities)
+        chosen, how = _likeliest_point(scores, paths, cv, posterior)
+        penalties = " and ".join(dict.fromkeys(map(str, fitter.traced.penalties)))
+        how = f"on the paths of {penalties}: {how}. The probabilities are the default model's."
+        said = [*said, ("tuning", how)]
+    elif cv is not None:
+        scores, chosen = cv.mean, cv.choose(choice.rule, counts, paths.lam)
+        said = [*said, ("tuning", f"{len(choice.folds)} folds, rule {choice.rule!r}")]
+    else:
+        scores = points.information(choice.criterion, paths, data, counts)
+        chosen = int(scores.argmin())
+        if not np.isfinite(scores.min()):
+            raise ValueError(
+                "Every model on the grid is saturated; use larger lams, or the automatic grid."
+            )
+    point = np.unravel_index(chosen, counts.shape)
+    fit = paths[point]
+    if posterior is None:
+        cautions = _doubts_at(fit, choice, samples, data) if checked else ()
+    deviance, lowest, highest = points.deviances(paths, data)
+    spare = max(samples.weights.sum() - counts[point] - len(data.likelihood.covariates), 1)
+    dispersion = np.clip(deviance[point] / spare, lowest, highest)
+    rank = int(fit.rank) * bool(fit.rows.any())
+    if choice.relax and rank and (refit := _relaxed(choice, samples, for_chains(), fit)):
+        fit, dispersion = refit
+    else:
+        kept = fitter.model.width(samples.shape, rank)
+        fit = replace(fit, rank=np.int64(rank), factors=tuple(f[..., :kept] for f in fit.factors))
+    text = remarks.packed([*said, *((remarks.CAUTION, caution) for caution in cautions)])
+    return selection_of(
+        fit, samples, choice, paths, scores, cv, posterior, text, dispersion=np.float64(dispersion)
+    )
+
+
+def _likeliest_point(
+    scores: np.ndarray, paths: Path, cv: CrossValidation | None, posterior: Posterior
+) -> tuple[int, str]:
+    """A flat index, and how it was chosen."""
+    if cv is None:
+        rank = 1 + posterior.rank_probs[1:].argmax()
+        keys = (paths.lam.ravel(), abs(paths.rank - rank).ravel(), scores.ravel())
+        return int(np.lexsort(keys)[0]), "the likeliest support, at its smallest lam"
+    best = cv.mean.argmin()
+    near = cv.mean <= cv.mean.ravel()[best] + cv.standard_error.ravel()[best]
+    near |= (
+        not any(support.any() for support in posterior.supports)
+        and posterior.signal_probability <= LIKELY
+    )
+    how = f"the likeliest support within a standard error of the best of {len(cv.by_fold)} folds"
+    return int(np.lexsort((cv.mean.ravel(), scores.ravel(), ~near.ravel()))[0]), how
+
+
+def _doubts_at(fit: Fit, choice: Choice, samples: Samples, data: Data) -> tuple[str, ...]:
+    """The cautions about a point that no posterior stands behind."""
+
+    def refit(fewer: Samples) -> tuple[np.ndarray, ...]:
+        other = on_the_paths(choice._replace(relax=False), fewer, [], checked=False)
+        return tuple(1.0 * support for support in other.supports)
+
+    fitted = points.fitted(fit, samples, data, choice.prior)
+    is_told = bool(choice.folds) and not (samples.groups is None and samples.order is None)
+    found = doubts.about_residuals(fitted, samples, is_told)
+    return found + doubts.decisive_sample(
+        tuple(1.0 * s for s in fit.supports), fitted, samples, refit
+    )
+
+
+def _relaxed(choice: Choice, samples: Samples, data: Data, fit: Fit) -> tuple[Fit, float] | None:
+    """The posterior on the support of ``fit``, as a fit, and its dispersion."""
+    supports, prior = fit.supports, choice.prior
+    room = room_for(max(samples.shape), fit.factors[0].shape[-1])
+    if max(support.sum() for support in supports[: len(prior.expected)]) > room:
+        warn_unused("relax", f"a refit holds {room} indices of a mode at most")
+        return None
+    steps = abs(
+        np.arange(len(prior.log_ranks)) - fit.rank
+    )  # chains move by one component at a time
+    prior = prior._replace(log_ranks=-1e4 * steps)
+    guess = rounds.guess_from([fit] * rounds.CHAINS, data, len(prior.expected))
+    sampled = rounds.sample(data, samples, prior, guess, choice.effort._replace(support=False))
+    refit = projected(
+        sampled, data, supports, choice.fitter.width(supports, int(fit.rank)), fit.lam
+    )
+    return refit, sampled.posterior.draws.dispersion.mean()
