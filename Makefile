@@ -1,32 +1,39 @@
-# Each target makes its own virtual environment. Set PYTHON if python3 is older than 3.11.
+# Each target installs what it needs into one virtual environment.
+# Set PYTHON if python3 is older than 3.11. EXTRA=dev installs once for lint, docs and test together.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+extra = $(VENV)/.$(or $(EXTRA),$(1))
 
-.PHONY: demo test lint figures bench
+.PHONY: demo test lint docs figures bench
 
-demo: $(VENV)/.demo
-	$(BIN)/jaxpmr demo
+demo: $(call extra,demo)
+	@$(BIN)/jaxpmr demo
 
-test: $(VENV)/.test
+test: $(call extra,test)
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
 
-lint: $(VENV)/.lint $(VENV)/.test
+lint: $(call extra,lint) $(call extra,test)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-figures: $(VENV)/.all
+docs: $(call extra,docs)
+	$(BIN)/python -m sphinx -q -E -W --keep-going -c docs -d build/doctrees . build/site $(ARGS)
+	@echo "Open build/site/index.html"
+
+figures: $(call extra,studies)
 	$(BIN)/python -m paper_figures $(ARGS)
 
-bench: $(VENV)/.bench
+bench: $(call extra,bench)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxpmr needs Python 3.11 or later; try: make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(VENV)
+	@$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra that has been installed.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@echo "Installing jaxpmr[$*] into $(VENV)..."
+	@$(BIN)/python -m pip install -qq --disable-pip-version-check --editable ".[$*]"
 	@touch $@

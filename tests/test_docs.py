@@ -1,35 +1,50 @@
-"""Every example in the README and the manual runs, and every link leads somewhere."""
+"""Every example in the README and the manual runs, and what the manual says of the dryer holds."""
 
 import re
-import runpy
 
 import jax
 import pytest
 
+import jaxpmr as pmr
 from jaxpmr.cli import main
 from tests.common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def reads_as_on_the_first_page(names):
+    selection, skill = names["selection"], names["skill"]
+    assert not selection.cautions
+    assert selection.signal_probability > 0.95
+    assert selection.col_probs.argmax() == 5 and selection.col_probs[5] > 0.9
+    assert selection.row_probs.max() < 0.9
+    assert skill.scores["auc"] > 0.85
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {}
+    names = {}
     with jax.enable_x64(False):
-        for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
             exec(compile(example, page.name, "exec"), names)
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    if page.name == "index.md":
+        reads_as_on_the_first_page(names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link
 
 
-def test_the_api_reference_is_current():
-    expected = runpy.run_path(str(ROOT / "docs/make_api.py"))["render"]()
-    assert (ROOT / "docs/api.md").read_text() == expected, "run: python docs/make_api.py"
+def test_the_reference_lists_every_top_level_name():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs/api").glob("*.rst"))
+    assert set(pmr.__all__) <= set(re.findall(r"\.\. auto\w+:: (?:jaxpmr\.)?(\w+)\n", text))
 
 
-def test_the_demo_names_variables_and_gives_an_auc(capsys):
+def test_the_demo_names_slices_and_scores_beside_a_flat_model(capsys):
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
-    assert "slice" in output
-    assert float(re.search(r"AUC +([\d.]+)", output)[1]) > 0.85
+    assert "slice 6" in output and "ridge" in output
+    assert float(re.search(r"jaxpmr +([\d.]+)", output)[1]) > 0.85
