@@ -61,7 +61,7 @@ def show() -> None:
             sep="\n",
         )
         for noun, sets, labels in zip(
-            ["variables", "slices"], selection.sets, names.values(), strict=True
+            ["variables", "slices"], selection.sets, (variables, slices), strict=True
         ):
             print(
                 f"  {noun}: {'; '.join(describe(members, list(labels)) for members in sets) or 'none'}"
