@@ -33,7 +33,7 @@ autodoc_member_order = "groupwise"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 add_module_names = False
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", "jaxpmr"
