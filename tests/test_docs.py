@@ -47,4 +47,4 @@ def test_the_demo_names_slices_and_scores_beside_a_flat_model(capsys):
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
     assert "slice 6" in output and "ridge" in output
-    assert float(re.search(r"jaxpmr +([\d.]+)", output)[1]) > 0.85
+    assert float(re.search(r"jaxpmr +AUC ([\d.]+)", output)[1]) > 0.85
