@@ -1,8 +1,11 @@
 """Settings for the whole test run, doctests included. They must precede the import of JAX."""
 
 import os
+import re
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 # The tests are small, so nearly all of their time is compilation: make it quick, and share it.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -15,3 +18,16 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _CACHE.name)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_addoption(parser: Any) -> None:
+    parser.addoption("--slow", action="store_true", help="also run the tests in tests/slow.txt")
+
+
+def pytest_collection_modifyitems(config: Any, items: list[Any]) -> None:
+    if config.getoption("--slow"):
+        return
+    lines = (Path(__file__).parent / "tests/slow.txt").read_text().splitlines()
+    slow = re.compile("|".join(line for line in lines if line and not line.startswith("#")))
+    config.hook.pytest_deselected(items=[item for item in items if slow.search(item.nodeid)])
+    items[:] = [item for item in items if not slow.search(item.nodeid)]

@@ -7,14 +7,19 @@ import pandas as pd
 import jaxpmr as pmr
 from paper_figures.jeong_fang import METHODS
 from paper_figures.peers import logistic_score
-from paper_figures.run import FIRST_SEED, Run, panels
+from paper_figures.run import FIRST_SEED, ROUGH, Run, panels
 
 
 def rates(method: str, n_subsamples: int) -> Any:
     """One method's selection rates over subsamples of 80%."""
     dryer = pmr.datasets.load_dryer()
     return pmr.stability(
-        dryer.X, dryer.y, "bernoulli", n_subsamples=n_subsamples, selector=METHODS[method]
+        dryer.X,
+        dryer.y,
+        "bernoulli",
+        n_subsamples=n_subsamples,
+        precision=ROUGH,
+        selector=METHODS[method],
     ).rates
 
 
@@ -54,5 +59,5 @@ def build(run: Run) -> None:
         *ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
     run.figure("dryer_rates", figure)
-    seeds = range(FIRST_SEED, FIRST_SEED + run.either(10, 1))
+    seeds = range(FIRST_SEED, FIRST_SEED + run.either(5, 1))
     run.table("dryer_auc", [run.cached(auc, seed=seed, folds=run.either(5, 2)) for seed in seeds])

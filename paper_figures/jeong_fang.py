@@ -13,7 +13,7 @@ import pandas as pd
 
 import jaxpmr as pmr
 from jaxpmr import studies
-from paper_figures.run import PRECISION, Run, panels
+from paper_figures.run import ROUGH, Run, panels
 
 METHODS: dict[str, Callable[..., pmr.Selection]] = {
     "proposed": pmr.select,
@@ -31,7 +31,7 @@ TABLES = {
 def once(seed: int, method: str, n: int, **reading: Any) -> dict[str, Any]:
     """One method's five measures on one data set."""
     data = studies.simulate(seed, n, coef=studies.paper_coef(), **reading)
-    found = METHODS[method](data.X, data.y, "bernoulli", precision=PRECISION)
+    found = METHODS[method](data.X, data.y, "bernoulli", precision=ROUGH)
     return studies.accuracy(found, data)._asdict()
 
 
@@ -56,7 +56,7 @@ def build(run: Run) -> None:
         lines = [
             line
             for nsr, n in cells
-            for line in summarise(run, (10, 3), design=design, nsr=float(nsr), n=n, response="mean")
+            for line in summarise(run, (5, 2), design=design, nsr=float(nsr), n=n, response="mean")
         ]
         table = run.table(f"jeong_fang_{name}", pd.DataFrame(lines).merge(published, how="left"))
         figure, axes = panels(1, len(levels), sharey=True)

@@ -14,9 +14,12 @@ from sklearn.preprocessing import StandardScaler
 def _logistic(l1_ratio: float) -> GridSearchCV:
     """C is tuned by log loss, over three folds."""
     logistic = LogisticRegression(l1_ratio=l1_ratio, solver="liblinear", tol=1e-3, random_state=0)
+    name, strengths = "C", np.logspace(-2, 2, 9) if l1_ratio else np.logspace(-4, 2, 13)
+    if "alpha" in logistic.get_params():  # scikit-learn 1.10 deprecates C and liblinear
+        logistic.set_params(solver="newton-cd" if l1_ratio else "newton-cg")
+        name, strengths = "alpha", 1 / strengths
     model = make_pipeline(StandardScaler(), OneVsRestClassifier(logistic))
-    strengths = np.logspace(-2, 2, 9) if l1_ratio else np.logspace(-4, 2, 13)
-    grid = {"onevsrestclassifier__estimator__C": strengths}
+    grid = {f"onevsrestclassifier__estimator__{name}": strengths}
     return GridSearchCV(model, grid, scoring="neg_log_loss", cv=3)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jaxpmr as pmr
 from jaxpmr import studies
 from paper_figures.jeong_fang import summarise
-from paper_figures.run import PRECISION, Run
+from paper_figures.run import ROUGH, Run
 
 
 def by_criterion(seed: int, n: int, **reading: Any) -> dict[str, Any]:
@@ -14,7 +14,7 @@ def by_criterion(seed: int, n: int, **reading: Any) -> dict[str, Any]:
     data = studies.simulate(seed, n, coef=studies.paper_coef(), **reading)
     found = {
         name: pmr.select(data.X, data.y, "bernoulli", criterion=name, precision=precision)
-        for name, precision in {"evidence": PRECISION, "bic": None, "aic": None}.items()
+        for name, precision in {"evidence": ROUGH, "bic": None, "aic": None}.items()
     }
     return {name: studies.accuracy(selection, data).accuracy for name, selection in found.items()}
 
@@ -30,7 +30,7 @@ def build(run: Run) -> None:
         cell = {"n": 100, "nsr": 0.5, **dict(zip(choices, values, strict=True))}
         lines.append(
             cell
-            | {name: found.mean() for name, found in run.repeated(by_criterion, 10, **cell).items()}
+            | {name: found.mean() for name, found in run.repeated(by_criterion, 5, **cell).items()}
         )
     run.table("jeong_fang_readings", lines)
-    run.table("jeong_fang_bernoulli", summarise(run, (20, 20), n=100, response="draw"))
+    run.table("jeong_fang_bernoulli", summarise(run, (10, 10), n=100, response="draw"))

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import jaxpmr as pmr
 from paper_figures import data
-from paper_figures.run import Run
+from paper_figures.run import ROUGH, Run
 
 N, RHO, PRECISION = 200, 0.9, 0.1
 TIME, LOTS = np.arange(N), np.arange(N) // 10
@@ -29,7 +29,9 @@ def _noise(draws: np.random.Generator, kind: str, *shape: int) -> np.ndarray:
     return (white[:N] + white[N + LOTS]) / 2**0.5 if kind == "lots" else white[:N]
 
 
-def no_signal(seed: int, kind: str, source: str, told: bool, folder: str | None) -> dict[str, Any]:
+def no_signal(
+    seed: int, kind: str, source: str, told: bool, precision: float, folder: str | None
+) -> dict[str, Any]:
     """y has nothing to do with X. Hydraulic X is every eleventh cycle, in steps of 5 s."""
     draws, family, options = (
         np.random.default_rng(seed),
@@ -51,7 +53,7 @@ def no_signal(seed: int, kind: str, source: str, told: bool, folder: str | None)
         options["weights"] = np.where(y, 10, 10 / 19)
     elif kind == "wild sample":
         X[5, 2, 1], y[5] = X[:, 2, 1].mean() + 10 * X[:, 2, 1].std(), 10
-    found = pmr.select(X, y, family, precision=PRECISION, **options)
+    found = pmr.select(X, y, family, precision=precision, **options)
     selected = found.rows.any() or found.cols.any() or any(found.sets)
     named = any(CAUSES.get(kind, "has a response") in caution for caution in found.cautions)
     return {
@@ -105,7 +107,7 @@ def build(run: Run) -> None:
     run.table("robustness_price", [line(with_signal, kind=kind, told=told) for kind, told in cells])
     folder = run.data and str(run.data)
     lines = [
-        line(no_signal, kind=kind, source=source, told=told, folder=folder)
+        line(no_signal, kind=kind, source=source, told=told, precision=ROUGH, folder=folder)
         for source in ["simulated", "hydraulic"][: 1 + bool(folder)]
         for kind in run.either(KINDS, KINDS[:1])
         for told in run.either([False, True], [False])[: 1 + (kind in TOLD)]

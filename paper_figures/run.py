@@ -17,6 +17,7 @@ from jaxpmr.sweeping.blocks import UNCONVERGED
 
 FIRST_SEED = 1_000_000  # the defaults were developed on seeds below 2,000
 PRECISION = 0.05  # of the probabilities, where a study averages over many selections
+ROUGH = 0.25  # the shortest chains: they stop once they agree, at an error of 0.075 or less
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ def build(run: Run) -> None:
     families = run.either(["gaussian", "bernoulli", "poisson"], ["gaussian"])
     (figure, axes), lines = panels(1, len(families), sharey=True), []
     for family, ax in zip(families, axes[0], strict=True):
-        ranks = run.repeated(ranks_of_the_truth, 400, family=family)["ranks"]
+        ranks = run.repeated(ranks_of_the_truth, 300, family=family)["ranks"]
         for quantity, column in zip(QUANTITIES, ranks.T, strict=True):
             counts = np.bincount(column * 8 // (DRAWS + 1), minlength=8)
             lines.append(
@@ -116,7 +116,7 @@ def build(run: Run) -> None:
 
     lines = []
     for precision in run.either([0.015, 0.05], [0.1]):
-        keys = range(FIRST_SEED, FIRST_SEED + run.either(6, 2))
+        keys = range(FIRST_SEED, FIRST_SEED + run.either(5, 2))
         found = [
             np.array(run.cached(dryer_probabilities, key=key, precision=precision)) for key in keys
         ]

@@ -156,6 +156,10 @@ def test_the_pure_posterior_gives_the_same_cautions():
     X, y = map(drifting, noise(0))
     with pytest.warns(pmr.CautionWarning, match="order="):
         pmr.posterior(X, y, sweeps=100)
+
+
+def test_the_pure_posterior_allows_for_lots_and_drift_together():
+    X, y = (drifting(array) + in_lots(array[::-1]) for array in noise(0))
     assert is_empty(pmr.posterior(X, y, sweeps=300, order=TIME, groups=LOTS))
 
 

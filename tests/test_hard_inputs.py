@@ -13,7 +13,7 @@ import jaxpmr as pmr
 from jaxpmr import penalties
 from jaxpmr.fitting.fit import compiled_fit
 from jaxpmr.sklearn import MatrixClassifier
-from tests.common import ROWS, B, close, planted
+from tests.common import ROWS, B, close, planted, quick
 
 pytestmark = pytest.mark.usefixtures("x64")
 X, y = planted()
@@ -25,7 +25,7 @@ def fit(X=X, y=y, family="gaussian", lam=2.0, **options):
 
 
 def select(X=X, y=y, family="gaussian", **options):
-    return pmr.select(X, y, family, ranks=[1, 2], **options)
+    return quick(X, y, family, **options)
 
 
 def same_support(a, b):

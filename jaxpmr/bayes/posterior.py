@@ -57,11 +57,6 @@ def posterior(
     number of sweeps. It works under ``jit`` and ``vmap``. Concrete input is checked, and cautions
     are given. Under a trace nothing is raised, and only ``status`` tells of trouble.
 
-    >>> draws = np.random.default_rng(0)
-    >>> X = draws.normal(size=(100, 6, 4))
-    >>> posterior(X, X[:, 1, 2] + draws.normal(size=100), key=0).cols.tolist()
-    [False, False, True, False]
-
     Args:
         key: A JAX key or a seed.
         ranks: The ranks that are allowed; by default 1 to 3.

@@ -162,6 +162,11 @@ def _operations(target: Target) -> float:
     return CHAINS * modes * (_OVERHEAD + step)
 
 
+def _round(effort: Effort) -> int:
+    """Sweeps between two looks at the error. A rough answer looks sooner."""
+    return int(np.clip(25 / effort.precision, 2 * _WARMUP[0], _ROUND))
+
+
 def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Effort) -> Sampled:
     """Warm the chains up, and run them in rounds until they are precise or the budget is spent."""
     most = _first_room(data) if effort.support else MOST_ACTIVE
@@ -169,7 +174,8 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
         target, chains = _started(data, samples, prior, guess, effort.seed, most)
         on_host, cost = jax.device_get(target._replace(X=None)), _operations(target)
         affordable = int(_BUDGET * PRECISION / effort.precision / cost)
-        warm, room = int(np.clip(affordable, *_WARMUP)), target.log_sizes.shape[1] - 1
+        warm = int(np.clip(min(affordable, _round(effort)), *_WARMUP))
+        room = target.log_sizes.shape[1] - 1
         for phase in warmup.phases(warm):
             phase = phase._replace(support=phase.support and effort.support)
             chains = warmup.regrouped(on_host, _advanced(target, chains, phase)[0], phase)
@@ -182,7 +188,7 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
     with progress_bar(100, "sampling", (effort.progress or is_long) and effort.progress) as tell:
         trace, eta = _rounds(target, chains, effort, limit, tell)
     fitted = jax.device_get(fitted_at(target, trace.states.parameters.mean((0, 1)), eta))
-    kept = min(limit, _ROUND)
+    kept = min(limit, _round(effort))
     posterior = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family, kept)
     return Sampled(replace(posterior, names=samples.names), target, fitted)
 
@@ -191,7 +197,7 @@ def _rounds(
     target: Target, chains: Chain, effort: Effort, limit: int, tell: Callable[[int], Any]
 ) -> tuple[Trace, np.ndarray]:
     """The sweeps that count, and their mean linear predictor."""
-    length, traces, etas, shown = min(limit, _ROUND), [], [], 0
+    length, traces, etas, shown = min(limit, _round(effort)), [], [], 0
     while True:
         chains, trace, eta = _advanced(target, chains, Phase(length, effort.support))
         traces.append(jax.tree.map(lambda leaf: leaf[:, :length], trace))

@@ -22,9 +22,13 @@ def flat_predictions(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> np.ndarr
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    ridge = make_pipeline(StandardScaler(), LogisticRegression(solver="liblinear"))
+    logistic = LogisticRegression(solver="newton-cholesky")
+    # scikit-learn 1.10 replaces C by its inverse, alpha. This grid is the same either way.
+    strength = "alpha" if "alpha" in logistic.get_params() else "C"
     tuned = GridSearchCV(
-        ridge, {"logisticregression__C": np.logspace(-3, 2, 11)}, scoring="neg_log_loss"
+        make_pipeline(StandardScaler(), logistic),
+        {f"logisticregression__{strength}": np.logspace(-3, 3, 13)},
+        scoring="neg_log_loss",
     )
     X, held_out = X.reshape(len(X), -1), np.full(len(y), np.nan)
     for train, test in folds:
@@ -32,12 +36,15 @@ def flat_predictions(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> np.ndarr
     return held_out
 
 
-def skill_lines(y: np.ndarray, predictions: dict[str, np.ndarray]) -> list[str]:
-    """The same measures for each model's held-out probabilities."""
+def skill_lines(y: np.ndarray, predictions: dict[str, np.ndarray], folds: list[Any]) -> list[str]:
+    """The measures of ``cross_validate``, for each model's held-out probabilities."""
     from sklearn.metrics import log_loss, roc_auc_score
 
+    def auc(p: np.ndarray) -> float:
+        return float(np.mean([roc_auc_score(y[test], p[test]) for _, test in folds]))
+
     return [
-        f"  {name:{max(map(len, predictions))}}  AUC {roc_auc_score(y, p):.2f}  accuracy "
+        f"  {name:{max(map(len, predictions))}}  AUC {auc(p):.2f}  accuracy "
         f"{np.mean((p > 0.5) == y):.2f}  log loss {log_loss(y, p):.2f}"
         for name, p in predictions.items()
     ]
@@ -73,6 +80,5 @@ def show() -> None:
         skill = pmr.cross_validate(X, y, "bernoulli", precision=_FOLD_PRECISION)
     flat = flat_predictions(X, y, skill.folds)
     print(f"\nSkill on held-out batches, in the same {len(skill.folds)} folds:")
-    print(
-        *skill_lines(y, {"jaxpmr": skill.predictions, "tuned ridge on flattened X": flat}), sep="\n"
-    )
+    models = {"jaxpmr": skill.predictions, "tuned ridge on flattened X": flat}
+    print(*skill_lines(y, models, skill.folds), sep="\n")

@@ -85,7 +85,9 @@ def labelled(result: T, samples: Samples) -> T:
 
     training = jax.tree.map(batched, training)
     if isinstance(like, jax.Array):
-        training = jax.device_put(training)
+        training = jax.tree.map(
+            lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), training
+        )
     return replace(result, names=samples.names, training=training)  # type: ignore[type-var]
 
 
