@@ -29,8 +29,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests run them
 
 autodoc_default_options = {"members": True, "inherited-members": True}
-autodoc_member_order = "groupwise"
-autodoc_preserve_defaults = True
+autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 add_module_names = False
 napoleon_use_ivar, napoleon_attr_annotations = True, False
