@@ -1,5 +1,7 @@
 """Selection, its criteria, resampling, and the rivals."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -245,6 +247,43 @@ def test_rivals_find_an_easy_truth(rival):
     result = rival(X, y, precision=0.1)
     assert is_planted(result)
     close(result.predict(X), (X * coef).sum((1, 2)), 0.1)
+
+
+def test_the_paths_of_a_large_predictor_are_fitted_on_a_part(monkeypatch):
+    from jaxpmr.selection import evidence
+
+    monkeypatch.setattr(evidence, "_FEWEST_FOR_PATHS", 100)
+    monkeypatch.setattr(evidence, "_ENTRIES_FOR_PATHS", 0)
+    result = select(*planted(n=200))
+    assert "fitted on 100 samples" in repr(result)
+    assert is_planted(result)
+    close(result.coef, B, 0.06)
+
+
+def test_a_selection_shows_progress_and_stops_at_ctrl_c(monkeypatch, capsys):
+    import signal
+
+    from jaxpmr.bayes import rounds
+
+    calls, run = [], rounds._one_chain
+
+    def interrupting(*arguments):
+        calls.append(1)
+        if len(calls) == 18:  # in the second round after the warm-up
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return run(*arguments)
+
+    monkeypatch.setattr(rounds, "_one_chain", interrupting)
+
+    def endless():
+        select(y=planted(coef=0 * B)[1], precision=1e-4, progress=True)
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("Ctrl-C reaches the main thread only")
+    with pytest.raises(KeyboardInterrupt):
+        endless()
+    assert len(calls) <= 25
+    assert "select" in capsys.readouterr().err
 
 
 def test_select_refuses_a_trace():

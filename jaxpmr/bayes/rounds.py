@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpmr._compiling import compiled
-from jaxpmr._parallel import devices_for, in_threads, progress_bar, worker_count
+from jaxpmr._parallel import devices_for, in_threads
 from jaxpmr.bayes import collect, diagnostics, doubts, starts, warmup
 from jaxpmr.bayes.chain import Chain, Phase, Trace
 from jaxpmr.bayes.model import MOST_ACTIVE, Target, effects_of, room_for
@@ -38,7 +38,7 @@ class Effort(NamedTuple):
 
     seed: int
     precision: float = PRECISION
-    progress: bool | None = False
+    tell: Callable[[float], Any] = lambda share: None  #: hears what share of the work is done
     support: bool = True  #: whether it may move from that of the guesses
 
 
@@ -176,28 +176,26 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
         affordable = int(_BUDGET * PRECISION / effort.precision / cost)
         warm = int(np.clip(min(affordable, _round(effort)), *_WARMUP))
         room = target.log_sizes.shape[1] - 1
+        limit, spent = max(affordable - warm, _WARMUP[0]), 0
         for phase in warmup.phases(warm):
             phase = phase._replace(support=phase.support and effort.support)
             chains = warmup.regrouped(on_host, _advanced(target, chains, phase)[0], phase)
+            spent += phase.sweeps
+            effort.tell(spent / (warm + limit))
         is_roomy = np.median(chains.state.active.sum(-1).max(-1)) < 0.85 * room
         if is_roomy or room == room_for(max(samples.shape), target.width) or most == MOST_ACTIVE:
             break
         most *= 2
-    limit = max(affordable - warm, _WARMUP[0])
-    is_long = limit * cost > _BUDGET / 4 and worker_count() > 1
-    with progress_bar(100, "sampling", (effort.progress or is_long) and effort.progress) as tell:
-        trace, eta = _rounds(target, chains, effort, limit, tell)
+    trace, eta = _rounds(target, chains, effort, limit)
     fitted = jax.device_get(fitted_at(target, trace.states.parameters.mean((0, 1)), eta))
     kept = min(limit, _round(effort))
     posterior = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family, kept)
     return Sampled(replace(posterior, names=samples.names), target, fitted)
 
 
-def _rounds(
-    target: Target, chains: Chain, effort: Effort, limit: int, tell: Callable[[int], Any]
-) -> tuple[Trace, np.ndarray]:
+def _rounds(target: Target, chains: Chain, effort: Effort, limit: int) -> tuple[Trace, np.ndarray]:
     """The sweeps that count, and their mean linear predictor."""
-    length, traces, etas, shown = min(limit, _round(effort)), [], [], 0
+    length, traces, etas = min(limit, _round(effort)), [], []
     while True:
         chains, trace, eta = _advanced(target, chains, Phase(length, effort.support))
         traces.append(jax.tree.map(lambda leaf: leaf[:, :length], trace))
@@ -213,5 +211,4 @@ def _rounds(
         if done >= 1 or not np.isfinite(loss).all():
             trace = jax.tree.map(lambda *leaves: np.concatenate(leaves, 1), *traces[first:])
             return trace, np.mean(etas[first:], 0)
-        tell(max(int(100 * done) - shown, 0))
-        shown = max(int(100 * done), shown)
+        effort.tell(done)

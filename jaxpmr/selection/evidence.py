@@ -12,6 +12,7 @@ from jaxpmr.bayes.model import rank_prior
 from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.rounds import Effort, Sampled
+from jaxpmr.fitting.response import check_response
 from jaxpmr.fitting.results import Path
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data, outer
@@ -25,6 +26,7 @@ from jaxpmr.selection.choice import Choice, Remarks, report_failures, selection_
 from jaxpmr.selection.results import Selection
 from jaxpmr.solvers.driver import Status
 
+_FEWEST_FOR_PATHS, _ENTRIES_FOR_PATHS = 2000, 2**21
 _HIGHEST_RANK = 8
 _DECISIVE = 10.0  # nats
 _ROUGH = 0.05  # precision of a run that only checks another
@@ -34,7 +36,13 @@ def by_evidence(choice: Choice, samples: Samples, said: Remarks, may_grow: bool)
     """Sample the posterior from starts on the paths, and keep what matters more likely than not."""
     samples = merged(samples)
     fitter, data = choice.fitter, centred(choice.fitter, samples)
-    own = data if fitter.standardize else fitter.prepare(samples)
+    some = _few_enough(samples, choice.effort.seed) if np.isnan(choice.grids).all() else samples
+    if some is not samples:
+        said = [
+            *said,
+            ("paths", f"fitted on {len(some.X):,} samples, since they only start the chains"),
+        ]
+    own = data if fitter.standardize and some is samples else fitter.prepare(some)
     width = fitter.model.width(samples.shape, fitter.ranks[-1])
     jobs = [
         lambda: fitter.paths(own, choice.grids, samples.shape),
@@ -55,6 +63,25 @@ def by_evidence(choice: Choice, samples: Samples, said: Remarks, may_grow: bool)
     return selection_of(
         fit, samples, choice, paths, scores, None, posterior, text, posterior=posterior
     )
+
+
+def _few_enough(samples: Samples, seed: int) -> Samples:
+    """Of a large X, a random part that stands for the whole. The paths are bound by passes over it."""
+    used = np.flatnonzero(samples.weights > 0)
+    count = max(_FEWEST_FOR_PATHS, _ENTRIES_FOR_PATHS // samples.X[0].size)
+    if len(used) < 2 * count:
+        return samples
+    rows = np.sort(np.random.default_rng(seed).choice(used, count, replace=False))
+    arrays = {
+        name: getattr(samples, name) for name in ("X", "y", "weights", "offset", "covariates")
+    }
+    part: Any = {name: None if array is None else array[rows] for name, array in arrays.items()}
+    part["weights"] *= samples.weights.sum() / part["weights"].sum()
+    try:
+        check_response(samples.family, part["y"], part["weights"], part["offset"])
+    except ValueError:  # a rare class was missed
+        return samples
+    return samples if samples.family.coupling else replace(samples, **part, source=None)
 
 
 def centred(fitter: PathFitter, samples: Samples) -> Data:

@@ -34,7 +34,8 @@ class Selection(Fit):
         signal_probability: The probability that X matters at all. Evidence only.
         dispersion: The estimated noise level: the variance for the normal family, one over the
             shape for gamma, and 1 where the family has none.
-        paths: The penalised fits that were considered, with leading axes (rank, lam).
+        paths: The penalised fits that were considered, with leading axes (rank, lam). Where they
+            only start the chains and X is large, they are fitted on a part of the samples.
         scores: The criterion at each of those; lower is better. For the evidence it is minus the
             log probability of the support, with the indices taken as independent.
         cv: Held-out losses and statuses for each fold, if the paths were cross-validated.

@@ -1,11 +1,12 @@
 """One call that names the rows and columns that matter, and says how sure it is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxpmr._parallel import progress_bar, worker_count
 from jaxpmr._support import lookup
 from jaxpmr.bayes.options import DEFAULT_MAX_RANK, check_prior, for_sampling
 from jaxpmr.bayes.rounds import PRECISION, Effort
@@ -30,6 +31,7 @@ from jaxpmr.selection.host import on_host
 from jaxpmr.selection.on_paths import on_the_paths
 from jaxpmr.selection.results import Selection
 
+_LONG = 20_000  # entries of X, above which a selection shows its progress
 _SEED_TOL = 1e-3  # enough for paths that only start chains
 
 
@@ -196,13 +198,29 @@ def select_among(
     splits = make_folds(samples, folds, None, draws) if validates else []
     pads_modes = is_default and is_evidence and relax and model is None
     fitter = PathFitter(static, traced, tried, standardize, pads_modes)
-    effort = Effort(int(draws.integers(2**62)), precision or PRECISION, progress)
-    choice = Choice(
-        criterion, fitter, np.tile(grid, (len(tried), 1)), splits, rule, relax, prior, effort
+    is_long = (
+        is_evidence and samples.X.size * samples.family.n_outputs > _LONG and worker_count() > 1
     )
-    if is_evidence and is_default and relax:
-        return by_evidence(choice, samples, said, may_grow=ranks is None and model is None)
-    return on_the_paths(choice, samples, said)
+    with progress_bar(100, "select", (progress or is_long) and progress) as advance:
+        effort = Effort(int(draws.integers(2**62)), precision or PRECISION, _rising(advance))
+        choice = Choice(
+            criterion, fitter, np.tile(grid, (len(tried), 1)), splits, rule, relax, prior, effort
+        )
+        if is_evidence and is_default and relax:
+            return by_evidence(choice, samples, said, may_grow=ranks is None and model is None)
+        return on_the_paths(choice, samples, said)
+
+
+def _rising(advance: Callable[[int], Any]) -> Callable[[float], None]:
+    """Move a bar of 100 steps to a share of the work, but never back."""
+    shown = 0
+
+    def tell(share: float) -> None:
+        nonlocal shown
+        advance(step := max(int(100 * share) - shown, 0))
+        shown += step
+
+    return tell
 
 
 def _is_default(penalty: Penalties) -> bool:
