@@ -150,8 +150,8 @@ def test_few_samples_and_few_iterations(criterion):
     wide, response = planted(n=30, coef=np.pad(B, ((0, 14), (0, 6))))
     with pytest.warns(pmr.ConvergenceWarning, match="out of iterations"):
         result = select(wide, response, criterion=criterion, max_iter=3)
-    assert result.paths.status.shape == (2, 20)
-    assert criterion != "cv" or result.cv.status.shape == (5, 2, 20)
+    assert result.paths.status.shape == (3, 20)
+    assert criterion != "cv" or result.cv.status.shape == (5, 3, 20)
     assert result.rank * (result.rows.sum() + result.cols.sum() - result.rank) < 29
 
 

@@ -51,7 +51,7 @@ def multinomial(n_classes: int = 0, *, reference: bool = False) -> Family:
     """Labels 0..K-1, with the softmax as the mean and a set of factors for each class.
 
     Args:
-        n_classes: K. It is read from ``y`` if left out, which cannot be done under a trace.
+        n_classes: How many. If left out it is read from ``y``, which cannot be done under a trace.
         reference: Fix the last class's coefficient at zero, as Shi, Xu and Baraniuk do. By
             default every class has its own, so the answer does not depend on their order.
     """
@@ -107,7 +107,7 @@ def ordinal(n_grades: int = 0) -> Family:
     The K - 1 ``cuts`` are learnt, and stand in for the intercept. The mean is the K probabilities.
 
     Args:
-        n_grades: K. It is read from ``y`` if left out, which cannot be done under a trace.
+        n_grades: How many. If left out it is read from ``y``, which cannot be done under a trace.
     """
     if n_grades < 0 or n_grades == 1:
         raise ValueError(f"An ordinal response needs at least 2 grades, not {n_grades}.")

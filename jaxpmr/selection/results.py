@@ -61,7 +61,7 @@ class Selection(Fit):
 
     @property
     def col_probs(self) -> Any:
-        """The same for the columns."""
+        """The probability that each column matters, or ``None`` if the criterion gives none."""
         return self.probabilities and self.probabilities[1]
 
     @property

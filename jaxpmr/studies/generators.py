@@ -145,7 +145,7 @@ def simulate(
         noise_scale: The noise's spread is ``nsr`` times that of an ``"entry"`` of X, or, by the
             paper's ``"formula"``, times the mean Frobenius norm of X.
         observe: Return ``X + E``, or the ``"clean"`` X.
-        intercept: b.
+        intercept: Of the linear predictor.
         dispersion: For the families that have one.
         trials: For the binomial family.
     """
