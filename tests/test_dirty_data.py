@@ -73,6 +73,15 @@ def test_lots_get_their_own_effects(seed):
     assert rows(quick(X, y + signal(X), groups=[f"lot {k}" for k in LOTS])) == [1, 3]
 
 
+def test_a_response_recorded_once_for_each_lot_keeps_its_signal():
+    (X, y), lots = noise(0), TIME // 4
+    readings = X[::4][lots] + 0.2 * X[::-1]
+    found = quick(readings, (0.3 * y + signal(X))[::4][lots], groups=lots)
+    assert rows(found) == [1, 3]
+    assert "50 lots count as one sample each" in repr(found)
+    assert is_empty(quick(readings, y[::4][lots], groups=lots))
+
+
 def test_groups_of_the_wrong_length_are_refused():
     with pytest.raises(ValueError, match="groups"):
         quick(*noise(0), groups=LOTS[:-1])

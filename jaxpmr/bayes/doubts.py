@@ -119,7 +119,7 @@ def about(
 ) -> tuple[str, ...]:
     """Every caution that the data and the chains give."""
     result = jax.device_get(result)
-    found = about_residuals(fitted, samples, samples.order is not None)
+    found = about_residuals(fitted, samples, samples.order is not None or samples.per_lot)
     found += decisive_sample(
         result.probabilities,
         fitted,

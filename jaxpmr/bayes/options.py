@@ -10,7 +10,7 @@ from jaxpmr.fitting.arrays import as_numbers, is_traced, namespace
 from jaxpmr.fitting.engine import active_modes
 from jaxpmr.fitting.options import check_rank, check_ranks
 from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.weights import as_counts
+from jaxpmr.fitting.weights import as_counts, lots_as_samples
 from jaxpmr.fitting.wild import tame_wild_cells
 from jaxpmr.models.factored import max_rank_of
 
@@ -47,10 +47,11 @@ def for_sampling(
 ) -> tuple[Samples, list[tuple[str, str]]]:
     """Samples whose weights are counts and whose wild cells are tamed, and remarks on what was done."""
     samples, line = as_counts(samples, weight_kind)
+    samples, of_lots = lots_as_samples(samples)
     if not is_traced(samples.weights) and samples.weights.sum() <= 2 + samples.covariates.shape[1]:
         raise ValueError(
             f"There are too few samples to select from: they count for {samples.weights.sum():g}."
         )
     samples, cautions = tame_wild_cells(samples)
     said = [(CAUTION, text) for text in cautions] + [("data", text) for text in samples.notes]
-    return samples, said + ([("weights", line)] if line else [])
+    return samples, said + [(k, text) for k, text in [("weights", line), ("lots", of_lots)] if text]

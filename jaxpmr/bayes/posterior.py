@@ -73,7 +73,7 @@ def posterior(
     seeds = jax.random.bits(as_key(key), (check_count("chains", chains), 2), jnp.uint32)
 
     def run(samples: Samples) -> tuple[Posterior, doubts.Fitted]:
-        effects = effects_of(samples.groups, samples.order, samples.weights)
+        effects = effects_of(samples.lots_with_effects, samples.order, samples.weights)
         return _sampled(prepare(samples, True, dtype), effects, prior, seeds, *lengths)
 
     result, fitted = run(samples)

@@ -105,7 +105,8 @@ def _started(
 ) -> tuple[Target, Chain]:
     weights, device = data.likelihood.weights, devices_for()[0]
     groups, order = (
-        None if v is None else per_sample(v, len(weights)) for v in (samples.groups, samples.order)
+        None if v is None else per_sample(v, len(weights))
+        for v in (samples.lots_with_effects, samples.order)
     )
     keys = np.random.default_rng(seed).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     sizes = [data.X.shape[mode] for mode in active_modes(data.X.shape[:-1])]

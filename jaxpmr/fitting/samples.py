@@ -36,6 +36,7 @@ class Samples:
     labels: Labels = Labels()  # noqa: RUF009 (a tuple)
     coding: Coding = Coding()  # noqa: RUF009
     filling: Filling | None = None
+    per_lot: bool = False  #: y is the same throughout each lot, whose weights now sum to 1
     source: "tuple[Samples, np.ndarray] | None" = None  #: if merged: as given, and where each went
 
     @property
@@ -47,6 +48,11 @@ class Samples:
     def covariate_names(self) -> Axis:
         """A name for each column of ``covariates``, if they had any."""
         return self.coding.columns
+
+    @property
+    def lots_with_effects(self) -> Any:
+        """``groups``, unless an effect for each lot would explain all of y."""
+        return None if self.per_lot else self.groups
 
     @property
     def shape(self) -> tuple[int, ...]:

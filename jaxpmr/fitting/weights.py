@@ -46,6 +46,20 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples
     return samples, line + other * (weight_kind is None)
 
 
+def lots_as_samples(samples: Samples) -> tuple[Samples, str | None]:
+    """Where y is recorded once for each lot, let each lot count as one sample, and say so."""
+    if samples.groups is None or is_traced(samples.groups, samples.y, samples.weights):
+        return samples, None
+    used = np.flatnonzero(samples.weights > 0)
+    _, first, lots = np.unique(samples.groups[used], return_index=True, return_inverse=True)
+    if len(first) == len(used) or (samples.y[used] != samples.y[used[first[lots]]]).any():
+        return samples, None
+    weights = np.zeros(len(samples.weights))
+    weights[used] = samples.weights[used] / np.bincount(lots, samples.weights[used])[lots]
+    line = f"y is the same throughout each lot, so the {len(first):,} lots count as one sample each"
+    return replace(samples, weights=weights, per_lot=True), line
+
+
 def merged(samples: Samples) -> Samples:
     """Each distinct sample once, with its copies' weights, in an order that depends on values alone.
 
