@@ -6,16 +6,15 @@ from typing import Any
 import jax
 import jaxlib
 
-# On jaxlib 0.10 the older emitters compile in half the time, and their code is no slower.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-
 
 def compiled(function: Callable[..., Any], optimised: bool = False, **options: Any) -> Any:
     """Compile ``function``. The result cannot be called under another trace.
 
-    ``optimised`` is for a loop that runs so long that it pays even where the optimiser is turned off.
+    ``optimised`` is for a long loop of small operations. It is worth optimising even where the
+    optimiser is turned off, and runs better without the kernels that suit large products.
     """
     settings: dict[str, Any] = {"xla_backend_optimization_level": 2} if optimised else {}
     if jaxlib.__version__.startswith("0.10."):  # type: ignore[attr-defined]
-        settings |= _OPTIONS
+        settings["xla_cpu_use_fusion_emitters"] = False  # the older ones compile in half the time
+        settings |= {"xla_cpu_experimental_ynn_fusion_type": ""} if optimised else {}
     return jax.jit(function, compiler_options=settings, **options)

@@ -23,6 +23,13 @@ def rates(method: str, n_subsamples: int) -> Any:
     ).rates
 
 
+def rival_rates(method: str, n_subsamples: int) -> Any:
+    """The same with the rival tuned by BIC, which is far quicker."""
+    X, y, *_ = pmr.datasets.load_dryer()
+    options = {"n_subsamples": n_subsamples, "selector": METHODS[method], "criterion": "bic"}
+    return pmr.stability(X, y, "bernoulli", **options).rates
+
+
 def auc(seed: int, folds: int) -> dict[str, float]:
     """Ours and tuned L1 logistic regression's, on the same folds."""
     dryer = pmr.datasets.load_dryer()
@@ -35,7 +42,11 @@ def build(run: Run) -> None:
     dryer = pmr.datasets.load_dryer()
     methods = run.either(list(METHODS), ["proposed"])
     found = {
-        method: run.cached(rates, method=method, n_subsamples=run.either(100, 2))
+        method: run.cached(
+            rates if method == "proposed" else rival_rates,
+            method=method,
+            n_subsamples=run.either(100, 2),
+        )
         for method in methods
     }
     figure, axes = panels(1, 2)

@@ -61,18 +61,6 @@ def compare(recipe: str, n: int, size: int, seed: int, max_iter: int) -> list[di
     return lines
 
 
-def selected(recipe: str, n: int, size: int, seed: int) -> dict[str, Any]:
-    """``select`` with no other argument, which is told nothing about the sparsity."""
-    data = jax.device_get(pmr.studies.block_classes(seed, n, size, recipe))  # type: ignore[arg-type]
-    cut, began = int(0.8 * n), time.perf_counter()
-    selection = pmr.select(data.X[:cut], data.y[:cut], "bernoulli")
-    return {
-        "method": "select",
-        "seconds": time.perf_counter() - began,
-        **_skill(selection, data, cut),
-    }
-
-
 def _skill(fit: pmr.Fit, data: Any, cut: int) -> dict[str, float]:
     eta = fit.linear_predictor(data.X[cut:])
     return {
@@ -110,8 +98,6 @@ def build(run: Run) -> None:
         for line in runs[(runs.seed == FIRST_SEED) & (runs.method != "default")].itertuples():
             ax.semilogy(line.history, label=line.method)
         ax.set(title=f"{n} x {size} x {size}, {recipe}", xlabel="iteration", ylabel="objective")
-        if n == 1000:
-            runs = pd.concat([runs, pd.DataFrame([run.cached(selected, **cell, seed=FIRST_SEED)])])
         groups = runs.drop(columns=["history", "seed"]).groupby("method", sort=False)
         table = groups.mean().assign(runs=groups.size()).reset_index()
         published = [PUBLISHED.get((n, method), [np.nan] * 3) for method in table.method]
