@@ -6,7 +6,10 @@ Names are imported on first use, so that the command line can answer without loa
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from jaxpmr.support.moved import keep_old_names
+from jaxpmr.support.version import __version__
+
+keep_old_names()
 
 if TYPE_CHECKING:
     from jaxpmr import datasets, families, penalties, solvers, studies

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpmr._support import require
 from jaxpmr.fitting.options import check_count
+from jaxpmr.support.basics import require
 
 __all__ = ["Dataset", "load_dryer"]
 

@@ -1,4 +1,4 @@
-"""Balancing of factors, and factorisations of stacks."""
+"""Factorisations of stacks."""
 
 import math
 import re
@@ -9,40 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from jaxpmr.models import linalg
-from jaxpmr.models.factored import Factored
+from jaxpmr.support import linalg
 from tests.common import ROOT, close
-
-MODEL = Factored(n_outputs=2)
-balance = jax.jit(MODEL.balance)
-
-
-@given(st.integers(0, 999), st.floats(-4, 0))
-def test_balancing_keeps_the_coefficient_and_reaches_its_trace_norm(seed, log_weakest):
-    draws = np.random.default_rng(seed)
-    sizes = np.array([1, 10**log_weakest, 0, 1, 1, 10**log_weakest])
-    factors = 3 * draws.normal(size=(5, 6)) * sizes, draws.normal(size=(4, 6)) * sizes
-    coef, squares = MODEL.coef(factors), []
-    for _ in range(15):
-        squares.append(sum(np.square(factor).sum() for factor in factors))
-        factors = balance(factors)
-    close(MODEL.coef(factors), coef, 1e-9)
-    assert not factors[0][:, 2].any()
-    assert np.diff(squares).max() <= 1e-9
-    close(squares[-1] / 2, np.linalg.svd(coef, compute_uv=False).sum(), 1e-5)
 
 
 def positive(*shape):
     roots = np.random.default_rng(0).normal(size=(*shape, 2 * shape[-1]))
     return roots @ roots.mT
-
-
-def from_eigh(A):
-    values, vectors = linalg.eigh(A)
-    return vectors / values @ vectors.T
 
 
 def from_svd(A):
@@ -52,10 +26,7 @@ def from_svd(A):
 
 INVERSES = {
     "solve": lambda A: linalg.solve_positive(A, jnp.eye(len(A))),
-    "root": lambda A: linalg.inverse_root(A).T @ linalg.inverse_root(A),
-    "lower": lambda A: linalg.solve_lower(linalg.cholesky(A), linalg.inverse_root(A), True),
     "pinv": lambda A: linalg.pseudo_inverse(A, 1e-12),
-    "eigh": from_eigh,
     "svd": from_svd,
 }
 
@@ -76,7 +47,7 @@ def test_nested_batches_are_right_and_too_small_to_hang_the_thread_pool(name):
     assert max(lapack_work(invert, stack), default=0) < 2e5
 
 
-@pytest.mark.parametrize("name", ["solve", "lower", "pinv"])
+@pytest.mark.parametrize("name", ["solve", "pinv"])
 def test_batched_gradients_are_right_and_safe(name):
     stack, weights = positive(35, 20), positive(20)
     slopes = jax.vmap(jax.grad(lambda A: jnp.vdot(weights, INVERSES[name]((A + A.T) / 2))))
@@ -86,7 +57,7 @@ def test_batched_gradients_are_right_and_safe(name):
 
 
 def test_an_accelerator_gets_the_whole_batch_although_the_default_is_a_cpu():
-    program = jax.jit(jax.vmap(linalg.cholesky)).trace(positive(35, 20))
+    program = jax.jit(jax.vmap(INVERSES["solve"])).trace(positive(35, 20))
     assert "while" in program.lower(lowering_platforms=("cpu",)).as_text()
     assert "while" not in program.lower(lowering_platforms=("tpu",)).as_text()
 

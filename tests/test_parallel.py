@@ -12,8 +12,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpmr import _machine, _parallel, cache
-from jaxpmr._parallel import in_threads, stop_if_interrupted
+from jaxpmr import cache
+from jaxpmr.support import machine, parallel
+from jaxpmr.support.parallel import in_threads, stop_if_interrupted
 from tests.common import ROOT
 
 
@@ -66,7 +67,7 @@ def test_ctrl_c_returns_without_waiting_and_ends_the_jobs():
 
 def test_each_accelerator_has_one_job_at_a_time(monkeypatch):
     gpus = [SimpleNamespace(platform="gpu", lock=threading.Lock()) for _ in range(2)]
-    monkeypatch.setattr(_parallel, "_default_devices", lambda: gpus)
+    monkeypatch.setattr(parallel, "_default_devices", lambda: gpus)
 
     def claim(device):
         assert not device.lock.locked()
@@ -74,9 +75,9 @@ def test_each_accelerator_has_one_job_at_a_time(monkeypatch):
 
     monkeypatch.setattr(jax, "default_device", claim)
     assert len(list(in_threads(time.sleep, [0.001, 0.01, 0, 0] * 5, 8))) == 20
-    assert _parallel.worker_count(8) == 2
+    assert parallel.worker_count(8) == 2
     on_cpu = jax.device_put(np.zeros(1), jax.devices("cpu")[0])
-    assert _parallel.worker_count(8, data={"X": on_cpu}) == 8
+    assert parallel.worker_count(8, data={"X": on_cpu}) == 8
 
 
 V1 = {"cpu.cfs_quota_us": "250000", "cpu.cfs_period_us": "100000"}
@@ -124,12 +125,12 @@ def test_counts_keep_within_quotas(tmp_path, monkeypatch, joblib, membership, fi
     for name, text in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(_machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
     monkeypatch.setitem(sys.modules, "joblib", joblib)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    assert (_machine.core_count(), _machine.host_memory()) == (cores, memory or physical)
+    assert (machine.core_count(), machine.host_memory()) == (cores, memory or physical)
 
 
 CACHED = """

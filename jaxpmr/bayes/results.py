@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._support import STATIC, require
 from jaxpmr.bayes import draws as sampled
 from jaxpmr.bayes import remarks, sets
 from jaxpmr.bayes.draws import Draws
@@ -21,6 +20,7 @@ from jaxpmr.fitting.results import Solved
 from jaxpmr.fitting.samples import per_sample
 from jaxpmr.fitting.summary import labels_of, support_lines
 from jaxpmr.fitting.training import NewData, Training, check_new
+from jaxpmr.support.basics import STATIC, require
 
 
 def _tails(level: float) -> np.ndarray:

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpmr._compiling import compiled
-from jaxpmr._parallel import devices_for, in_threads
 from jaxpmr.bayes import collect, diagnostics, doubts, starts, warmup
 from jaxpmr.bayes.chain import Chain, Phase, Trace
 from jaxpmr.bayes.model import MOST_ACTIVE, Target, effects_of, room_for
@@ -24,6 +22,8 @@ from jaxpmr.fitting.padding import per_sample
 from jaxpmr.fitting.results import Fit
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data
+from jaxpmr.support.compiling import compiled
+from jaxpmr.support.parallel import devices_for, in_threads
 
 PRECISION = 0.015
 CHAINS, GUESSES = 4, 2

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import jaxpmr as pmr
-from jaxpmr.cli import tell, with_flags
+from jaxpmr.cli.messages import tell, with_flags
 from jaxpmr.cli.outcome import with_family
 from jaxpmr.findings.explain import Explanation, explain
 from jaxpmr.fitting.cautions import quietly

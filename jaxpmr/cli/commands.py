@@ -8,8 +8,10 @@ from typing import Any
 import click
 
 import jaxpmr as pmr
-from jaxpmr._support import require, write_atomically
-from jaxpmr.cli import flags, tell
+from jaxpmr.cli import flags
+from jaxpmr.cli.messages import tell
+from jaxpmr.support.basics import require
+from jaxpmr.support.files import write_atomically
 
 
 def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 import jaxpmr as pmr
-from jaxpmr._support import require
 from jaxpmr.bayes.sets import describe
-from jaxpmr.cli import tell
+from jaxpmr.cli.messages import tell
 from jaxpmr.findings.explain import explain
 from jaxpmr.fitting.cautions import quietly
+from jaxpmr.support.basics import require
 
 _FOLD_PRECISION = 0.05  # predictions need far fewer draws than probabilities do
 

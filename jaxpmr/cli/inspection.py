@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.cli.outcome import with_family
+from jaxpmr.support.basics import listing
 from jaxpmr.tables import Table, TableError
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.read import read_with
-from jaxpmr.tables.table import MissingError, listing
+from jaxpmr.tables.table import MissingError
 
 _MOST_NAMES = 40
 

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables import Table
-from jaxpmr.tables.table import flag, listing
+from jaxpmr.tables.table import flag
 
 _MOST_CLASSES = 20
 _BINARY = ("bernoulli", "probit")

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 import jaxpmr as pmr
-from jaxpmr.cli import tell
+from jaxpmr.cli.messages import tell
 from jaxpmr.fitting.cautions import quietly
+from jaxpmr.support.basics import listing
 from jaxpmr.tables import Table, TableError
 from jaxpmr.tables.files import FILE
 from jaxpmr.tables.names import unit_key
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.read import read_with
-from jaxpmr.tables.table import MissingError, listing
+from jaxpmr.tables.table import MissingError
 
 _MEANINGS = ("ignore", "keep", "na", "dates", "where", "covariate", "categorical")  # in any layout
 _SLACK = 0.05  # by which a batch may be shorter or longer than any in training

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpmr._support import STATIC, lookup
 from jaxpmr.families.constraints import CONSTRAINTS, Constraint
+from jaxpmr.support.basics import STATIC, lookup
 
 Kind = Literal["auto", "quantity", "binary", "classes", "grades", "survival"]
 _KINDS = dict.fromkeys(["auto", "quantity", "binary", "classes", "grades", "survival"])

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxpmr.fitting.arrays import as_numbers, is_pandas, is_traced, namespace
 from jaxpmr.fitting.keys import as_column, blanks, natural
-from jaxpmr.fitting.labels import Axis, Names, as_key, is_xarray, listing, names_of, places
+from jaxpmr.fitting.labels import Axis, Names, as_key, is_xarray, names_of, places
+from jaxpmr.support.basics import listing
 
 _TRACED = "{} is a category, so it cannot be traced. Pass it as it is, or fit on indicator columns."
 

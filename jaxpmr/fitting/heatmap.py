@@ -39,7 +39,8 @@ def heat_of(result: Any, scale: Any = None, average: bool = True) -> Heat:
     if is_norm:
         values = np.linalg.norm(values.reshape(*values.shape[:2], -1), axis=2)
     limit = float(abs(values).max(where=np.isfinite(values), initial=0)) or 1.0
-    chances, sets = getattr(result, "probabilities", None), getattr(result, "sets", ())
+    chances: Any = getattr(result, "probabilities", None)
+    sets: Any = getattr(result, "sets", ())
     if chances and any(len(p) != size for p, size in zip(chances, values.shape, strict=False)):
         chances, sets = None, ()  # a coefficient of another shape was put in its place
     if source is posterior and posterior.signal_probability < 0.75:  # noise is to look faint

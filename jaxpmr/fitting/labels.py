@@ -3,13 +3,14 @@
 Containers are recognised by their attributes, so neither pandas nor xarray is imported.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpmr.fitting.arrays import as_numbers, is_pandas
+from jaxpmr.support.basics import listing
 
 Axis = tuple[str, ...] | None
 Names = tuple[Axis, ...]
@@ -37,12 +38,6 @@ class Labelled:
 def mode_labels(order: int) -> tuple[str, ...]:
     """What each mode of a predictor is called in messages."""
     return ("row", "column", *(f"mode-{m} index" for m in range(2, order)))[:order]
-
-
-def listing(items: Iterable[Any], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
-    items = list(map(str, items))
-    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" * (len(items) > most))
 
 
 def is_xarray(value: Any) -> bool:

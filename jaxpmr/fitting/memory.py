@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxpmr._machine import host_memory
+from jaxpmr.support.machine import host_memory
 
 _HOST_MEMORY = host_memory()
 

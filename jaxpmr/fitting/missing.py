@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpmr.fitting.arrays import is_traced, namespace
-from jaxpmr.fitting.labels import Axis, listing
+from jaxpmr.fitting.labels import Axis
+from jaxpmr.support.basics import listing
 
 POLICIES = ("error", "drop", "impute")
 REMEDY = " For missing values, pass missing='drop' or missing='impute'."

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._support import lookup
 from jaxpmr.fitting import options
 from jaxpmr.fitting.arrays import as_numbers, check_finite, namespace
 from jaxpmr.fitting.cautions import warn_unused
@@ -17,6 +16,7 @@ from jaxpmr.models.factored import Factored
 from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
 from jaxpmr.solvers import as_solver
+from jaxpmr.support.basics import lookup
 
 
 def make_request(

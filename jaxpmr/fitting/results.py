@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxpmr._support import STATIC
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import as_numbers, is_traced, namespace
 from jaxpmr.fitting.heatmap import heatmap_html
@@ -18,6 +17,7 @@ from jaxpmr.fitting.summary import Summarised, support_lines
 from jaxpmr.fitting.training import NewData, Training, check_new
 from jaxpmr.fitting.watch import reported
 from jaxpmr.solvers.driver import Status
+from jaxpmr.support.basics import STATIC
 
 
 class ConvergenceWarning(UserWarning):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._support import lookup
 from jaxpmr.families import Family
 from jaxpmr.fitting import response
 from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, working_dtype
@@ -16,6 +15,7 @@ from jaxpmr.fitting.labels import Axis, Labels, Names, by_sample, is_xarray, mod
 from jaxpmr.fitting.memory import check_memory
 from jaxpmr.fitting.missing import POLICIES, REMEDY, Filling, completed
 from jaxpmr.fitting.response import class_counts as class_counts
+from jaxpmr.support.basics import lookup
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxpmr._support import STATIC
 from jaxpmr.fitting.arrays import cell_range, check_finite, is_traced, namespace, place_of
 from jaxpmr.fitting.cautions import warn_once
 from jaxpmr.fitting.covariates import Coding, encoded
 from jaxpmr.fitting.labels import Axis, Names, by_sample, mode_labels, places, unlabelled
 from jaxpmr.fitting.samples import Samples, per_sample
+from jaxpmr.support.basics import STATIC
 
 T = TypeVar("T")
 

@@ -80,7 +80,7 @@ def find_wild_cells(
         )
         found.append(np.stack([sample, np.full_like(sample, row), column]))
     sample, row, column = np.unique(np.concatenate(found, 1), axis=1)
-    rest = np.unravel_index(column, X.shape[2:]) if X.ndim > 2 else ()
+    rest: Any = np.unravel_index(column, X.shape[2:]) if X.ndim > 2 else ()
     return (sample, row, *rest), median[row, column]
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpmr.models.base import Factors, Model, contract
-from jaxpmr.models.linalg import eigh, solve_positive
 
 _POWER_STEPS = 30
 
@@ -110,24 +109,6 @@ class Factored(Model):
 
         _, terms = lax.scan(peel, coef, length=rank)
         return tuple(jnp.moveaxis(term, 0, -1).reshape(term.shape[1], -1) for term in terms)
-
-    def balance(self, factors: Factors) -> Factors:
-        """The same coefficient from factors with a smaller sum of squares."""
-        tiny = 1e4 * jnp.finfo(factors[0].dtype).eps * (1e-30 + jnp.square(factors[0]).sum())
-        if len(factors) != 2:
-            norms = jnp.sqrt(jnp.stack([jnp.square(f).sum(0) for f in factors]) + tiny)
-            level = jnp.exp(jnp.log(norms).mean(0))
-            return tuple(f * level / norm for f, norm in zip(factors, norms, strict=True))
-        # Newton's step toward U'U = V'V is a symmetric change of basis, from a Lyapunov equation.
-        U, V = factors
-        same_output = np.kron(np.eye(self.n_outputs), np.ones((U.shape[1] // self.n_outputs,) * 2))
-        in_use = U.any(0) | V.any(0)
-        mask = same_output * (in_use & in_use[:, None])
-        left, right = (U.T @ U) * mask, (V.T @ V) * mask
-        values, vectors = eigh(left + right)
-        shift = vectors.T @ (right - left) @ vectors / (values + values[:, None] + tiny)
-        change = (vectors @ shift @ vectors.T) * mask + np.eye(len(mask))
-        return U @ change, solve_positive(change, V.T).T
 
     def width(self, shape: tuple[int, ...], rank: int) -> int:
         """How many columns each of the reported factors needs for one output."""

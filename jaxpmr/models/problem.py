@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpmr._support import STATIC
 from jaxpmr.models.base import Factors, Model
 from jaxpmr.models.likelihood import Likelihood, Null
 from jaxpmr.penalties.base import Penalty
+from jaxpmr.support.basics import STATIC
 
 _WRONG_SHAPE: dict[str, Any] = {
     "custom_message": "a penalty's value must be one number, and its prox a whole factor",

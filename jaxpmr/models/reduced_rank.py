@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.models.linalg import thin_svd
 from jaxpmr.models.problem import Regularizer
+from jaxpmr.support.linalg import thin_svd
 
 
 def polar(matrix: Array) -> Array:

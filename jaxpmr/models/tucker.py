@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxpmr.models.base import Factors, Model, contract
 from jaxpmr.models.factored import Factored
-from jaxpmr.models.linalg import thin_svd
+from jaxpmr.support.linalg import thin_svd
 
 _BALANCING_SWEEPS = 10
 

@@ -1,13 +1,13 @@
 """Penalties on a factor, each a ``value`` and a ``prox``. Pass one, or one for each mode."""
 
-from collections.abc import Callable
-
-from jaxpmr._support import lookup
-from jaxpmr.penalties.base import Penalty, per_class, row_norms, soft_threshold
+from jaxpmr.penalties.base import Penalty as Penalty
+from jaxpmr.penalties.base import as_penalty as as_penalty
+from jaxpmr.penalties.base import per_class, row_norms, soft_threshold
 from jaxpmr.penalties.entries import bounds, elastic_net, lasso, nonnegative, ridge, unpenalised
 from jaxpmr.penalties.fused import fused
 from jaxpmr.penalties.groups import group_lasso, group_mcp, group_scad, row_groups, sparse_group
 from jaxpmr.penalties.limits import l0, top_groups
+from jaxpmr.penalties.names import BUILT_IN
 from jaxpmr.penalties.slope import slope
 from jaxpmr.penalties.smoothness import graph_smooth, smooth
 
@@ -33,7 +33,7 @@ __all__ = [
     "top_groups",
 ]
 
-BUILT_IN: dict[str, Callable[[], Penalty]] = {
+BUILT_IN |= {
     "adaptive_group_lasso": group_lasso,
     "group_lasso": lambda: group_lasso(weights=None),
     "sparse_group": sparse_group,
@@ -48,8 +48,3 @@ BUILT_IN: dict[str, Callable[[], Penalty]] = {
     "slope": slope,
     "none": unpenalised,
 }
-
-
-def as_penalty(penalty: str | Penalty) -> Penalty:
-    """Look a penalty up by name, or pass one through."""
-    return penalty if isinstance(penalty, Penalty) else lookup("penalty", penalty, BUILT_IN)()

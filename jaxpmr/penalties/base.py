@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpmr._support import STATIC, lookup
+from jaxpmr.penalties import sums
 from jaxpmr.penalties.iterative import smooth_prox
+from jaxpmr.penalties.names import BUILT_IN
+from jaxpmr.support.basics import STATIC, lookup
 
 
 @dataclass(frozen=True)
@@ -103,20 +105,16 @@ class Penalty:
         return replace(self, params={**self.params, **params})
 
     def __add__(self, other: Any) -> "Penalty":
-        from jaxpmr.penalties import as_penalty, sums
-
         if isinstance(other, int) and other == 0:  # where Python's sum() starts
             return self
         if not isinstance(other, Penalty | str):
             return NotImplemented
-        return sums.weighted_sum((1.0, self), (1.0, as_penalty(other)))
+        return Penalty(**sums.weighted_sum((1.0, self), (1.0, as_penalty(other))))
 
     def __mul__(self, scale: ArrayLike) -> "Penalty":
-        from jaxpmr.penalties import sums
-
         if not isinstance(scale, numbers.Real | np.ndarray | Array):
             return NotImplemented
-        return sums.weighted_sum((scale, self))
+        return Penalty(**sums.weighted_sum((scale, self)))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -124,9 +122,12 @@ class Penalty:
         return self * (1 / divisor)
 
     def __repr__(self) -> str:
-        from jaxpmr.penalties import sums
-
         return f"Penalty({sums.describe(self)})"
+
+
+def as_penalty(penalty: str | Penalty) -> Penalty:
+    """Look a penalty up by name, or pass one through."""
+    return penalty if isinstance(penalty, Penalty) else lookup("penalty", penalty, BUILT_IN)()
 
 
 def per_class(penalty: Penalty) -> Penalty:

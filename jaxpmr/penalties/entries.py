@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpmr.penalties.base import Penalty, soft_threshold
+from jaxpmr.penalties.names import prox_of
 
 
 def ridge_value(factor: Array, lam: Array) -> Array:
@@ -15,6 +16,7 @@ def ridge_value(factor: Array, lam: Array) -> Array:
     return 0.5 * lam * jnp.square(factor).sum()
 
 
+@prox_of("ridge")
 def ridge_prox(factor: Array, lam: Array, step: Array) -> Array:
     """The prox of :func:`ridge_value`."""
     return factor / (1 + step * lam)
@@ -29,6 +31,7 @@ def _no_value(factor: Array, lam: Array) -> Array:
     return jnp.zeros((), factor.dtype)
 
 
+@prox_of("none")
 def _no_prox(factor: Array, lam: Array, step: Array) -> Array:
     return factor
 
@@ -42,6 +45,7 @@ def _net_value(factor: Array, lam: Array, l1: Any = 1.0, l2: Any = 0.0) -> Array
     return lam * l1 * abs(factor).sum() + ridge_value(factor, lam * l2)
 
 
+@prox_of("lasso")
 def _net_prox(factor: Array, lam: Array, step: Array, l1: Any = 1.0, l2: Any = 0.0) -> Array:
     return ridge_prox(soft_threshold(factor, step * lam * l1), lam * l2, step)
 
@@ -64,6 +68,7 @@ def _nonnegative_value(factor: Array, lam: Array) -> Array:
     return lam * factor.sum() + jnp.where((factor >= 0).all(), 0, jnp.inf)
 
 
+@prox_of("nonnegative")
 def _nonnegative_prox(factor: Array, lam: Array, step: Array) -> Array:
     return jnp.maximum(factor - step * lam, 0)
 
@@ -84,6 +89,7 @@ def _bounds_value(factor: Array, lam: Array, lower: Any, upper: Any) -> Array:
     return ridge_value(factor, lam) + jnp.where(inside, 0, jnp.inf)
 
 
+@prox_of("bounds")
 def _bounds_prox(factor: Array, lam: Array, step: Array, lower: Any, upper: Any) -> Array:
     return jnp.clip(ridge_prox(factor, lam, step), lower, upper)
 

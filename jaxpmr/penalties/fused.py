@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpmr.penalties.base import Penalty, soft_threshold
+from jaxpmr.penalties.names import prox_of
 
 
 def _segment_levels(x: Array, tau: Array, jumps: Array) -> Array:
@@ -48,6 +49,7 @@ def _value(factor: Array, lam: Array, l1: Any) -> Array:
     return lam * (abs(jnp.diff(factor, axis=0)).sum() + l1 * abs(factor).sum())
 
 
+@prox_of("fused")
 def _prox(factor: Array, lam: Array, step: Array, l1: Any) -> Array:
     smooth = jax.vmap(_denoise, (1, None), 1)(jnp.asarray(factor), step * lam)
     return soft_threshold(smooth, step * lam * l1)

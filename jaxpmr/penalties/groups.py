@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpmr.penalties.base import Penalty, row_norms, soft_threshold, with_row_norms
+from jaxpmr.penalties.names import prox_of
 
 Weights = Literal["adaptive"] | ArrayLike | None
 
@@ -45,6 +46,7 @@ def _group_value(factor: Array, lam: Array, l2: Any = None, **scales: Any) -> Ar
     return jnp.sum(terms if l2 is None else terms + 0.5 * lam * l2 * jnp.square(factor).sum(-1))
 
 
+@prox_of("group lasso")
 def _group_prox(factor: Array, lam: Array, step: Array, l2: Any = None, **scales: Any) -> Array:
     norms = soft_threshold(row_norms(factor), step * _strengths(factor, lam, **scales))
     return with_row_norms(factor, norms if l2 is None else norms / (1 + step * lam * l2))
@@ -87,6 +89,7 @@ def _pooled_value(factor: Array, lam: Array, **params: Any) -> Array:
     return jnp.sum(strengths * norms / sizes)
 
 
+@prox_of("row groups")
 def _pooled_prox(factor: Array, lam: Array, step: Array, **params: Any) -> Array:
     norms, strengths, _ = _pooled(factor, lam, **params)
     shares = soft_threshold(norms, step * strengths) / jnp.where(norms == 0, 1, norms)
@@ -142,6 +145,7 @@ def _sparse_value(factor: Array, lam: Array, l1_ratio: Array, **scales: Any) -> 
     return entries + _group_value(factor, lam * (1 - l1_ratio), **scales)
 
 
+@prox_of("sparse group")
 def _sparse_prox(factor: Array, lam: Array, step: Array, l1_ratio: Array, **scales: Any) -> Array:
     entries = soft_threshold(factor, step * lam * l1_ratio)
     return _group_prox(entries, lam * (1 - l1_ratio), step, **scales)
@@ -162,6 +166,7 @@ def _folded_value(factor: Array, lam: Array, start: Any, knot: Any, **scales: An
     return jnp.sum(_strengths(factor, lam, **scales) * _folded(row_norms(factor), start, knot))
 
 
+@prox_of("folded")
 def _folded_prox(
     factor: Array, lam: Array, step: Array, start: Any, knot: Any, **scales: Any
 ) -> Array:

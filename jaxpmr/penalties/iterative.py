@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.models.linalg import pseudo_inverse
+from jaxpmr.support.linalg import pseudo_inverse
 
 Prox = Callable[[Array, Array], Array]  #: of a point and a step
 

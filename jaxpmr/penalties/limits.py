@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxpmr.penalties.base import Penalty, row_norms
 from jaxpmr.penalties.entries import ridge_prox, ridge_value
+from jaxpmr.penalties.names import prox_of
 
 
 def _count(limit: Any, size: int, xp: Any = jnp) -> Any:
@@ -44,6 +45,7 @@ def _l0_value(factor: Array, lam: Array, limit: Any) -> Array:
     return ridge_value(factor, lam) + _barrier(factor, limit)
 
 
+@prox_of("l0")
 def _l0_prox(factor: Array, lam: Array, step: Array, limit: Any) -> Array:
     return jnp.where(_is_strongest(abs(factor), limit), ridge_prox(factor, lam, step), 0)
 
@@ -61,6 +63,7 @@ def _top_value(factor: Array, lam: Array, limit: Any) -> Array:
     return ridge_value(factor, lam) + _barrier(row_norms(factor), limit)
 
 
+@prox_of("top groups")
 def _top_prox(factor: Array, lam: Array, step: Array, limit: Any) -> Array:
     kept = _is_strongest(row_norms(factor), limit)[:, None]
     return jnp.where(kept, ridge_prox(factor, lam, step), 0)

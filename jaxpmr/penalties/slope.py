@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxpmr.penalties.base import Penalty, row_norms, with_row_norms
+from jaxpmr.penalties.names import prox_of
 
 
 def _pooled(x: Array, splits: Array) -> Array:
@@ -43,6 +44,7 @@ def _value(factor: Array, lam: Array, **params: Any) -> Array:
     return jnp.sum(_strengths(factor, lam, **params) * -jnp.sort(-row_norms(factor)))
 
 
+@prox_of("slope")
 def _prox(factor: Array, lam: Array, step: Array, **params: Any) -> Array:
     norms = row_norms(factor)
     order = jnp.argsort(-norms)

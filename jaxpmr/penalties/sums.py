@@ -20,47 +20,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpmr.penalties import entries, groups, limits
-from jaxpmr.penalties.base import Penalty
-from jaxpmr.penalties.fused import fused
 from jaxpmr.penalties.iterative import Prox, as_floats, dykstra, smooth_prox
-from jaxpmr.penalties.slope import slope
+from jaxpmr.penalties.names import BUILT_IN, kind_of
 
-_NET, _NONE = entries.lasso().prox, entries.unpenalised().prox
-_ENTRIES = {_NET, entries.nonnegative().prox}
-_ROWS = {*_ENTRIES, groups.sparse_group().prox, groups.group_lasso().prox}
-_LIMITS = {limits.l0(1).prox, limits.top_groups(1).prox}
+_ENTRIES = {"lasso", "nonnegative"}
+_ROWS = {*_ENTRIES, "sparse group", "group lasso"}
+_LIMITS = {"l0", "top groups"}
 
-#: Each prox, in the order of use, with those that it may follow.
-_FOLLOWS: dict[Any, set[Any]] = {
-    fused().prox: set(),
-    _NET: {fused().prox, *_ENTRIES},
-    entries.nonnegative().prox: {fused().prox, *_ENTRIES},
-    limits.l0(1).prox: _ENTRIES,
-    groups.sparse_group().prox: _ENTRIES,
-    groups.group_lasso().prox: _ROWS,
-    limits.top_groups(1).prox: _ROWS,
-    groups.group_mcp().prox: _ROWS,
-    groups.row_groups([0]).prox: _ROWS,
-    slope().prox: _ROWS,
-    entries.bounds().prox: _ENTRIES,
+#: Each kind of prox, in the order of use, with those that it may follow.
+_FOLLOWS: dict[str | None, set[str]] = {
+    "fused": set(),
+    "lasso": {"fused", *_ENTRIES},
+    "nonnegative": {"fused", *_ENTRIES},
+    "l0": _ENTRIES,
+    "sparse group": _ENTRIES,
+    "group lasso": _ROWS,
+    "top groups": _ROWS,
+    "folded": _ROWS,
+    "row groups": _ROWS,
+    "slope": _ROWS,
+    "bounds": _ENTRIES,
+    None: set(),
 }
 
-Term = tuple[Any, Penalty]  #: a scale, and what it multiplies
-
-
-def _is_ridge(penalty: Penalty) -> bool:
-    return penalty.prox is entries.ridge_prox
+Part = Any  #: a Penalty, whose operators are made of this module
+Term = tuple[Any, Part]  #: a scale, and what it multiplies
 
 
 def _chains(terms: Sequence[Term]) -> list[list[Term]]:
     """Split the terms that have kinks into runs whose proxes compose exactly."""
-    order = {prox: place for place, prox in enumerate(_FOLLOWS)}
-    kinked = [t for t in terms if not (t[1].is_smooth or _is_ridge(t[1]) or t[1].prox is _NONE)]
+    kinked = [t for t in terms if not t[1].is_smooth and kind_of(t[1]) not in ("ridge", "none")]
     chains: list[list[Term]] = []
-    for term in sorted(kinked, key=lambda term: order.get(term[1].prox, len(order))):
-        allowed = _FOLLOWS.get(term[1].prox, set())
-        chain = next((c for c in chains if all(p.prox in allowed for _, p in c)), None)
+    for term in sorted(kinked, key=lambda term: list(_FOLLOWS).index(kind_of(term[1]))):
+        allowed = _FOLLOWS[kind_of(term[1])]
+        chain = next((c for c in chains if all(kind_of(p) in allowed for _, p in c)), None)
         if chain is None:
             chains.append([term])
         else:
@@ -70,16 +63,16 @@ def _chains(terms: Sequence[Term]) -> list[list[Term]]:
 
 def _is_solvable(terms: Sequence[Term]) -> bool:
     """Dykstra's iteration needs convex terms, and proximal gradient steps cannot search subsets."""
-    proxes = {penalty.prox for _, penalty in terms}
+    kinds = {kind_of(penalty) for _, penalty in terms}
     if len(_chains(terms)) > 1:
-        return not proxes & {*_LIMITS, groups.group_mcp().prox}
-    return not (proxes & _LIMITS and any(penalty.is_smooth for _, penalty in terms))
+        return not kinds & {*_LIMITS, "folded"}
+    return not (kinds & _LIMITS and any(penalty.is_smooth for _, penalty in terms))
 
 
 def _bound(terms: Sequence[Term], width: Any, weights: Any = 1.0) -> list[Term]:
     """Hand on what the engine has given to the sum."""
 
-    def bind(penalty: Penalty) -> Penalty:
+    def bind(penalty: Part) -> Part:
         if penalty.params.get("width", 0) is None:
             penalty = penalty.with_params(width=width)
         return penalty.with_params(weights=weights) if penalty.adaptive else penalty
@@ -116,7 +109,7 @@ def _prox(
         return _composed(constraints, lam, dykstra(proxes, factor, step), 0 * step)
 
     kinked: Prox = iterated if len(proxes) > 1 else proxes[0] if proxes else lambda z, _: z
-    shrink = 1 + step * lam * sum(scale for scale, penalty in terms if _is_ridge(penalty))
+    shrink = 1 + step * lam * sum(scale for scale, penalty in terms if kind_of(penalty) == "ridge")
     factor, step = as_floats(factor) / shrink, step / shrink
     if not smooth:
         return kinked(factor, step)
@@ -136,20 +129,20 @@ def _check_scale(scale: Any) -> None:
         raise ValueError(f"A penalty's scale must be one finite number of at least 0, not {scale}.")
 
 
-def terms_of(penalty: Penalty, scale: Any = 1.0) -> list[Term]:
+def terms_of(penalty: Part, scale: Any = 1.0) -> list[Term]:
     """``scale * penalty`` as terms, none of which is a sum."""
     _check_scale(scale)
     if penalty.prox is _prox:
         return [(scale * own, term) for own, term in _bound(**penalty.params)]
-    if penalty.prox is _NET and penalty.params:
-        parts = {"l1": entries.lasso(), "l2": entries.ridge()}
+    if kind_of(penalty) == "lasso" and penalty.params:
+        parts = {"l1": BUILT_IN["lasso"](), "l2": BUILT_IN["ridge"]()}
         return [(scale * penalty.params[name], part) for name, part in parts.items()]
     return [(scale * 1.0, penalty)]
 
 
-def without_smooth_terms(penalty: Penalty) -> Penalty:
+def without_smooth_terms(penalty: Part) -> Part:
     """What is left of a penalty without its ridge, or a sum without its smooth terms."""
-    if groups.is_group_lasso(penalty):
+    if kind_of(penalty) == "group lasso":
         return penalty.with_params(l2=None)
     if penalty.prox is not _prox:
         return penalty
@@ -158,7 +151,7 @@ def without_smooth_terms(penalty: Penalty) -> Penalty:
     )
 
 
-def describe(penalty: Penalty) -> str:
+def describe(penalty: Part) -> str:
     """For example ``adaptive group lasso + 0.5 * ridge``."""
     if penalty.prox is not _prox:
         return "adaptive " * penalty.adaptive + penalty.name
@@ -171,8 +164,8 @@ def describe(penalty: Penalty) -> str:
     return " + ".join(times(scale) + describe(term) for scale, term in penalty.params["terms"])
 
 
-def weighted_sum(*given: Term) -> Penalty:
-    """The penalty whose value is the sum of the given ones, each times its scale."""
+def weighted_sum(*given: Term) -> dict[str, Any]:
+    """The fields of the penalty whose value is the sum of the given ones, each times its scale."""
     terms = tuple(term for scale, penalty in given for term in terms_of(penalty, scale))
     parts = [penalty for _, penalty in terms]
     name = " + ".join(part.name for part in parts)
@@ -186,15 +179,15 @@ def weighted_sum(*given: Term) -> Penalty:
         )
     kinks = {part.kinks for part in parts}
     adaptive = any(part.adaptive for part in parts)
-    return Penalty(
-        _value,
-        _prox,
-        {"terms": terms, "width": None, **({"weights": 1.0} if adaptive else {})},
-        name,
-        adaptive,
-        next(kind for kind in (None, "entries", "rows", "none") if kind in kinks),
-        constrains=any(part.constrains for part in parts),
-        check=_check,
-        per_class=given[0][1].per_class,
-        couples_rows=any(part.couples_rows for part in parts),
-    )
+    return {
+        "value": _value,
+        "prox": _prox,
+        "params": {"terms": terms, "width": None, **({"weights": 1.0} if adaptive else {})},
+        "name": name,
+        "adaptive": adaptive,
+        "kinks": next(kind for kind in (None, "entries", "rows", "none") if kind in kinks),
+        "constrains": any(part.constrains for part in parts),
+        "check": _check,
+        "per_class": given[0][1].per_class,
+        "couples_rows": any(part.couples_rows for part in parts),
+    }

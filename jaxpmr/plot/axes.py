@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._support import require
 from jaxpmr.fitting.heatmap import shortened
 from jaxpmr.fitting.summary import labels_of
+from jaxpmr.support.basics import require
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

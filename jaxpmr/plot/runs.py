@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._support import lookup, require
 from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, mode_number, tick_names
+from jaxpmr.support.basics import lookup, require
 from jaxpmr.sweeping.results import Sweep, axis_labels
 
 _DASHES = ("-", "--", "-.")

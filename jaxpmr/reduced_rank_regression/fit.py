@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr._support import lookup
 from jaxpmr.families import Family
 from jaxpmr.fitting import options
 from jaxpmr.fitting.arrays import cast_floats, working_dtype
@@ -24,6 +23,7 @@ from jaxpmr.reduced_rank_regression.results import ReducedRankFit
 from jaxpmr.solvers import APALM, BCD, BCPD, Accelerated, Newton, Optax
 from jaxpmr.solvers.driver import Solver
 from jaxpmr.solvers.forward_backward import Alternating, ForwardBackward
+from jaxpmr.support.basics import lookup
 
 SOLVERS: dict[str, Callable[[], Solver]] = {
     "auto": Alternating,

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._support import STATIC
 from jaxpmr.fitting.arrays import as_numbers, is_traced
 from jaxpmr.fitting.labels import Names
 from jaxpmr.fitting.results import Solved
 from jaxpmr.fitting.summary import support_lines
 from jaxpmr.fitting.training import Training, check_new
+from jaxpmr.support.basics import STATIC
 
 
 @jax.tree_util.register_dataclass

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._support import lookup
 from jaxpmr.fitting.cautions import alike_neighbours, warn_once, warn_unused
 from jaxpmr.fitting.options import check_ranks
 from jaxpmr.fitting.results import warn_if_failed
@@ -22,6 +21,7 @@ from jaxpmr.selection.criteria import CRITERIA, information_criterion
 from jaxpmr.selection.cross_validation import RULES, CrossValidation
 from jaxpmr.selection.folds import Fold, generator_of, leaks, make_folds
 from jaxpmr.selection.host import on_host
+from jaxpmr.support.basics import lookup
 
 _DEFAULT_MAX_RANK = 8
 _FOLDS = 5

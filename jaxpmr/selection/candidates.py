@@ -7,7 +7,6 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxpmr._compiling import compiled
 from jaxpmr.fitting.arrays import stack
 from jaxpmr.fitting.engine import StaticOptions, TracedOptions
 from jaxpmr.fitting.padding import cropped, prepared
@@ -16,6 +15,7 @@ from jaxpmr.fitting.results import Path
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data
 from jaxpmr.models.factored import Factored, max_rank_of
+from jaxpmr.support.compiling import compiled
 
 
 @dataclass(frozen=True)

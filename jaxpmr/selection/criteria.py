@@ -9,11 +9,6 @@ import numpy as np
 CRITERIA = ("aic", "bic", "ebic")
 
 
-def log_choose(size: int, count: int) -> float:
-    """The log of the number of subsets of that size."""
-    return math.lgamma(size + 1) - math.lgamma(count + 1) - math.lgamma(size - count + 1)
-
-
 def information_criterion(
     criterion: str,
     misfit: Any,
@@ -39,5 +34,6 @@ def information_criterion(
     price = 2 if criterion == "aic" else math.log(n)
     score = np.asarray(misfit, float) + price * np.asarray(n_parameters)
     if criterion == "ebic":
-        score = score + 2 * sum(np.vectorize(log_choose)(size, kept) for size, kept in subsets)
+        log_ways = np.vectorize(lambda size, kept: math.log(math.comb(size, kept)))
+        score = score + 2 * sum(log_ways(size, kept) for size, kept in subsets)
     return np.where(np.isfinite(score) & np.logical_not(saturated), score, np.inf)

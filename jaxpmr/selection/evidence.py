@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._parallel import in_threads
 from jaxpmr.bayes import doubts, remarks, rounds
 from jaxpmr.bayes.model import rank_prior
 from jaxpmr.bayes.projection import projected
@@ -25,6 +24,7 @@ from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice, Remarks, report_failures, selection_of
 from jaxpmr.selection.results import Selection
 from jaxpmr.solvers.driver import Status
+from jaxpmr.support.parallel import in_threads
 
 _FEWEST_FOR_PATHS, _ENTRIES_FOR_PATHS = 2000, 2**21
 _HIGHEST_RANK = 8

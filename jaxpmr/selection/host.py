@@ -8,10 +8,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from jaxpmr._parallel import devices_for
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import as_numbers, is_traced
 from jaxpmr.fitting.samples import Samples, check_samples
+from jaxpmr.support.parallel import devices_for
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpmr._compiling import compiled
 from jaxpmr.bayes.doubts import Fitted, fitted_at
 from jaxpmr.bayes.model import dispersion_range
 from jaxpmr.bayes.options import Prior
@@ -20,6 +19,7 @@ from jaxpmr.models.factored import Factored
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.selection.criteria import information_criterion
 from jaxpmr.selection.resampling import applied
+from jaxpmr.support.compiling import compiled
 
 
 def sizes_of(paths: Path) -> np.ndarray:

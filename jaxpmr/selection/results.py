@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._support import STATIC
 from jaxpmr.bayes import remarks, sets
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.fitting.response import mean_of
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.fitting.summary import support_lines
 from jaxpmr.selection.cross_validation import CrossValidation
+from jaxpmr.support.basics import STATIC
 
 LIKELY = 0.75  # probability of a signal, above which an empty selection is not called "no signal"
 

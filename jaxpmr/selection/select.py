@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._parallel import progress_bar, worker_count
-from jaxpmr._support import lookup
 from jaxpmr.bayes.options import DEFAULT_MAX_RANK, check_prior, for_sampling
 from jaxpmr.bayes.rounds import PRECISION, Effort
 from jaxpmr.families import Family
@@ -30,6 +28,8 @@ from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.host import on_host
 from jaxpmr.selection.on_paths import on_the_paths
 from jaxpmr.selection.results import Selection
+from jaxpmr.support.basics import lookup
+from jaxpmr.support.parallel import progress_bar, worker_count
 
 _LONG = 20_000  # entries of X, above which a selection shows its progress
 _SEED_TOL = 1e-3  # enough for paths that only start chains

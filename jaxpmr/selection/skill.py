@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._parallel import in_threads, progress_bar
 from jaxpmr.families import Family
 from jaxpmr.fitting.cautions import warn_once, warn_unused
 from jaxpmr.fitting.response import mean_of
@@ -19,6 +18,7 @@ from jaxpmr.selection.resampling import Resampling, applied, is_ours, null_model
 from jaxpmr.selection.scores import METRIC_NAMES, HeldOut, scores_of
 from jaxpmr.selection.scores import auc as auc
 from jaxpmr.selection.select import select
+from jaxpmr.support.parallel import in_threads, progress_bar
 
 
 @dataclass(frozen=True, repr=False, eq=False)

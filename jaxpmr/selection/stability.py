@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._parallel import in_threads, progress_bar
 from jaxpmr.families import Family
 from jaxpmr.fitting.cautions import warn_once, warn_unused
 from jaxpmr.fitting.options import check_count
@@ -18,6 +17,7 @@ from jaxpmr.selection.folds import generator_of, shuffled_units
 from jaxpmr.selection.host import on_host
 from jaxpmr.selection.resampling import Resampling, applied, null_model, recurring
 from jaxpmr.selection.select import select
+from jaxpmr.support.parallel import in_threads, progress_bar
 
 _FRACTION = 0.8
 _ATTEMPTS = 20  # at a subsample of lots or blocks that holds every class

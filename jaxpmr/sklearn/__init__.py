@@ -1,6 +1,6 @@
 """Estimators for scikit-learn, which tune themselves by default. Needs the ``sklearn`` extra."""
 
-from jaxpmr._support import require
+from jaxpmr.support.basics import require
 
 require("sklearn", "sklearn")
 

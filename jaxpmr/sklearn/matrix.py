@@ -10,11 +10,11 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 import jaxpmr as pmr
-from jaxpmr._support import lookup
 from jaxpmr.fitting.labels import Labelled, Labels
 from jaxpmr.fitting.samples import check_weights
 from jaxpmr.fitting.weights import with_class_weights
 from jaxpmr.sklearn.base import Estimator
+from jaxpmr.support.basics import lookup
 
 
 class _MatrixEstimator(Estimator):

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jaxpmr._support import lookup
 from jaxpmr.solvers.accelerated import Accelerated
 from jaxpmr.solvers.apalm import APALM
 from jaxpmr.solvers.auto import Auto
@@ -14,6 +13,7 @@ from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.solvers.forward_backward import Alternating, ForwardBackward
 from jaxpmr.solvers.gradient import Optax
 from jaxpmr.solvers.newton import Newton
+from jaxpmr.support.basics import lookup
 
 __all__ = [
     "APALM",

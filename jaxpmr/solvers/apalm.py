@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpmr._support import lookup
 from jaxpmr.models.curvature import flatten
 from jaxpmr.models.problem import Params, Problem, Regularizer, choose
 from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
 from jaxpmr.solvers.driver import Solver, State
+from jaxpmr.support.basics import lookup
 
 
 class _Memory(NamedTuple):

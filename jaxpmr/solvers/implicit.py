@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpmr.models.linalg import pseudo_inverse
+from jaxpmr.support.linalg import pseudo_inverse
 
 
 def solution_tangent(problem: Any, params: Any, tangent: Any) -> tuple[Any, Array]:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr._support import is_key
 from jaxpmr.families import BUILT_IN, Family, options_of, with_options
 from jaxpmr.storage.archive import Refusal
+from jaxpmr.support.basics import is_key
 from jaxpmr.sweeping.results import Sweep, axis_labels
 
 #: The only classes that a file can ask for, and the module of each. They are imported on first use.

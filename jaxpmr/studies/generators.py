@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, random
 from jax.typing import ArrayLike
 
-from jaxpmr._support import lookup
 from jaxpmr.families import Family, as_family
 from jaxpmr.fitting.request import as_key
 from jaxpmr.fitting.results import supports_of
+from jaxpmr.support.basics import lookup
 
 Sampler = Callable[..., Array]
 

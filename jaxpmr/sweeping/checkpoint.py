@@ -19,9 +19,9 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from jaxpmr import __version__
-from jaxpmr._support import write_atomically
 from jaxpmr.storage.nodes import Decoder, Encoder
+from jaxpmr.support.files import write_atomically
+from jaxpmr.support.version import __version__
 from jaxpmr.sweeping.blocks import Block
 from jaxpmr.sweeping.grid import Grid
 from jaxpmr.sweeping.reach import Reach

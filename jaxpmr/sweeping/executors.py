@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._parallel import beside_others, devices_for
-from jaxpmr._settings import Settings
+from jaxpmr.support.parallel import beside_others, devices_for
+from jaxpmr.support.settings import Settings
 from jaxpmr.sweeping.blocks import Block, raised
 from jaxpmr.sweeping.grid import Columns, Grid
 from jaxpmr.sweeping.runner import Emit, Runner

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._support import is_key
+from jaxpmr.support.basics import is_key
 
 #: For each keyword, its values: over an axis, or over some cells.
 Columns = dict[str, Any]

@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._support import is_key
+from jaxpmr.support.basics import is_key
 from jaxpmr.sweeping.bytecode import Use, uses
 
 _LIBRARIES = (

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._support import require
 from jaxpmr.fitting.summary import Summarised
+from jaxpmr.support.basics import require
 
 _MOST_CELLS, _MOST_COLUMNS = 20, 10  # in a view
 

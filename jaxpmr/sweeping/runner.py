@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr._parallel import devices_for, stop_if_interrupted
 from jaxpmr.fitting.watch import Watch, failure_of, watching
+from jaxpmr.support.parallel import devices_for, stop_if_interrupted
 from jaxpmr.sweeping.blocks import Block, block_of, block_of_value, raised
 from jaxpmr.sweeping.grid import Columns, cells
 from jaxpmr.sweeping.program import Keywords, Program

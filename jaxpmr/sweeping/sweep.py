@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._parallel import devices_for, in_threads, progress_bar, worker_count
-from jaxpmr._support import lookup
 from jaxpmr.fitting.options import check_count
+from jaxpmr.support.basics import lookup
+from jaxpmr.support.parallel import devices_for, in_threads, progress_bar, worker_count
 from jaxpmr.sweeping.blocks import Block
 from jaxpmr.sweeping.checkpoint import Checkpoint
 from jaxpmr.sweeping.executors import on_executor

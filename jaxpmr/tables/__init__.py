@@ -1,6 +1,6 @@
 """Labelled arrays from DataFrames and from the files that plants export. Needs the ``tables`` extra."""
 
-from jaxpmr._support import require
+from jaxpmr.support.basics import require
 
 for _module in ("pandas", "pyarrow"):
     require(_module, "tables")

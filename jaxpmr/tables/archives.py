@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr._support import require
+from jaxpmr.support.basics import require
 from jaxpmr.tables.limits import check_bytes
 from jaxpmr.tables.table import TableError
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.archives import Arrays
 from jaxpmr.tables.keys import Keys
 from jaxpmr.tables.layouts import Grid
@@ -14,7 +15,7 @@ from jaxpmr.tables.options import Options
 from jaxpmr.tables.quality import Codes
 from jaxpmr.tables.responses import Response, from_labels
 from jaxpmr.tables.slices import Timing, slice_names, slice_of
-from jaxpmr.tables.table import Log, TableError, listing
+from jaxpmr.tables.table import Log, TableError
 
 
 def _labels(arrays: Arrays, candidates: list[str], size: int) -> list[str] | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.clocks import Clock, read_clock
 from jaxpmr.tables.columns import screen
 from jaxpmr.tables.keys import Keys, spelling, stage_key, stage_order
@@ -17,7 +18,7 @@ from jaxpmr.tables.roles import Roles
 from jaxpmr.tables.sheet import Sheet
 from jaxpmr.tables.slices import Timing, by_time, check_order, cut, found_clock
 from jaxpmr.tables.strays import summary_stages
-from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.table import Log, TableError, flag
 from jaxpmr.tables.times import is_times
 from jaxpmr.tables.wide import split_headers
 

@@ -7,13 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.clocks import epoch_scale, is_compact
 from jaxpmr.tables.keys import Keys
 from jaxpmr.tables.names import STAGE_WORDS, split_unit, words
 from jaxpmr.tables.numbers import matches, share_of_numbers
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.sheet import Sheet, is_text
-from jaxpmr.tables.table import Log, flag, listing
+from jaxpmr.tables.table import Log, flag
 from jaxpmr.tables.times import is_times
 
 _NAMELESS = r"column \d+|unnamed:? \d+|level_0|\.\.\.\d+"

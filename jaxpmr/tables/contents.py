@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables import arrays, files, lines, sides, sources, where
 from jaxpmr.tables.archives import load_arrays
 from jaxpmr.tables.axes import line_axes, wide_axes
@@ -19,7 +20,7 @@ from jaxpmr.tables.roles import Roles, infer
 from jaxpmr.tables.routes import without_summary_sample
 from jaxpmr.tables.sheet import Sheet
 from jaxpmr.tables.strays import without_summaries
-from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.table import Log, TableError, flag
 
 _ONLY_TABLES = (
     "layout",

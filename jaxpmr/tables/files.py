@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.limits import check_bytes
 from jaxpmr.tables.names import is_unit, lookup, natural, squeezed, usual_columns
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.sheet import Sheet, is_text
 from jaxpmr.tables.sources import data_sheet, kind_of, opened, opening
-from jaxpmr.tables.table import Log, TableError, listing
+from jaxpmr.tables.table import Log, TableError
 from jaxpmr.tables.text import memory_needed
 from jaxpmr.tables.wide import is_grid
 

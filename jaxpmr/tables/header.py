@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.names import is_unit, stage_likeness, tidy
 from jaxpmr.tables.numbers import is_number, share_of_numbers
 from jaxpmr.tables.sheet import UNSAVED
-from jaxpmr.tables.table import Log, TableError, listing
+from jaxpmr.tables.table import Log, TableError
 
 Row = list[str]
 ROWS_TO_SNIFF = 200

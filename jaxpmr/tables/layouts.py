@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.axes import Axes, in_stage_order, loosened
 from jaxpmr.tables.keys import Keys
 from jaxpmr.tables.limits import check_size
@@ -16,7 +17,7 @@ from jaxpmr.tables.numbers import each_column, share_of_numbers
 from jaxpmr.tables.quality import Codes
 from jaxpmr.tables.sheet import Sheet
 from jaxpmr.tables.slices import Timing
-from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.table import Log, TableError, flag
 from jaxpmr.tables.times import is_times
 
 

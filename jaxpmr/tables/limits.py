@@ -1,11 +1,8 @@
 """Refuse, before the work, what cannot fit in memory."""
 
-import contextlib
 import math
-import os
-import re
-from pathlib import Path
 
+from jaxpmr.support.machine import free_memory
 from jaxpmr.tables.table import TableError
 
 MAX_CELLS = 250_000_000  #: samples x variables x stages; 2 GB as float64
@@ -13,29 +10,6 @@ MAX_FILE_BYTES = 4 * 2**30  #: after decompression
 _EMPTIEST = 20  # a large array with more cells than this for each value came from a wrong key
 _LARGE = 1_000_000
 _SMALL = 2**24  # bytes that are not worth asking the system about
-
-
-def _figure(path: str, pattern: str) -> float:
-    try:
-        found = re.search(pattern, Path(path).read_text(), re.MULTILINE)
-    except OSError:
-        return math.inf
-    return int(found[1]) if found else math.inf
-
-
-def free_memory() -> float:
-    """Bytes that this process can still take; infinite if that cannot be told."""
-    free = 1024 * _figure("/proc/meminfo", r"^MemAvailable: +(\d+)")
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        free = min(free, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for limit, held in [
-        (_figure("/sys/fs/cgroup/memory.max", r"^(\d+)"), "VmRSS"),
-        (_figure("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"^(\d+)"), "VmRSS"),
-        (_figure("/proc/self/limits", r"^Max address space +(\d+)"), "VmSize"),
-    ]:
-        if limit < math.inf:
-            free = min(free, limit - 1024 * _figure("/proc/self/status", rf"^{held}:\s+(\d+)"))
-    return max(free, 0)
 
 
 def check_bytes(name: str, size: float, needed: float | None = None) -> None:

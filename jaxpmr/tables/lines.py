@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.names import lookup, matching, usual_columns
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.roles import Roles
 from jaxpmr.tables.sheet import Sheet, blanks
-from jaxpmr.tables.table import Log, TableError, listing
+from jaxpmr.tables.table import Log, TableError
 from jaxpmr.tables.wide import is_grid
 
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.keys import match, stage_key
 from jaxpmr.tables.layouts import Grid
 from jaxpmr.tables.names import bare
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.responses import Response
 from jaxpmr.tables.routes import find_routes, remedies, stray_label
-from jaxpmr.tables.table import Log, MissingError, Table, TableError, flag, listing
+from jaxpmr.tables.table import Log, MissingError, Table, TableError, flag
 
 
 def _weighted(model: Any) -> np.ndarray:

@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
-from jaxpmr.tables.table import TableError, listing
+from jaxpmr.support.basics import listing
+from jaxpmr.tables.table import TableError
 
 STAGE_WORDS = "stage|step|phase|station|machine|stand|slice"
 #: Header names that give a column its part. The second pattern counts only if the first finds none.

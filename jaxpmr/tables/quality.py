@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.keys import Keys
 from jaxpmr.tables.names import split_unit, words
 from jaxpmr.tables.sheet import Sheet, is_text
-from jaxpmr.tables.table import Log, flag, listing
+from jaxpmr.tables.table import Log, flag
 
 _FLAG_WORDS = {
     "quality",

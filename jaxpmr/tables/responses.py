@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.keys import Keys, match, spelling, unpadded
 from jaxpmr.tables.names import lookup, usual_columns
 from jaxpmr.tables.numbers import MISSING, SPREADSHEET_ERROR, numbers, share_of_numbers
 from jaxpmr.tables.quality import Codes
 from jaxpmr.tables.roles import usual_column
 from jaxpmr.tables.sheet import Sheet
-from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.table import Log, TableError, flag
 
 #: Of two labels, one of these counts as the event, whatever the alphabet says.
 _EVENT = r"fail(ed)?|bad|defect(ive)?|abnormal|reject|faulty?|nok|ng|scrap"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpmr._support import require
+from jaxpmr.support.basics import require
 from jaxpmr.tables.frames import from_frame
 from jaxpmr.tables.limits import MAX_FILE_BYTES, check_bytes
 from jaxpmr.tables.sheet import Sheet

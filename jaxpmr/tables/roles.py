@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.files import files_are_samples
 from jaxpmr.tables.keys import Keys
 from jaxpmr.tables.names import lookup, usual_columns
 from jaxpmr.tables.numbers import share_of_numbers
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.sheet import Sheet
-from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.table import Log, TableError, flag
 from jaxpmr.tables.wide import is_grid, split_headers
 
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.layouts import Grid
 from jaxpmr.tables.responses import Response
-from jaxpmr.tables.table import Log, flag, listing
+from jaxpmr.tables.table import Log, flag
 
 _NOUNS = {1: "variable", 2: "stage"}
 

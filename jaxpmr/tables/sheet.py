@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.keys import Keys
 from jaxpmr.tables.names import find, split_unit, tidy
-from jaxpmr.tables.table import TableError, listing
+from jaxpmr.tables.table import TableError
 
 #: Stands in a workbook's cell that has a formula but no value, until the cell is needed.
 UNSAVED = "=formula"

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.clocks import read_clock
 from jaxpmr.tables.names import lookup, natural
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.responses import Lines, Response
-from jaxpmr.tables.table import Log, flag, listing
+from jaxpmr.tables.table import Log, flag
 from jaxpmr.tables.times import is_times, settled
 
 #: Gives the true name and the values of a column or array: from its name and its flag.

@@ -10,13 +10,14 @@ from typing import Any
 import pandas as pd
 import pyarrow.parquet
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.frames import from_frame
 from jaxpmr.tables.limits import check_bytes
 from jaxpmr.tables.names import find, lookup
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.rfiles import RFile, is_r
 from jaxpmr.tables.sheet import Sheet
-from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.table import Log, TableError, flag
 from jaxpmr.tables.text import read_text
 from jaxpmr.tables.workbooks import Workbook
 

@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.header import Header
 from jaxpmr.tables.names import lookup, usual_columns
 from jaxpmr.tables.numbers import matches
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.sheet import Sheet, blanks, is_text, mask
-from jaxpmr.tables.table import Log, TableError, listing
+from jaxpmr.tables.table import Log, TableError
 
 _TOTAL = (
     "(grand |sub[ -]?|overall )?totals?|sum|summe|zwischensumme|gesamt(summe|ergebnis)?|somme"

@@ -1,7 +1,6 @@
 """The result of reading a file, and what is said about it."""
 
 import shlex
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -114,10 +113,3 @@ class Log:
 def flag(name: str, *values: object) -> str:
     """A flag as it would be typed, once for each value."""
     return " ".join(f"--{name} {shlex.quote(str(value))}" for value in values)
-
-
-def listing(items: Iterable[Any], most: int = 6, total: int | None = None) -> str:
-    """The first few items, and how many more there are."""
-    items = list(map(str, items))
-    rest = (len(items) if total is None else total) - min(len(items), most)
-    return ", ".join(items[:most]) + (f" and {rest:,} more" if rest > 0 else "")

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.names import lookup, tidy
 from jaxpmr.tables.numbers import as_number, numbers, share_of_numbers
 from jaxpmr.tables.sheet import Sheet
-from jaxpmr.tables.table import Log, TableError, flag, listing
+from jaxpmr.tables.table import Log, TableError, flag
 from jaxpmr.tables.times import is_times, read_times, settled
 
 _SIGNS = {

@@ -4,9 +4,10 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.keys import stage_key
 from jaxpmr.tables.names import PLACE_WORDS, STAGE_WORDS, split_unit, stage_likeness
-from jaxpmr.tables.table import TableError, listing
+from jaxpmr.tables.table import TableError
 
 Parts = dict[str, tuple[str, str]]  #: the variable and the stage of each header
 _MARKS = "_ .-:/@|"

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 from xml.etree import ElementTree
 
-from jaxpmr._support import require
+from jaxpmr.support.basics import require
 from jaxpmr.tables.frames import from_rows
 from jaxpmr.tables.limits import check_bytes
 from jaxpmr.tables.sheet import UNSAVED, Sheet

@@ -1,4 +1,4 @@
-"""Find the usual mistakes in a penalty or a family of your own, and say what to fix."""
+"""Find the usual mistakes in a family of your own, and say what to fix."""
 
 import itertools
 from typing import Any
@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr._checking import CheckError as CheckError
-from jaxpmr._checking import traced
+from jaxpmr.checks.tracing import CheckError, traced
 from jaxpmr.families import Family
 from jaxpmr.fitting.response import n_labels, sized_to
 from jaxpmr.models.likelihood import Likelihood
-from jaxpmr.penalties.check import check_penalty as check_penalty
 
 _RESPONSES = (0.0, 0.25, 1.0, 2.0, 5.0)
 _PLACES = np.array([-6, -2, -0.5, 0, 0.5, 2, 3])  # at which eta is tried

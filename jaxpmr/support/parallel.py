@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxpmr._machine import core_count
-from jaxpmr._settings import Settings
-from jaxpmr._support import require
+from jaxpmr.support.basics import require
+from jaxpmr.support.machine import core_count
+from jaxpmr.support.settings import Settings
 
 T = TypeVar("T")
 

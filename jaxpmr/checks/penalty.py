@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr._checking import CheckError, traced
+from jaxpmr.checks.tracing import CheckError, traced
 from jaxpmr.penalties.base import Penalty
 
 _VALUE = "It is called as value(factor, lam, **params), and must sum over the factor."

@@ -63,3 +63,18 @@ def host_memory() -> float:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     names = ("memory.max", "memory.limit_in_bytes")
     return min(total, *(_limit(_words(g / name)) for g in _groups("memory") for name in names))
+
+
+def _after(label: str, file: str) -> float:
+    """The number that follows a word in one of Linux's reports; infinite if there is none."""
+    words = _words(Path("/proc", file))
+    return _limit(words[words.index(label) + 1 :] if label in words else [])
+
+
+def free_memory() -> float:
+    """Bytes that this process can still take; infinite if that cannot be told."""
+    resident, mapped = (1024 * _after(label, "self/status") for label in ("VmRSS:", "VmSize:"))
+    if math.isinf(resident + mapped):
+        return host_memory()
+    available, addresses = 1024 * _after("MemAvailable:", "meminfo"), _after("space", "self/limits")
+    return max(min(available, host_memory() - resident, addresses - mapped), 0)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 _SAFE_WORK = 50_000  # matrices, times their rows, columns and the longest side
-_ITERATIVE = 50  # a generous bound on how much dearer an SVD or an eigendecomposition is counted
+_ITERATIVE = 50  # a generous bound on how much dearer an SVD is counted
 
 
 def _in_safe_batches(function: Callable[..., Any], cost: int = 1) -> Callable[..., Any]:
@@ -54,72 +54,24 @@ _substitute = functools.partial(lax.linalg.triangular_solve, left_side=True, low
 _forward = _in_safe_batches(_substitute)
 _backward = _in_safe_batches(functools.partial(_substitute, transpose_a=True))
 _svd = _in_safe_batches(lambda m: tuple(jnp.linalg.svd(m, full_matrices=False)), _ITERATIVE)
-_eigh = _in_safe_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)), _ITERATIVE)
-
-
-def _linear_solve(
-    matrix: Array, right: Array, solve: Callable[..., Array], transposed: Callable[..., Array]
-) -> Array:
-    """``solve(right)``, with the derivatives of ``inv(matrix) @ right``."""
-    is_vector = right.ndim < matrix.ndim
-    columns = (right[..., None] if is_vector else right).astype(matrix.dtype)
-    solution = lax.custom_linear_solve(
-        lambda x: jnp.matmul(matrix, x, precision="highest"),
-        columns,
-        lambda _, b: solve(b),
-        lambda _, b: transposed(b),
-    )
-    return solution[..., 0] if is_vector else solution
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """``inv(matrix) @ right``, or NaN if ``matrix`` is not positive definite."""
-    root = _cholesky(lax.stop_gradient(matrix))
+    root, is_vector = _cholesky(lax.stop_gradient(matrix)), right.ndim < matrix.ndim
 
-    def solve(b: Array) -> Array:
-        return _backward(root, _forward(root, b))
+    def solve(_: Any, columns: Array) -> Array:
+        return _backward(root, _forward(root, columns))
 
-    return _linear_solve(matrix, right, solve, solve)
-
-
-def solve_lower(root: Array, right: Array, transpose: bool = False) -> Array:
-    """``inv(root) @ right`` for a lower triangular ``root``, or the same with its transpose."""
-    forward, backward = (
-        functools.partial(f, lax.stop_gradient(root)) for f in (_forward, _backward)
-    )
-    if transpose:
-        return _linear_solve(jnp.tril(root).mT, right, backward, forward)
-    return _linear_solve(jnp.tril(root), right, forward, backward)
-
-
-@jax.custom_jvp
-def cholesky(matrix: Array) -> Array:
-    """The lower triangular ``L`` with ``L L' = matrix``, or NaN if there is none."""
-    return _cholesky(matrix)
-
-
-@cholesky.defjvp
-def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = cholesky(*primals)
-    inner = solve_lower(root, solve_lower(root, (tangents[0] + tangents[0].mT) / 2).mT)
-    halved = (jnp.tril(inner) + jnp.tril(inner, -1)) / 2
-    return root, jnp.matmul(root, halved, precision="highest")
-
-
-def inverse_root(matrix: Array) -> Array:
-    """The lower triangular ``W`` with ``W' W = inv(matrix)``."""
-    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
-    return solve_lower(cholesky(matrix), jnp.broadcast_to(identity, matrix.shape))
+    columns = (right[..., None] if is_vector else right).astype(matrix.dtype)
+    product = functools.partial(jnp.matmul, matrix, precision="highest")
+    solution = lax.custom_linear_solve(product, columns, solve, solve)
+    return solution[..., 0] if is_vector else solution
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The reduced SVD. It has no gradient, which would be NaN at repeated singular values."""
     return _svd(matrix)
-
-
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """A symmetric matrix's eigenvalues, ascending, and its eigenvectors. It has no gradient."""
-    return _eigh(matrix)
 
 
 def pseudo_inverse(matrix: Array, rtol: float) -> Array:

@@ -1,0 +1,27 @@
+"""What the command line says on standard error."""
+
+import re
+import sys
+
+_FLAGS = {
+    r"\b(missing|criterion)='(\w+)'": r"--\1 \2",
+    r"\b(order|precision)=(?=\w)": r"--\1 ",
+    r"\b(order|precision)=|^(order|precision)(?= has no effect)": r"--\1\2",
+    r"\bgroups=|^groups(?= has no effect)": "--group",
+    r"^key(?= has no effect)": "--seed",
+    "give it weight 0": "leave it out with --where",
+    "set them to NaN": "name them with --na",
+}
+
+
+def tell(message: object, prefix: str = "") -> None:
+    """One line on standard error, which leaves standard output to the result."""
+    text = " ".join(str(message).split())
+    print(prefix + "".join(c if c.isprintable() else "?" for c in text), file=sys.stderr)
+
+
+def with_flags(text: str) -> str:
+    """A caution of the library's, with flags in place of the keywords that it names."""
+    for keyword, flag in _FLAGS.items():
+        text = re.sub(keyword, flag, text)
+    return text

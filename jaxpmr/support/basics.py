@@ -1,0 +1,43 @@
+"""Small helpers that every layer shares."""
+
+import importlib
+from collections.abc import Iterable, Mapping
+from types import ModuleType
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+#: Dataclass field metadata for what is part of a pytree's structure and not a leaf.
+STATIC = {"static": True}
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{module.split('.')[0]} is needed here. Install jaxpmr with its '{extra}' extra: "
+            f'pip install ".[{extra}]" in the checkout.'
+        ) from error
+
+
+def lookup(kind: str, name: object, table: Mapping[str, T]) -> T:
+    """Return ``table[name]``, or list the names that exist."""
+    if not isinstance(name, str) or name not in table:
+        raise ValueError(f"Unknown {kind} {name!r}. Choose from: {', '.join(table)}.")
+    return table[name]
+
+
+def is_key(value: object) -> bool:
+    """Whether ``value`` is a typed JAX key, or an array of them."""
+    import jax  # here, so that the command line can answer without loading JAX
+
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def listing(items: Iterable[Any], most: int = 6, total: int | None = None) -> str:
+    """The first few items, and how many more there are."""
+    items = list(map(str, items))
+    rest = (len(items) if total is None else total) - min(len(items), most)
+    return ", ".join(items[:most]) + (f" and {rest:,} more" if rest > 0 else "")
