@@ -12,8 +12,9 @@ import rdata
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpmr.tables import TableError, limits, read, text
-from jaxpmr.tables.times import read_times
+from jaxpmr.tables import TableError, limits, read
+from jaxpmr.tables.cells.times import read_times
+from jaxpmr.tables.formats import text
 from tests.plants import (
     LAYOUTS,
     SAMPLES,

@@ -101,9 +101,9 @@ def linear_predictors(draws: Draws, center: Any, live: Any, new: NewData) -> Any
     return eta if new.offset is None else eta + new.offset
 
 
-def in_batches(new: NewData, per_sample: int) -> list[NewData]:
+def in_batches(new: NewData, entries_each: int) -> list[NewData]:
     """Few enough samples at a time to keep memory low."""
-    step = 2 ** int(math.log2(max(_AT_ONCE // per_sample, 16)))
+    step = 2 ** int(math.log2(max(_AT_ONCE // entries_each, 16)))
     firsts = range(0, max(len(new.X), 1), step)
     return [jax.tree.map(lambda x, i=i: x[i : i + step], new) for i in firsts]
 

@@ -18,7 +18,7 @@ from jaxpmr.bayes.starts import Guess
 from jaxpmr.families import Family
 from jaxpmr.fitting.arrays import stack
 from jaxpmr.fitting.engine import active_modes
-from jaxpmr.fitting.padding import per_sample
+from jaxpmr.fitting.padding import pad_samples
 from jaxpmr.fitting.results import Fit
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data
@@ -105,7 +105,7 @@ def _started(
 ) -> tuple[Target, Chain]:
     weights, device = data.likelihood.weights, devices_for()[0]
     groups, order = (
-        None if v is None else per_sample(v, len(weights))
+        None if v is None else pad_samples(v, len(weights))
         for v in (samples.lots_with_effects, samples.order)
     )
     keys = np.random.default_rng(seed).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)

@@ -13,8 +13,8 @@ from jaxpmr.cli.messages import tell
 from jaxpmr.fitting.cautions import quietly
 from jaxpmr.support.basics import listing
 from jaxpmr.tables import Table, TableError
-from jaxpmr.tables.files import FILE
-from jaxpmr.tables.names import unit_key
+from jaxpmr.tables.cells.names import unit_key
+from jaxpmr.tables.formats.files import FILE
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.read import read_with
 from jaxpmr.tables.table import MissingError

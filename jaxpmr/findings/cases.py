@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxpmr.findings import words
 from jaxpmr.findings.effects import Finding
-from jaxpmr.findings.model import Model
 from jaxpmr.findings.subject import Subject
+from jaxpmr.findings.view import View
 
 _MISFITS = 5
 _EXTREMES = 8  # in all
@@ -105,7 +105,7 @@ def _ends(subject: Subject, fitted: np.ndarray) -> list[tuple[int, str, int, int
 
 
 def extremes_of(
-    model: Model, subject: Subject, findings: tuple[Finding, ...], fitted: np.ndarray
+    view: View, subject: Subject, findings: tuple[Finding, ...], fitted: np.ndarray
 ) -> tuple[Extreme, ...]:
     """Both ends of the outcomes, since only the user knows which is bad.
 
@@ -116,14 +116,14 @@ def extremes_of(
         return ()
     ends, average = _ends(subject, fitted), subject.X.mean(0)
     data = jax.tree.map(lambda x: x[[end[0] for end in ends]], subject.data)
-    eta, start = model.eta(data), model.eta(data._replace(X=0 * data.X + average))
+    eta, start = view.eta(data), view.eta(data._replace(X=0 * data.X + average))
     way = start + (np.arange(_STEPS)[:, None, None] + 0.5) / _STEPS * (eta - start)
     (factor, _), parts, readings = subject.scale, [], []
     for finding in findings:
         cells: Any = np.ix_(*finding.indices)
         gaps = (data.X - average)[:, *cells].reshape(len(eta), -1)
-        push = gaps @ model.coef[:, *cells].reshape(len(model.coef), -1).T / _STEPS / 2
-        up, down = (model.means((way + p).reshape(1, -1, eta.shape[1])) for p in (push, -push))
+        push = gaps @ view.coef[:, *cells].reshape(len(view.coef), -1).T / _STEPS / 2
+        up, down = (view.means((way + p).reshape(1, -1, eta.shape[1])) for p in (push, -push))
         parts.append(factor * (up - down).reshape(_STEPS, len(eta), -1).sum(0))
         lead = subject.X[:, *cells][:, 0].reshape(len(subject.X), -1)
         readings.append(lead[:, np.ptp(lead, axis=0) > 0].mean(1))

@@ -1,4 +1,4 @@
-"""What moving a block of readings goes with, on the scale of the response."""
+"""What moving a patch of readings goes with, on the scale of the response."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxpmr.findings import words
-from jaxpmr.findings.blocks import Block
-from jaxpmr.findings.model import Model
+from jaxpmr.findings.patches import Patch
 from jaxpmr.findings.subject import Subject
+from jaxpmr.findings.view import View
 
 _AVERAGED = 256  # samples, at most
 _MINOR = 0.25  # of the largest change in a class's chance
@@ -51,7 +51,7 @@ class Finding:
         probability: That any of these readings matters; ``None`` without a posterior.
         sentence: All that in words, and
         remarks: what is unsure about it.
-        indices: For each mode, the block's indices.
+        indices: For each mode, the patch's indices.
         output: The number of the class or response that comes first.
     """
 
@@ -82,65 +82,65 @@ class Finding:
 
 
 def findings_of(
-    model: Model, subject: Subject, blocks: list[Block], level: float
+    view: View, subject: Subject, patches: list[Patch], level: float
 ) -> tuple[Finding, ...]:
-    """A finding for each block."""
-    if not blocks:
+    """A finding for each patch."""
+    if not patches:
         return ()
     rows = np.random.default_rng(0).permutation(len(subject.X))[:_AVERAGED]
     data = jax.tree.map(lambda x: x[rows], subject.data)
-    etas, found = model.etas(data), []
-    for block in blocks:
+    etas, found = view.etas(data), []
+    for patch in patches:
         before = etas
-        if block.is_switch:  # all samples off, against all on
-            lead = data.X[:, *np.ix_(*block.indices)][:, 0].reshape(len(rows), -1)
-            lead = lead[:, block.shift[0].ravel() != 0]
-            on = (lead - lead.min()).mean(1) / block.step
-            before = etas - on[:, None] * block.moves[:, None]
-        means = [model.means(eta).mean(1) for eta in (before, before + block.moves[:, None])]
-        found.append(_finding(model, subject, block, means, level))
+        if patch.is_switch:  # all samples off, against all on
+            lead = data.X[:, *np.ix_(*patch.indices)][:, 0].reshape(len(rows), -1)
+            lead = lead[:, patch.shift[0].ravel() != 0]
+            on = (lead - lead.min()).mean(1) / patch.step
+            before = etas - on[:, None] * patch.moves[:, None]
+        means = [view.means(eta).mean(1) for eta in (before, before + patch.moves[:, None])]
+        found.append(_finding(view, subject, patch, means, level))
     return tuple(found)
 
 
 def _finding(
-    model: Model, subject: Subject, block: Block, means: list[np.ndarray], level: float
+    view: View, subject: Subject, patch: Patch, means: list[np.ndarray], level: float
 ) -> Finding:
     (before, after), (factor, unit) = means, subject.scale
     draws, unit = factor * (after - before), "percentage points" if unit == "%" else unit
     names = [subject.outcome(k) for k in range(draws.shape[1])]
-    if model.family.coupling is not None:  # a hazard is known only up to a factor
+    if view.family.coupling is not None:  # a hazard is known only up to a factor
         draws, unit, names = 100 * (after / before - 1), "%", ["the hazard"]
     tails = [(1 - level) / 2, (1 + level) / 2]
     ends: Any = np.quantile(draws, tails, axis=0).T.tolist()
-    ends = ends if model.draws else [(None, None)] * len(names)
+    ends = ends if view.draws else [(None, None)] * len(names)
     spreads = subject.y.std(0) if subject.y.ndim == 2 else 1
     order = np.argsort(-abs(draws.mean(0)) / spreads, kind="stable")
     changes = tuple(
         Change(names[k], float(draws[:, k].mean()), ends[k][0], ends[k][1], unit) for k in order
     )
 
-    rows, shifts = block.indices[0], block.shift.reshape(len(block.shift), -1)
+    rows, shifts = patch.indices[0], patch.shift.reshape(len(patch.shift), -1)
     variables = tuple(subject.labels[0][row] for row in rows)
     units = tuple(subject.units[row] for row in rows)
     steps = tuple((shifts.sum(1) / np.maximum((shifts != 0).sum(1), 1)).tolist())
-    amount = words.with_unit(f"{block.step:,.10g}", units[0], is_change=True)
-    place, is_even = subject.place(block.indices), np.ptp(shifts[0, shifts[0] != 0]) == 0
+    amount = words.with_unit(f"{patch.step:,.10g}", units[0], is_change=True)
+    place, is_even = subject.place(patch.indices), np.ptp(shifts[0, shifts[0] != 0]) == 0
     moved = f"{variables[0]} higher by {amount}{' on average' * (not is_even)} {place}".rstrip()
     if len(rows) > 1:
         moved += f", with its near-cop{'y' if len(rows) == 2 else 'ies'} in step,"
     least = _MINOR * abs(changes[0].effect) * bool(subject.classes)
     told = [changes[0], *(c for c in changes[1:3] if _excludes_zero(c) and abs(c.effect) > least)]
-    probability = float(block.held.mean()) if model.draws else None
+    probability = float(patch.held.mean()) if view.draws else None
     if_real = None
     if probability and not _excludes_zero(changes[0]) and probability < (1 + level) / 2:
-        held = draws[block.held, order[0]]
+        held = draws[patch.held, order[0]]
         if_real = Change(
             "", held.mean(), np.quantile(held, tails[0]), np.quantile(held, tails[1]), unit
         )
     return Finding(
         variables=variables,
         place=place,
-        stages=tuple(subject.labels[1][k] for k in block.indices[1]) if block.indices[1:] else (),
+        stages=tuple(subject.labels[1][k] for k in patch.indices[1]) if patch.indices[1:] else (),
         steps=steps,
         units=units,
         changes=changes,
@@ -148,13 +148,13 @@ def _finding(
         sentence=f"{moved} goes with {words.listed([str(change) for change in told])}.",
         remarks=_remarks(
             subject,
-            block,
+            patch,
             list(zip(variables, steps, units, strict=True)),
             changes[0],
             probability,
             if_real,
         ),
-        indices=block.indices,
+        indices=patch.indices,
         output=int(order[0]),
     )
 
@@ -165,14 +165,14 @@ def _excludes_zero(change: Change) -> bool:
 
 def _remarks(
     subject: Subject,
-    block: Block,
+    patch: Patch,
     moves: list[tuple[str, float, str]],
     change: Change,
     probability: float | None,
     if_real: Change | None,
 ) -> tuple[str, ...]:
     remarks = []
-    if block.unsure[0]:
+    if patch.unsure[0]:
         others = [
             f"{name} {'higher' if step > 0 else 'lower'} by "
             + words.with_unit(words.number(abs(step)), unit, is_change=True)
@@ -182,7 +182,7 @@ def _remarks(
         remarks.append(f"It could be any one of these, which the data cannot tell apart: {names}.")
         if len({(words.number(step), unit) for _, step, unit in moves}) > 1:
             remarks.append(f"In step means {words.listed(others, most=4)}.")
-    if any(block.unsure[1:]):
+    if any(patch.unsure[1:]):
         noun = "slices" if subject.spans else "stages" if subject.table else "columns"
         remarks.append(f"It may be only some of those {noun}; the data cannot tell which.")
     if probability is not None:

@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxpmr.findings import cases, verdicts, words
-from jaxpmr.findings.blocks import blocks_of
 from jaxpmr.findings.cases import Extreme, Misfit
 from jaxpmr.findings.effects import Finding, findings_of
-from jaxpmr.findings.model import Model
+from jaxpmr.findings.patches import patches_of
 from jaxpmr.findings.subject import Subject, subject_of
+from jaxpmr.findings.view import View
 
 State = Literal["found", "unplaced", "none", "inconclusive"]
 
@@ -119,33 +119,33 @@ def explain(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
-    model = Model(result)
+    view = View(result)
     given = {"offset": offset, "covariates": covariates, "trials": trials, "units": units}
-    subject = subject_of(model, X, y, response, **given)
+    subject = subject_of(view, X, y, response, **given)
     if skill is not None and len(skill.predictions) != len(subject.kept):
         raise ValueError(
             f"skill is of {len(skill.predictions)} samples, but X has {len(subject.kept)}."
         )
-    signal = getattr(model.result, "signal_probability", None)
-    is_empty = not any(support.any() for support in model.result.supports)
+    signal = getattr(view.result, "signal_probability", None)
+    is_empty = not any(support.any() for support in view.result.supports)
     is_likely = not is_empty or (signal is not None and signal > _LIKELY)
-    blocks = blocks_of(model, subject) if is_likely else []
-    strongest = sorted(blocks[:_MOST_FINDINGS], key=lambda block: -block.size)
-    findings = findings_of(model, subject, strongest, level)
-    fitted = model.means(model.eta(subject.data)[None])[0]
+    patches = patches_of(view, subject) if is_likely else []
+    strongest = sorted(patches[:_MOST_FINDINGS], key=lambda patch: -patch.size)
+    findings = findings_of(view, subject, strongest, level)
+    fitted = view.means(view.eta(subject.data)[None])[0]
     fitted = fitted[:, 0] if fitted.shape[1] == 1 else fitted
     predictions = fitted if skill is None else skill.predictions[subject.kept]
 
-    said = (getattr(part, "cautions", ()) for part in (model.result, skill))
+    said = (getattr(part, "cautions", ()) for part in (view.result, skill))
     cautions = tuple(dict.fromkeys(sum(said, tuple(getattr(X, "warnings", ())))))
     gain = None if skill is None else verdicts.gain_of(skill)
-    failures, share = verdicts.failures_of(model, skill, cautions), None
+    failures, share = verdicts.failures_of(view, skill, cautions), None
     state: State
     if findings:
         state, headline = "found", _naming(findings, response)
-        details = _about(model, len(blocks) - len(findings), level, gain)
+        details = _about(view, len(patches) - len(findings), level, gain)
     elif is_likely or (gain is not None and gain > verdicts.USEFUL):
-        state, details = "unplaced", _candidates(model, subject)
+        state, details = "unplaced", _candidates(view, subject)
         headline = f"The readings are probably linked with {response}, but no variable stands out."
     elif failures:
         state, headline = "inconclusive", f"The analysis of {response} is inconclusive."
@@ -155,7 +155,7 @@ def explain(
         ]
     else:
         state, headline = "none", f"{NO_SIGNAL} for {response}."
-        share, missed = verdicts.detectable(model, subject, fitted)
+        share, missed = verdicts.detectable(view, subject, fitted)
         details = [
             missed,
             "So could a cause that is not among these readings, or one that acts in both "
@@ -169,14 +169,14 @@ def explain(
         details=tuple(details),
         cautions=cautions,
         findings=findings,
-        n_weaker=len(blocks) - len(findings),
-        level=level if model.draws else None,
+        n_weaker=len(patches) - len(findings),
+        level=level if view.draws else None,
         detectable=share,
         verdict=None if skill is None else verdicts.skill_in_words(skill, subject),
         predictions=predictions,
         held_out=skill is not None,
         misfits=cases.misfits_of(subject, predictions),
-        extremes=cases.extremes_of(model, subject, findings, fitted),
+        extremes=cases.extremes_of(view, subject, findings, fitted),
         subject=subject,
     )
 
@@ -188,10 +188,10 @@ def _naming(findings: tuple[Finding, ...], response: str) -> str:
     return f"The data link {response} with {words.listed(names)}."
 
 
-def _about(model: Model, n_weaker: int, level: float, gain: float | None) -> list[str]:
+def _about(view: View, n_weaker: int, level: float, gain: float | None) -> list[str]:
     """How to take the findings."""
     details = [f"There are {n_weaker:,} weaker links too."] * bool(n_weaker)
-    if not model.result.converged:
+    if not view.result.converged:
         details.append("The fit did not converge, so treat all of this as rough.")
     if gain is not None and gain < verdicts.WEAK:
         details.append(
@@ -200,20 +200,20 @@ def _about(model: Model, n_weaker: int, level: float, gain: float | None) -> lis
         )
     ranges = (
         f"Ranges in brackets are {100 * level:g}% credible intervals."
-        if model.draws
+        if view.draws
         else "This model has no posterior, so there are no intervals: the weaker links may be "
         "chance, and a penalty may have shrunk the sizes."
     )
     return [*details, f"These are associations, with the other readings held steady. {ranges}"]
 
 
-def _candidates(model: Model, subject: Subject) -> list[str]:
+def _candidates(view: View, subject: Subject) -> list[str]:
     """The likeliest variables, and any columns that are selected."""
-    details, chances = [], getattr(model.result, "probabilities", None)
+    details, chances = [], getattr(view.result, "probabilities", None)
     if chances is not None:
         best = np.argsort(-chances[0], kind="stable")[:4]
         names = [f"{subject.labels[0][j]} ({words.percent(chances[0][j])})" for j in best]
         details.append(f"The likeliest are {words.listed(names)}.")
-    if len(model.shape) == 2 and len(columns := np.flatnonzero(model.result.supports[1])):
+    if len(view.shape) == 2 and len(columns := np.flatnonzero(view.result.supports[1])):
         details += [f"The link is probably {p}." for p in [subject.place([[], [*columns]])] if p]
     return details

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpmr.findings import words
-from jaxpmr.findings.model import Model
+from jaxpmr.findings.view import View
 from jaxpmr.fitting.arrays import as_numbers
 from jaxpmr.fitting.cautions import quietly
 from jaxpmr.fitting.labels import by_sample, unlabelled
@@ -53,7 +53,7 @@ class Subject:
         return self.table.profiles[self.kept, self.table.row_names.index(self.labels[0][row])]
 
     def place(self, indices: Sequence[Sequence[int]]) -> str:
-        """Where a block of cells lies, apart from its rows."""
+        """Where a patch of cells lies, apart from its rows."""
         if self.spans is not None:
             return words.in_time(indices[1], self.spans, self.table.time_unit)
         nouns = ["column" if self.table is None else "stage"]
@@ -94,9 +94,9 @@ class Subject:
         return {f"{ends[0]} or less": (y <= low) & self.events, f"{ends[1]} or more": y >= high}
 
 
-def subject_of(model: Model, X: Any, y: Any, response: str, **given: Any) -> Subject:
+def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subject:
     """Align the data with the model. ``given`` holds offset, covariates, trials and units."""
-    result, family, table = model.result, model.family, X if hasattr(X, "spans") else None
+    result, family, table = view.result, view.family, X if hasattr(X, "spans") else None
     if y is None and (y := getattr(table, "y", None)) is None:
         raise ValueError("explain needs y, unless X is a Table that holds it.")
     if given["offset"] is None and result.training and result.training.had_offset:
@@ -108,10 +108,10 @@ def subject_of(model: Model, X: Any, y: Any, response: str, **given: Any) -> Sub
             X,
             given["offset"],
             given["covariates"],
-            shape=model.shape,
+            shape=view.shape,
             names=result.names,
             training=result.training,
-            n_covariates=model.n_covariates,
+            n_covariates=view.n_covariates,
             n_outputs=family.n_outputs,
         )
     names, columns = by_sample(unlabelled(X)[1].samples, {"y": y, "trials": given["trials"]})
@@ -125,7 +125,7 @@ def subject_of(model: Model, X: Any, y: Any, response: str, **given: Any) -> Sub
         index, medians = find_wild_cells(data.X, y, np.ones(len(y), bool))
         data.X[index] = medians
 
-    labels = [labels_of(*mode) for mode in zip(result.names, model.shape, strict=True)]
+    labels = [labels_of(*mode) for mode in zip(result.names, view.shape, strict=True)]
     if result.names[0] is None:
         labels[0] = [f"row {label}" for label in labels[0]]
     units = given["units"]
@@ -138,7 +138,7 @@ def subject_of(model: Model, X: Any, y: Any, response: str, **given: Any) -> Sub
         raise ValueError(f"units has {len(units)} entries, but X has {len(labels[0])} rows.")
     kind = kind_of(family, y, np.ones(len(y)))
     if kind == "binary":  # a 0/1 response may have been fitted as a measurement or a count
-        ends = model.means(np.outer([-20.0, 20.0], np.ones(family.n_outputs))[None])
+        ends = view.means(np.outer([-20.0, 20.0], np.ones(family.n_outputs))[None])
         kind = "binary" if ends.min() >= 0 and ends.max() <= 1 else "quantity"
     count = 2 if kind == "binary" else n_labels(family)
     classes = getattr(table, "classes", None) or range(count)

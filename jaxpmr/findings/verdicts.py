@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.findings import cases, words
-from jaxpmr.findings.model import Model
 from jaxpmr.findings.subject import Subject
+from jaxpmr.findings.view import View
 
 FAILED = -0.2  #: a gain below this is well below the model without X
 WEAK = 0.05  #: below this it is no better
@@ -59,10 +59,10 @@ def skill_in_words(skill: Any, subject: Subject) -> str:
     return " ".join(parts)
 
 
-def failures_of(model: Model, skill: Any, cautions: tuple[str, ...]) -> list[str]:
+def failures_of(view: View, skill: Any, cautions: tuple[str, ...]) -> list[str]:
     """Why finding nothing would not show that nothing is there."""
     reasons = []
-    if not model.result.converged or (model.posterior and not model.posterior.converged):
+    if not view.result.converged or (view.posterior and not view.posterior.converged):
         reasons.append("the fit did not converge")
     if skill is not None and gain_of(skill) < FAILED:
         reasons.append("the model predicts worse than ignoring the readings")
@@ -71,7 +71,7 @@ def failures_of(model: Model, skill: Any, cautions: tuple[str, ...]) -> list[str
     return reasons
 
 
-def detectable(model: Model, subject: Subject, fitted: np.ndarray) -> tuple[float, str]:
+def detectable(view: View, subject: Subject, fitted: np.ndarray) -> tuple[float, str]:
     """The share of the variance that one reading must explain to be found four times in five.
 
     It is a normal approximation, with the extended BIC's threshold for naming one cell of many.
@@ -79,7 +79,7 @@ def detectable(model: Model, subject: Subject, fitted: np.ndarray) -> tuple[floa
     """
     n, cells = len(subject.X), max(int((np.ptp(subject.X, axis=0) > 0).sum()), 1)
     count = int(subject.events.sum())
-    free = model.family.n_outputs - bool(model.family.classes)
+    free = view.family.n_outputs - bool(view.family.classes)
     threshold = math.sqrt(2 * math.log(cells) + free * math.log(count))
     share = -math.expm1(-((threshold + _POWER) ** 2) / count)
     text = (
@@ -98,6 +98,6 @@ def detectable(model: Model, subject: Subject, fitted: np.ndarray) -> tuple[floa
         text += (
             f" That is a change of {size} in {outcome} for one standard deviation of the reading."
         )
-    if model.draws and model.draws.spreads.size:
+    if view.draws and view.draws.spreads.size:
         text += " Readings that follow the lots or the drift could hide a larger effect."
     return share, text

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpmr.fitting.arrays import as_numbers, is_pandas, is_traced, namespace
-from jaxpmr.fitting.keys import as_column, blanks, natural
-from jaxpmr.fitting.labels import Axis, Names, as_key, is_xarray, names_of, places
+from jaxpmr.fitting.keys import as_column, blanks, by_value
+from jaxpmr.fitting.labels import Axis, Names, canonical, is_xarray, names_of, places
 from jaxpmr.support.basics import listing
 
 _TRACED = "{} is a category, so it cannot be traced. Pass it as it is, or fit on indicator columns."
@@ -101,11 +101,11 @@ def _levels(title: str, column: Any) -> Axis:
     values = as_column(column).ravel()
     values = values[~blanks(values)]
     if (declared := getattr(getattr(column, "dtype", None), "categories", None)) is not None:
-        present = {as_key(str(value)) for value in values.tolist()}
-        return tuple(str(x) for x in declared.tolist() if as_key(str(x)) in present) or None
+        present = {canonical(str(value)) for value in values.tolist()}
+        return tuple(str(x) for x in declared.tolist() if canonical(str(x)) in present) or None
     if values.dtype.kind not in "OUST":
         return None
-    texts = sorted(set(map(str, values.tolist())), key=natural)
+    texts = sorted(set(map(str, values.tolist())), key=by_value)
     words = [text for text in texts if not _is_number(text)]
     if not words or set(texts) <= {"True", "False"}:
         return None
@@ -137,9 +137,9 @@ def _numbers(title: str, column: Any, levels: Axis) -> Any:
         if values.dtype.kind in "OUST":
             values = np.where(blank, np.nan, values.astype(object))
         return as_numbers(title, values).astype(float)[:, None]
-    codes = {as_key(x): i for i, x in enumerate(levels)} | {x: i for i, x in enumerate(levels)}
+    codes = {canonical(x): i for i, x in enumerate(levels)} | {x: i for i, x in enumerate(levels)}
     texts = list(map(str, values.tolist()))
-    found = np.array([codes.get(text, codes.get(as_key(text), -1)) for text in texts], int)
+    found = np.array([codes.get(text, codes.get(canonical(text), -1)) for text in texts], int)
     if (unknown := (found < 0) & ~blank).any():
         raise ValueError(
             f"{title} is {texts[unknown.argmax()]!r} at sample {unknown.argmax()}, a level that "

@@ -32,8 +32,8 @@ def blanks(column: np.ndarray) -> np.ndarray:
     return np.array([is_blank(item) for item in column.tolist()], bool)
 
 
-def natural(text: str) -> list[Any]:
-    """A sort key that puts ``lot2`` before ``lot10``."""
+def by_value(text: str) -> list[Any]:
+    """A sort key that puts ``lot2`` before ``lot10``, and ``1.25mm`` before ``1.5mm``."""
     parts = re.split(r"(\d+(?:\.\d+)?)", text)
     return [[float(part) if i % 2 else part for i, part in enumerate(parts)], text]
 
@@ -90,5 +90,5 @@ def _text_as_times(name: str, texts: list[str]) -> np.ndarray:
             f"{name} holds text such as {date!r}, which does not sort by time. Convert it to "
             "dates first, as pandas.to_datetime does."
         )
-    ranks = {text: rank for rank, text in enumerate(sorted(set(texts), key=natural))}
+    ranks = {text: rank for rank, text in enumerate(sorted(set(texts), key=by_value))}
     return np.array([ranks[text] for text in texts])

@@ -122,7 +122,7 @@ def _stacked(frames: Sequence[Any], samples: Sequence[Any]) -> tuple[np.ndarray,
     return np.stack(arrays), tuple(modes)
 
 
-def as_key(name: str) -> str:
+def canonical(name: str) -> str:
     """A name in which 7, 7.0 and 007 are one."""
     whole = name.removesuffix(".0")
     return str(int(whole)) if whole.removeprefix("-").isdecimal() else name
@@ -134,7 +134,7 @@ def places(wanted: Sequence[str], given: Sequence[str], subject: str, noun: str)
         return np.arange(len(wanted))
     keys, known = list(wanted), list(given)
     if not set(keys) <= set(known):
-        keys, known = list(map(as_key, keys)), list(map(as_key, known))
+        keys, known = list(map(canonical, keys)), list(map(canonical, known))
     first = {name: i for i, name in reversed(list(enumerate(known)))}
     remedy = "To match by position instead, pass a plain array."
     if absent := [repr(name) for name, key in zip(wanted, keys, strict=True) if key not in first]:

@@ -41,7 +41,7 @@ def _grown(array: np.ndarray, shape: tuple[int, ...], **how: Any) -> Any:
     )
 
 
-def per_sample(array: np.ndarray, n: int) -> Any:
+def pad_samples(array: np.ndarray, n: int) -> Any:
     """With zeros up to ``n`` along the last axis."""
     return _grown(array, (*array.shape[:-1], n))
 
@@ -61,7 +61,7 @@ def prepared(samples: Samples, standardize: bool, modes: bool) -> Data:
         likelihood,
         y=_grown(y, (n, *y.shape[1:]), mode="edge"),
         **{
-            name: per_sample(getattr(likelihood, name), n)
+            name: pad_samples(getattr(likelihood, name), n)
             for name in ("weights", "offset", "covariates")
         },
     )

@@ -11,7 +11,7 @@ from jaxpmr.bayes.options import Prior
 from jaxpmr.bayes.rounds import parameters_of
 from jaxpmr.bayes.starts import make_target
 from jaxpmr.fitting.engine import active_modes
-from jaxpmr.fitting.padding import per_sample
+from jaxpmr.fitting.padding import pad_samples
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.fitting.samples import Samples
 from jaxpmr.fitting.standardize import Data
@@ -98,7 +98,7 @@ def fitted(fit: Fit, samples: Samples, data: Data, prior: Prior) -> Fitted:
         len(samples.X), -1
     )
     return jax.device_get(
-        _fitted(data, prior, parameters_of(fit.family), per_sample(eta.T, data.X.shape[-1]))
+        _fitted(data, prior, parameters_of(fit.family), pad_samples(eta.T, data.X.shape[-1]))
     )
 
 

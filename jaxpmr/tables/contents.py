@@ -8,18 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpmr.support.basics import listing
-from jaxpmr.tables import arrays, files, lines, sides, sources, where
-from jaxpmr.tables.archives import load_arrays
-from jaxpmr.tables.axes import line_axes, wide_axes
-from jaxpmr.tables.columns import doubt_variables, note_constants
-from jaxpmr.tables.layouts import Grid, arrange
-from jaxpmr.tables.names import lookup, matching
+from jaxpmr.tables.arranging import arrays, lines, sides
+from jaxpmr.tables.arranging.axes import line_axes, wide_axes
+from jaxpmr.tables.arranging.layouts import Readings, arrange
+from jaxpmr.tables.arranging.responses import Response, joined_lines, own_lines
+from jaxpmr.tables.arranging.roles import Roles, infer
+from jaxpmr.tables.arranging.routes import without_summary_sample
+from jaxpmr.tables.cells.names import lookup, matching
+from jaxpmr.tables.cells.sheet import Sheet
+from jaxpmr.tables.cleaning import where
+from jaxpmr.tables.cleaning.columns import doubt_variables, note_constants
+from jaxpmr.tables.cleaning.strays import without_summaries
+from jaxpmr.tables.formats import files, sources
+from jaxpmr.tables.formats.archives import load_arrays
 from jaxpmr.tables.options import Options
-from jaxpmr.tables.responses import Response, joined_lines, own_lines
-from jaxpmr.tables.roles import Roles, infer
-from jaxpmr.tables.routes import without_summary_sample
-from jaxpmr.tables.sheet import Sheet
-from jaxpmr.tables.strays import without_summaries
 from jaxpmr.tables.table import Log, TableError, flag
 
 _ONLY_TABLES = (
@@ -39,7 +41,7 @@ _ONLY_ARRAYS = ("array", "sample_axis", "readings")
 class Contents(NamedTuple):
     """What a source holds, before missing cells are dealt with."""
 
-    grid: Grid
+    grid: Readings
     response: Response | None
     sides: sides.Sides
     used: dict[str, Any]  #: the options that would read another such file alike
@@ -99,7 +101,7 @@ def _from_arrays(kind: str, item: Any, options: Options, log: Log) -> Contents:
         None if response is None else len(response.y),
         item.axis_names if kind == "r" else {},
     )
-    grid, used = arrays.grid_of(named, axis_names, kind, name, n, options, log)
+    grid, used = arrays.readings_in(named, axis_names, kind, name, n, options, log)
 
     doubt_variables(grid.X, grid.variables, options, log)
 
@@ -126,7 +128,7 @@ def _filtered(
 
 def _readings(
     sheet: Sheet, own: str | None, described: list[str], options: Options, log: Log
-) -> tuple[Grid, Roles, list[str]]:
+) -> tuple[Readings, Roles, list[str]]:
     """The grid, the layout, and the columns left out; ``own`` is the response's column."""
     ignored = {pattern: matching(pattern, sheet.names) for pattern in options.ignore}
     matched = {pattern for pattern, names in ignored.items() if names}

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.tables.arranging.missing import aligned, completed
 from jaxpmr.tables.contents import contents_of
-from jaxpmr.tables.missing import aligned, completed
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, Table, TableWarning
 

@@ -1,0 +1,172 @@
+"""Which patches of cells make a finding each, and how their readings move together.
+
+Near-copies share their effect differently in every draw, so one cell's interval says little. The
+sum over a patch is much better known.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpmr.bayes.sets import PURITY
+from jaxpmr.findings.subject import Subject
+from jaxpmr.findings.view import View
+from jaxpmr.findings.words import round_step
+
+_NEAR_COPY = 0.8  # correlation
+_STANDS_IN = 0.1  # the least probability that a near-copy adds to a group
+_UNEVEN = 3.0  # ratio of spreads, beyond which cells cannot move by the same amount
+_SLIGHT = 0.15  # of the strongest effect of the same rows
+_AGREED = 0.95  # share of the draws that hold a patch, and agree on its sign
+_MOST_GROUPS = 1_000  # combinations that are weighed
+
+
+class Patch(NamedTuple):
+    """Cells that are moved together."""
+
+    indices: tuple[tuple[int, ...], ...]  #: for each mode; the likeliest row comes first
+    unsure: tuple[bool, ...]  #: for each mode, whether some of its indices may not matter
+    shift: np.ndarray  #: of each cell, in its own unit
+    step: float  #: the first row's mean shift
+    is_switch: bool  #: the first row takes two values, and the step is from one to the other
+    moves: np.ndarray  #: what the shift adds to the linear predictor, (draws, outputs)
+    held: np.ndarray  #: the draws in which the patch matters
+    size: float  #: of the mean move, for a shift of one standard deviation
+
+
+def groups_of(view: View, mode: int, is_time: bool) -> list[list[int]]:
+    """Disjoint groups that more likely than not hold an index that matters, likeliest index first.
+
+    They are the credible sets, and then the other likely indices, each with those of its
+    near-copies that are at least half as likely. In time, only neighbours count as near-copies.
+    """
+    if view.posterior is None:
+        return [[int(index)] for index in np.flatnonzero(view.result.supports[mode])]
+    chances, included = view.posterior.probabilities[mode], view.draws.included[mode]
+    alike = abs(view.posterior.likeness[mode]) >= _NEAR_COPY
+    groups = [members.tolist() for members in view.posterior.sets[mode]]
+    free = ~np.isin(np.arange(len(chances)), [index for group in groups for index in group])
+    for seed in np.argsort(-chances, kind="stable")[: (chances >= _STANDS_IN).sum()]:
+        members, covered = [int(seed)], included[:, seed]
+        open_to = free & alike[seed] & (chances >= chances[seed] / 2)
+        if not free[seed]:
+            continue
+        while True:
+            gains = included[~covered].sum(0) * open_to
+            if is_time:
+                gains *= np.isin(np.arange(len(gains)), [min(members) - 1, max(members) + 1])
+            if gains.max() < _STANDS_IN * len(covered):
+                break
+            members.append(int(gains.argmax()))
+            covered, open_to = covered | included[:, members[-1]], open_to & alike[members[-1]]
+        if chances[seed] > 0.5 or covered.mean() > 0.5:
+            groups.append(members)
+            free[members] = False
+    return [sorted(group, key=lambda index: -chances[index]) for group in groups]
+
+
+def patches_of(view: View, subject: Subject) -> list[Patch]:
+    """Each group of rows at its strongest place, then at other places where its sign is clear.
+
+    If no index of a later mode stands out, the patch takes in that whole mode.
+    """
+    is_sliced = subject.spans is not None
+    rows, *others = (groups_of(view, m, is_sliced and m == 1) for m in range(len(view.shape)))
+    others = [
+        sorted(map(sorted, groups)) or [list(range(size))]
+        for groups, size in zip(others, view.shape[1:], strict=True)
+    ]
+    places = list(itertools.product(*others))
+    if len(places) * len(rows) > _MOST_GROUPS:
+        strength = (abs(view.coef).sum(0) * subject.X.std(0)).sum(0)
+        best = np.argsort([-strength[np.ix_(*place)].sum() for place in places])
+        places = [places[i] for i in sorted(best[: max(_MOST_GROUPS // len(rows), 1)])]
+    firsts, rest = [], []
+    for group in rows:
+        found = [_patch(view, subject, (group, *place)) for place in places]
+        pieces = [patch for patch in found if patch is not None]
+        if len(view.shape) == 2:
+            pieces = _joined(view, subject, pieces)
+        pieces.sort(key=lambda patch: -patch.size)
+        firsts += pieces[:1]
+        rest += [patch for patch in pieces[1:] if _is_clear(patch, pieces[0])]
+    return [patch for part in (firsts, rest) for patch in sorted(part, key=lambda b: -b.size)]
+
+
+def _is_clear(patch: Patch, strongest: Patch) -> bool:
+    if len(patch.moves) == 1:
+        return patch.size >= _SLIGHT * strongest.size
+    along = patch.moves[patch.held] @ patch.moves.mean(0)
+    return bool(patch.held.mean() > 0.5 and (along > 0).mean() >= _AGREED)
+
+
+def _joined(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
+    """Join neighbouring columns that pull the same way, if they are slices of time or are alike."""
+    least = _SLIGHT * max((piece.size for piece in pieces), default=0)
+    joined = pieces[:1]
+    for before, piece in itertools.pairwise(pieces):
+        (rows, left), right = joined[-1].indices, piece.indices[1]
+        pair = subject.X[:, rows[0], [left[-1], right[0]]]
+        pair = pair - pair.mean(0)
+        alike = pair[:, 0] @ pair[:, 1] > PURITY * np.linalg.norm(pair, axis=0).prod()
+        if (
+            right[0] <= left[-1] + 1
+            and (alike or subject.spans is not None)
+            and min(before.size, piece.size) >= least
+            and before.moves.mean(0) @ piece.moves.mean(0) > 0
+        ):
+            unsure = (piece.unsure[0], joined[-1].unsure[1] or piece.unsure[1])
+            whole = _patch(view, subject, (list(rows), sorted([*left, *right])))
+            joined[-1] = (whole or piece)._replace(unsure=unsure)
+        else:
+            joined.append(piece)
+    return joined
+
+
+def _patch(view: View, subject: Subject, indices: tuple[list[int], ...]) -> Patch | None:
+    """None where the readings never vary, or have no coefficient."""
+    cells: Any = np.ix_(*indices)
+    values = subject.X[:, *cells]
+    varies = np.ptp(values, axis=0).reshape(len(indices[0]), -1) > 0
+    if not varies.any():
+        return None
+    order = np.argsort(~varies.any(1), kind="stable")
+    indices = ([indices[0][i] for i in order], *indices[1:])
+    lines = values[:, order].reshape(len(values), *varies.shape)
+    shift, spread = _in_step(lines, varies[order])
+    levels = np.unique(lines[:, 0, varies[order][0]])
+    step = float(levels[1] - levels[0]) if len(levels) == 2 else round_step(spread)
+    coefs = view.patch(indices)
+    moves = coefs.reshape(*coefs.shape[:2], -1) @ shift.ravel()
+    if not moves.any():
+        return None
+    held = np.ones(len(moves), bool)
+    for included, members in zip(view.draws.included if view.draws else (), indices, strict=False):
+        held &= included[:, members].any(1)
+    return Patch(
+        indices=tuple(map(tuple, indices)),
+        unsure=tuple(len(members) > 1 for members in indices),
+        shift=step * shift.reshape(values.shape[1:]),
+        step=step,
+        is_switch=len(levels) == 2,
+        moves=step * moves,
+        held=held,
+        size=spread * float(np.linalg.norm(moves.mean(0))),
+    )
+
+
+def _in_step(lines: np.ndarray, varies: np.ndarray) -> tuple[np.ndarray, float]:
+    """How each cell moves as the first row moves by 1, and that row's standard deviation.
+
+    A row moves by the same amount in all its cells, unless their spreads differ widely. The other
+    rows move by as many of their own standard deviations, and downward if they mirror the first.
+    """
+    spreads = lines.std(0) * varies
+    counts = np.maximum(varies.sum(1, keepdims=True), 1)
+    typical = spreads.sum(1, keepdims=True) / counts
+    is_even = spreads.max(1) <= _UNEVEN * np.where(varies, spreads, np.inf).min(1)
+    totals = (lines - lines.mean(0)).sum(2)
+    signs = np.where(totals.T @ totals[:, 0] < 0, -1.0, 1.0)
+    shift = np.where(is_even[:, None], typical * varies, spreads) * signs[:, None]
+    return shift / typical[0, 0], float(typical[0, 0])

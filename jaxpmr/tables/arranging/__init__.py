@@ -1,0 +1,1 @@
+"""From a sheet to samples by variables by stages."""

@@ -1,0 +1,217 @@
+"""The sample, variable and stage of every value, in each layout."""
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxpmr.support.basics import listing
+from jaxpmr.tables.arranging.lines import ignored_labels
+from jaxpmr.tables.arranging.roles import Roles
+from jaxpmr.tables.arranging.slices import Timing, by_time, check_order, cut, found_clock
+from jaxpmr.tables.cells.clocks import Clock, read_clock
+from jaxpmr.tables.cells.keys import Keys, spelling, stage_key, stage_order
+from jaxpmr.tables.cells.names import bare, is_unit, matching, split_unit, squeezed, usual_columns
+from jaxpmr.tables.cells.sheet import Sheet
+from jaxpmr.tables.cells.times import is_times
+from jaxpmr.tables.cells.wide import split_headers
+from jaxpmr.tables.cleaning.columns import screen
+from jaxpmr.tables.cleaning.quality import quality_flags
+from jaxpmr.tables.cleaning.strays import summary_stages
+from jaxpmr.tables.options import Options
+from jaxpmr.tables.table import Log, TableError, flag
+
+
+@dataclass
+class Axes:
+    """Where values go. Samples have a code for each line; the others, for each line or column."""
+
+    roles: Roles
+    columns: list[str]  #: that hold the values
+    samples: Keys
+    variables: Keys
+    stages: Keys
+    bad: dict[str | None, np.ndarray]  #: the lines that quality flags condemn
+    units: dict[str, str] = field(default_factory=dict)  #: of each column
+    line_units: Keys | None = None
+    clock: Clock | None = None
+    shares: np.ndarray | None = None  #: of its profile, for each line
+    timing: Timing | None = None
+
+    @property
+    def by_line(self) -> tuple[bool, bool]:
+        """Whether the variables, and the stages, have a code for each line."""
+        return self.roles.value is not None, self.roles.layout != "wide"
+
+
+def _left_out(names: list[str], log: Log) -> None:
+    if names:
+        log.note(f"Columns left out, as they are not variables of this layout: {listing(names)}.")
+
+
+def wide_axes(
+    sheet: Sheet, roles: Roles, others: list[str], options: Options, matched: set[str], log: Log
+) -> Axes:
+    """A line for each sample. ``matched`` gains the patterns of --ignore that match a label."""
+    samples, model = roles.samples(sheet), options.like
+    flags, bad = quality_flags(sheet, others, others, samples, log)
+    others = [name for name in others if name not in flags]
+    units_in_stages = model is not None and any(split_unit(stage)[1] for stage in model.names[1])
+    pattern, parts, units = split_headers(others, roles.pattern, not units_in_stages)
+    _left_out([name for name in others if name not in parts], log)
+    for axis, noun in enumerate(["variable", "stage"]):
+        labels = list(dict.fromkeys(pair[axis] for pair in parts.values()))
+        unwanted = ignored_labels(labels, noun, sheet, options, matched, log)
+        if axis and (totals := summary_stages(labels, options)):
+            log.note(f"Left out, as a summary of the other stages: {listing(totals)}.")
+            unwanted += totals
+        parts = {name: pair for name, pair in parts.items() if pair[axis] not in unwanted}
+    if not parts:
+        raise TableError("--ignore leaves no variable.")
+    variables, stages = (Keys.of([pair[i] for pair in parts.values()]) for i in (0, 1))
+    units = {name: sheet.units.get(name) or units[name] for name in parts}
+    return Axes(
+        replace(roles, pattern=pattern), list(parts), samples, variables, stages, bad, units
+    )
+
+
+def _unit_column(sheet: Sheet, names: list[str]) -> str | None:
+    for name in names:
+        is_named = re.fullmatch(
+            "(eng(ineering)?)?units?(ofmeasure)?|uom|eu|einheit", squeezed(name)
+        )
+        if is_named and (squeezed(name) != "unit" or any(map(is_unit, sheet.keys(name).labels))):
+            return name
+    return None
+
+
+def _check_mixtures(
+    sheet: Sheet, axes: Axes, labels: list[str], options: Options, log: Log
+) -> None:
+    """A text column that changes within a sample may name things that must not be averaged."""
+    for name in labels:
+        keys = sheet.keys(name)
+        pairs = len(pd.unique(axes.samples.codes * np.int64(len(keys.labels) + 1) + keys.codes))
+        is_everywhere = pairs > 0.8 * len(axes.samples.labels) * len(keys.labels) and pairs < len(
+            sheet
+        )
+        if len(keys.labels) < 2 or not is_everywhere or usual_columns("stage", [name]):
+            continue
+        lines = pd.DataFrame(
+            {"sample": axes.samples.codes, "time": 0 if axes.clock is None else axes.clock.ways[0]}
+        )
+        is_parallel = lines.duplicated().mean() > 0.4
+        if (
+            axes.roles.value is None
+            and len(axes.columns) == 1
+            and is_parallel
+            and options.like is None
+        ):
+            raise TableError(
+                f"{name!r} ({listing(keys.labels, 3)}) seems to name the variables in "
+                f"{axes.columns[0]!r}, which would be averaged together. Pass {flag('variable', name)} "
+                f"{flag('value', axes.columns[0])}; or {flag('ignore', name)}, to average them."
+            )
+        if axes.roles.value is None and axes.clock is not None and is_parallel:
+            log.warn(
+                f"Lines of different {name!r} ({listing(keys.labels, 3)}) share their times, and were "
+                f"averaged together. To use one, pass {flag('where', f'{name}=={keys.labels[0]}')}."
+            )
+
+
+def line_axes(
+    sheet: Sheet, roles: Roles, others: list[str], timers: list[str], options: Options, log: Log
+) -> Axes:
+    """Several lines for each sample. ``timers`` are no variables, but may be clocks."""
+    samples = roles.samples(sheet)
+    flags, bad = quality_flags(
+        sheet, others, [roles.value] if roles.value else others, samples, log
+    )
+    unit_column = _unit_column(sheet, others) if roles.value else None
+    others = [name for name in others if name not in (*flags, unit_column)]
+    # In a long table no other column is a variable, so only its clocks are of interest.
+    found = screen(sheet, others, samples, options, Log() if roles.value else log)
+    found.clocks.extend(screen(sheet, timers, samples, options, Log()).clocks)
+    profiles = samples.merged(str.casefold).codes
+    if roles.value and roles.variable:
+        columns, variables = [roles.value], sheet.keys(roles.variable)
+        if roles.layout == "profiles":
+            tags = variables.merged(spelling)
+            profiles = pd.factorize(profiles * np.int64(len(tags.labels)) + tags.codes)[0].astype(
+                np.int32
+            )
+    else:
+        columns = found.variables
+        if options.like is not None:  # a column that the model lacks need not even be readable
+            wanted = set(map(bare, options.like.names[0]))
+            columns = [name for name in columns if bare(name) in wanted] or columns
+        if not columns:
+            raise TableError(
+                "No column holds numbers. For a long table, pass --variable and --value."
+            )
+        variables = Keys.of(columns)
+
+    stages = sheet.keys(roles.stage) if roles.stage else Keys(np.zeros(0, int), [])
+    if all(re.fullmatch(r"\d+[.,]0+", label) for label in stages.labels):  # saved as floats
+        stages = stages._replace(
+            labels=[re.split("[.,]", label)[0] for label in stages.labels]
+        ).merged(str)
+    axes = Axes(roles, columns, samples, variables, stages, bad)
+    axes.units = {name: sheet.unit(name) for name in columns}
+    axes.line_units = sheet.keys(unit_column) if unit_column else None
+    timed = [roles.stage] if roles.stage and is_times(sheet.some(roles.stage)) else []
+    if roles.time:
+        axes.clock = read_clock(sheet, roles.time, options.dates, samples, profiles)
+    elif roles.slices or timed or stage_order(stages.labels) is None:
+        axes.clock = found_clock(
+            sheet, timed + found.clocks, samples, profiles, options, log if roles.slices else Log()
+        )
+    if roles.slices and axes.clock is None:
+        spare = [
+            name for name in sheet.names if any(matching(text, [name]) for text in options.ignore)
+        ]
+        hints = screen(sheet, spare, samples, options, Log())
+        check_order(
+            sheet, hints.clocks, found.counters + hints.counters, samples, profiles, options, log
+        )
+    if roles.slices:
+        whole = samples.merged(str.casefold)
+        axes.samples = whole if len(whole.labels) < len(samples.labels) else samples
+        if merged := set(samples.labels) - set(whole.labels):
+            log.note(f"Merged with another spelling of the same label: {listing(sorted(merged))}.")
+        axes.stages, axes.shares, axes.timing = cut(
+            sheet, whole, profiles, axes.clock, options, log
+        )
+    if roles.layout == "profiles":
+        _check_mixtures(sheet, axes, found.labels, options, log)
+    used = [*columns, axes.clock and axes.clock.name, *([] if roles.value else found.noted)]
+    _left_out([name for name in others if name not in used], log)
+    return axes
+
+
+def in_stage_order(axes: Axes, log: Log) -> Keys:
+    """Numbered stages by their numbers; named ones by the clock, or else as they appear."""
+    stages = axes.stages
+    order = stage_order(stages.labels)
+    is_timed = axes.clock is not None and axes.clock.name == axes.roles.stage
+    if (
+        axes.clock is not None
+        and not axes.roles.slices
+        and (order is None or is_timed or axes.roles.time)
+    ):
+        return by_time(stages, axes.clock, axes.samples, log)
+    return stages if order is None else stages.sorted_by(order)
+
+
+def loosened(axes: Axes) -> Axes:
+    """Spellings of one label merged. Steps 1.1 and 1.10 are two, if one sample has both."""
+    stages = axes.stages.merged(stage_key)
+    cased = axes.stages.merged(spelling)
+    if len(stages.labels) < len(cased.labels) and axes.by_line[1]:
+        fractions = cased.where(lambda label: re.fullmatch(r"\d+\.\d*[1-9]\d*", label))
+        spelled = Keys(np.where(fractions, cased.codes, -1), cased.labels)
+        if spelled.varies_within(Keys.joined([axes.samples, stages])):
+            stages = cased
+    samples, variables = axes.samples.merged(str.casefold), axes.variables.merged(spelling)
+    return replace(axes, samples=samples, variables=variables, stages=stages)

@@ -1,0 +1,129 @@
+"""How the headers of a wide sheet split into a variable and a stage."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from jaxpmr.support.basics import listing
+from jaxpmr.tables.cells.keys import stage_key
+from jaxpmr.tables.cells.names import PLACE_WORDS, STAGE_WORDS, split_unit, stage_likeness
+from jaxpmr.tables.table import TableError
+
+Parts = dict[str, tuple[str, str]]  #: the variable and the stage of each header
+_MARKS = "_ .-:/@|"
+_LAST_RESORTS = ["{variable} ({stage})", "{variable}({stage})", "{variable}[{stage}]"]
+
+
+class Split(NamedTuple):
+    """The headers that fit a pattern."""
+
+    pattern: str
+    parts: Parts
+    units: dict[str, str]
+
+
+def _compile(pattern: str) -> re.Pattern[str]:
+    if "{variable}" in pattern or "{stage}" in pattern:
+        groups = {"{variable}": "(?P<variable>.+)", "{stage}": "(?P<stage>.+?)"}
+        pattern = "".join(
+            groups.get(piece, re.escape(piece))
+            for piece in re.split(r"(\{variable\}|\{stage\})", pattern)
+        )
+    try:
+        compiled = re.compile(pattern, re.IGNORECASE)
+    except re.error as error:
+        raise TableError(f"--pattern is not a valid expression: {error}.") from error
+    if not {"variable", "stage"} <= set(compiled.groupindex):
+        raise TableError(
+            "--pattern needs both {variable} and {stage}, as in 'Machine{stage}_{variable}'."
+        )
+    return compiled
+
+
+def _split(names: list[str], pattern: str, set_units_aside: bool) -> Split:
+    compiled, parts, units = _compile(pattern), {}, {}
+    for name in names:
+        rest, unit = split_unit(name) if set_units_aside else (name, "")
+        if found := compiled.fullmatch(rest):
+            variable, stage = ((found[part] or "").strip() for part in ("variable", "stage"))
+            if variable and stage:
+                parts[name], units[name] = (variable, stage), unit or split_unit(variable)[1]
+    # In Temp_1 (min) and Temp_1 (max), the brackets tell two variables apart.
+    shared = {variable for (variable, _), count in Counter(parts.values()).items() if count > 1}
+    for name, (variable, stage) in parts.items():
+        if variable in shared and units[name]:
+            parts[name] = f"{variable} ({units[name]})", stage
+    return Split(pattern, parts, units)
+
+
+def _grid(names: list[str], pattern: str, set_units_aside: bool) -> Split | None:
+    """The headers split by a pattern, if it gives a grid that is at least half full."""
+    split = _split(names, pattern, set_units_aside)
+    keys = {name: (v.casefold(), stage_key(s)) for name, (v, s) in split.parts.items()}
+    variables, stages = (Counter(pair[i] for pair in keys.values()) for i in (0, 1))
+    # A header that shares neither part with another, like operator_id, is no cell of the grid.
+    keys = {name: (v, s) for name, (v, s) in keys.items() if variables[v] + stages[s] > 2}
+    cells = len({v for v, _ in keys.values()}) * len({s for _, s in keys.values()})
+    if not keys or 2 * len(keys) < max(cells, len(names)):
+        return None
+    return split._replace(parts={name: split.parts[name] for name in keys})
+
+
+def _likeness(split: Split | None) -> int:
+    """How much more the stages of a split sound like stages than its variables do."""
+    if split is None:
+        return -9
+    variables, stages = zip(*split.parts.values(), strict=True)
+    return stage_likeness(stages) - stage_likeness(variables)
+
+
+def _guess(names: list[str], set_units_aside: bool) -> Split | None:
+    def most_start_with(pattern: str) -> bool:
+        return 2 * sum(bool(re.match(pattern, name, re.IGNORECASE)) for name in names) > len(names)
+
+    numbered = rf"(?:{PLACE_WORDS})[_ -]\d+"
+    if most_start_with(numbered + r"[_ .-]\D"):
+        return _grid(names, r"(?P<stage>[^\W\d_]+[_ -]\d+)[_ .-]+(?P<variable>.+)", set_units_aside)
+    for mark in _MARKS:
+        last = _grid(names, f"{{variable}}{mark}{{stage}}", set_units_aside)
+        first = _grid(names, f"{{stage}}{mark}{{variable}}", set_units_aside)
+        if most_start_with(rf"({STAGE_WORDS}) ?\d+{re.escape(mark)}"):
+            last = None
+        elif _likeness(first) <= max(_likeness(last), 0):
+            first = None
+        if found := first or last:
+            return found
+    return None
+
+
+def _unmarked(names: list[str]) -> Split | None:
+    """Stages in brackets, or as a number that ends the name. These need a grid of two by two."""
+    patterns = [(r"(?P<variable>.*\D)(?P<stage>\d+)", True), *((p, False) for p in _LAST_RESORTS)]
+    for found in filter(None, (_grid(names, *pattern) for pattern in patterns)):
+        variables, stages = (set(labels) for labels in zip(*found.parts.values(), strict=True))
+        if min(len(variables), len(stages)) > 1 and len(found.parts) > 0.75 * len(variables) * len(
+            stages
+        ):
+            return found
+    return None
+
+
+def is_grid(names: list[str]) -> bool:
+    """Whether these are clearly the headers of a wide sheet."""
+    return _guess(names, True) is not None
+
+
+def split_headers(names: list[str], pattern: str | None, set_units_aside: bool = True) -> Split:
+    """The headers that fit the pattern, which is guessed if there is none."""
+    if pattern is None:
+        if found := _guess(names, set_units_aside) or _unmarked(names):
+            return found
+        raise TableError(
+            f"The layout is unclear: headers such as {listing(map(repr, names), 3)} are no grid of "
+            "<variable>_<stage>. Pass --pattern, as in 'Machine{stage}_{variable}', or name the "
+            "key columns with --sample and --stage."
+        )
+    splits = [_split(names, pattern, aside) for aside in (set_units_aside, False)]
+    if not (found := max(splits, key=lambda split: len(split.parts))).parts:
+        raise TableError(f"No header fits --pattern {pattern!r}. Headers: {listing(names)}.")
+    return found

@@ -1,0 +1,1 @@
+"""A clean sheet: without titles, totals, filtered lines, bad readings and counters."""

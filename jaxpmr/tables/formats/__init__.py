@@ -1,0 +1,1 @@
+"""From bytes to a sheet, or to named arrays."""

@@ -1,0 +1,171 @@
+"""Several files, or a folder of them, as one sheet."""
+
+import bisect
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jaxpmr.support.basics import listing
+from jaxpmr.tables.cells.names import counting_order, is_unit, lookup, squeezed, usual_columns
+from jaxpmr.tables.cells.sheet import Sheet, is_text
+from jaxpmr.tables.cells.wide import is_grid
+from jaxpmr.tables.formats.sources import data_sheet, kind_of, opened, opening
+from jaxpmr.tables.formats.text import memory_needed
+from jaxpmr.tables.limits import check_bytes
+from jaxpmr.tables.options import Options
+from jaxpmr.tables.table import Log, TableError
+
+FILE = "file"  #: the column that names each line's file
+_SUFFIXES = ".csv .tsv .txt .dat .gz .xlsx .xlsm .xlsb .xls .ods .parquet .rds .rda .rdata".split()  # noqa: SIM905
+
+
+def paths_of(source: Any, options: Options, log: Log) -> list[Path] | None:
+    """The files of a folder or a list; ``None`` if the source is one file or a DataFrame."""
+    given = source if isinstance(source, list | tuple) else [source]
+    if not all(isinstance(item, str | os.PathLike) for item in given):
+        return None
+    if len(given) == 1 and not Path(given[0]).is_dir():
+        return None
+    paths = []
+    for path in map(Path, given):
+        if not path.is_dir():
+            paths.append(path)
+            continue
+        inside = [p for p in path.iterdir() if not p.name.startswith((".", "~$"))]
+        inside.sort(key=lambda p: counting_order(p.name))
+        paths += (tables := [p for p in inside if p.is_file() and p.suffix.lower() in _SUFFIXES])
+        if others := set(inside) - set(tables):
+            log.note(f"Not tables, and so not read: {listing(sorted(p.name for p in others))}.")
+    lab = (
+        Path(options.responses).resolve()
+        if isinstance(options.responses, str | os.PathLike)
+        else None
+    )
+    paths = [path for real, path in {p.resolve(): p for p in paths}.items() if real != lab]
+    if not paths:
+        raise TableError(f"No table was found in {listing(given) or 'an empty list'}.")
+    return paths
+
+
+def _labels(paths: list[Path]) -> list[str]:
+    """The shortest names that tell the files apart."""
+    stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
+    folders = [
+        f"{path.resolve().parent.name}/{stem}" for path, stem in zip(paths, stems, strict=True)
+    ]
+    for labels in (stems, folders, [path.name for path in paths]):
+        if len(set(labels)) == len(paths):
+            return labels
+    return list(map(str, paths))
+
+
+def _stacked(sheets: dict[str, Sheet], paths: dict[str, Path]) -> Sheet:
+    """One sheet below another, with the columns matched by name."""
+    parts: dict[str, dict[str, pa.ChunkedArray]] = {}
+    units: dict[str, str] = {}
+    for label, sheet in sheets.items():
+        for own in sheet.names:
+            name = (
+                next(
+                    (n for n in parts if n.casefold() == own.casefold() and n not in sheet.stored),
+                    own,
+                )
+                if own not in parts
+                else own
+            )
+            stored = sheet.stored[own]
+            parts.setdefault(name, {})[label] = (
+                stored if sheet.rows is None else stored.take(sheet.rows)
+            )
+            if (unit := sheet.units.get(own)) and units.setdefault(name, unit) != unit:
+                raise TableError(
+                    f"{name!r} is in {unit} in {paths[label].name}, but in {units[name]} before."
+                )
+    columns = {}
+    for name, pieces in parts.items():
+        kinds = {piece.type for piece in pieces.values()}
+        kind = pa.large_string() if any(map(is_text, pieces.values())) else pa.float64()
+        kind = kinds.pop() if len(kinds) == 1 and len(pieces) == len(sheets) else kind
+        chunks = [
+            pieces[label].cast(kind).chunks if label in pieces else [pa.nulls(len(sheet), kind)]
+            for label, sheet in sheets.items()
+        ]
+        columns[name] = pa.chunked_array([chunk for some in chunks for chunk in some], kind)
+    labels, sizes = list(sheets), [len(sheet) for sheet in sheets.values()]
+    starts = np.cumsum([0, *sizes]).tolist()
+    places = [replace(sheet, stored={}, known_keys={}).place for sheet in sheets.values()]
+
+    def locate(row: int) -> str:
+        i = bisect.bisect_right(starts, row) - 1
+        return f"{places[i](row - starts[i])} of {paths[labels[i]].name}"
+
+    whole = Sheet(columns, locate, units=units)
+    whole.point_by_default = all(sheet.point_by_default for sheet in sheets.values())
+    whole.files_with = {name: frozenset(p) for name, p in parts.items() if len(p) < len(sheets)}
+    return with_file_column(whole, labels, sizes)
+
+
+def with_file_column(sheet: Sheet, labels: list[str], sizes: list[int]) -> Sheet:
+    """Add the column that names each stored line's file."""
+    name = FILE if lookup(FILE, sheet.stored) is None else "file of the line"
+    codes = np.repeat(np.arange(len(labels), dtype=np.int32), sizes)
+    sheet.stored[name] = pa.chunked_array([pa.DictionaryArray.from_arrays(codes, labels)])
+    sheet.file_column = name
+    return sheet
+
+
+def named_after(sheet: Sheet, path: Path) -> Sheet:
+    """The sheet of one file, with the column that names it."""
+    return with_file_column(sheet, _labels([path]), [len(next(iter(sheet.stored.values())))])
+
+
+def files_are_samples(sheet: Sheet, candidates: list[str], is_sliced: bool) -> bool:
+    """Whether no column names the samples. One that only numbers each file's lines does not."""
+    assert sheet.file_column is not None
+    if not (found := usual_columns("sample", candidates)):
+        return True
+    files, keys = sheet.keys(sheet.file_column), sheet.keys(found[0])
+    if len(files.labels) == 1 or len(found) > 1:
+        return False
+    pairs = len(np.unique(files.codes * np.int64(len(keys.labels) + 1) + keys.codes))
+    is_shared = pairs > len(keys.labels)
+    if is_shared and pairs == len(sheet) and (is_sliced or squeezed(found[0]) == "id"):
+        return is_sliced or bool(usual_columns("stage", candidates))
+    is_vague = usual_columns("sample", [found[0], "id"]) == ["id"]
+    return is_vague and (
+        (is_shared and pairs == len(files.labels)) or all(map(is_unit, keys.labels))
+    )
+
+
+def joined_sheet(paths: list[Path], options: Options, log: Log) -> tuple[Sheet, Sheet | None]:
+    """The readings of all the files; and the responses, if one of the files has only those."""
+    needs = []
+    for path in paths:
+        with opening(path):
+            size = path.stat().st_size
+            needs.append(memory_needed(path) if kind_of(path) == "text" else (size, 4 * size))
+    check_bytes(f"this set of {len(paths):,} files", *np.sum(needs, 0))
+    named = dict(zip(_labels(paths), paths, strict=True))
+    sheets, labs = dict[str, Sheet](), dict[str, Sheet]()
+    for label, path in named.items():
+        try:
+            with opening(path):
+                sheets[label], lab = data_sheet(*opened(path), options, log)
+        except TableError as error:
+            raise TableError(f"In {path.name}: {error}") from error
+        labs |= {} if lab is None else {label: lab}
+    if options.sought and options.responses is None and not labs and len(sheets) > 1:
+        having = [label for label, sheet in sheets.items() if lookup(options.sought, sheet.names)]
+        others = {
+            name for label, sheet in sheets.items() if label not in having for name in sheet.names
+        }
+        own = sheets[having[0]].names if len(having) == 1 else []
+        if own and not is_grid(own) and len(others & set(own)) <= max(len(options.sample), 1):
+            log.note(f"The responses are in {named[having[0]].name}.")
+            labs = {having[0]: sheets.pop(having[0])}
+    log.note(f"Read {len(sheets):,} file(s): {listing(named[label].name for label in sheets)}.")
+    return _stacked(sheets, named), _stacked(labs, named) if labs else None
