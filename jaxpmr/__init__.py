@@ -19,14 +19,14 @@ if TYPE_CHECKING:
     from jaxpmr.checks import CheckError, check_family, check_penalty
     from jaxpmr.families import Family
     from jaxpmr.findings.explain import Explanation, explain
-    from jaxpmr.fitting.cautions import CautionWarning
     from jaxpmr.fitting.fit import fit
     from jaxpmr.fitting.path import path
-    from jaxpmr.fitting.results import ConvergenceWarning, Fit, Path, Start
+    from jaxpmr.fitting.results import Fit, Path, Start
     from jaxpmr.penalties.base import Penalty
     from jaxpmr.reduced_rank_regression.fit import reduced_rank, reduced_rank_path
     from jaxpmr.reduced_rank_regression.results import ReducedRankFit
     from jaxpmr.reduced_rank_regression.select import reduced_rank_select
+    from jaxpmr.reporting.cautions import CautionWarning, ConvergenceWarning
     from jaxpmr.selection.results import Selection
     from jaxpmr.selection.select import select
     from jaxpmr.selection.skill import Skill, cross_validate
@@ -43,10 +43,10 @@ _HOMES = {
     "checks": ["CheckError", "check_family", "check_penalty"],
     "families": ["Family"],
     "findings.explain": ["Explanation", "explain"],
-    "fitting.cautions": ["CautionWarning"],
+    "reporting.cautions": ["CautionWarning", "ConvergenceWarning"],
     "fitting.fit": ["fit"],
     "fitting.path": ["path"],
-    "fitting.results": ["ConvergenceWarning", "Fit", "Path", "Start"],
+    "fitting.results": ["Fit", "Path", "Start"],
     "reduced_rank_regression.fit": ["reduced_rank", "reduced_rank_path"],
     "reduced_rank_regression.results": ["ReducedRankFit"],
     "reduced_rank_regression.select": ["reduced_rank_select"],

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpmr.fitting.options import check_count
+from jaxpmr.inputs.options import check_count
 from jaxpmr.support.basics import require
 
 __all__ = ["Dataset", "load_dryer"]

@@ -14,8 +14,8 @@ import jaxpmr as pmr
 from jaxpmr.bayes import model, sampler, starts, warmup
 from jaxpmr.bayes.chain import Phase
 from jaxpmr.bayes.options import check_prior
-from jaxpmr.fitting.samples import check_samples
-from jaxpmr.fitting.standardize import prepare
+from jaxpmr.inputs.samples import check_samples
+from jaxpmr.inputs.standardize import prepare
 from paper_figures.run import FIRST_SEED, Run, panels
 
 SHAPE, N, RANK, DRAWS, THIN = (4, 3), 30, 2, 39, 12

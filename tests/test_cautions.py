@@ -9,10 +9,10 @@ from scipy.signal import lfilter
 from sklearn.datasets import load_digits
 
 import jaxpmr as pmr
-from jaxpmr.fitting.cautions import alike_neighbours
-from jaxpmr.fitting.samples import check_samples
-from jaxpmr.fitting.weights import as_counts, merged, with_class_weights
-from jaxpmr.fitting.wild import tame_wild_cells
+from jaxpmr.bayes.neighbours import alike_neighbours
+from jaxpmr.inputs.samples import check_samples
+from jaxpmr.inputs.weights import as_counts, merged, with_class_weights
+from jaxpmr.inputs.wild import tame_wild_cells
 from tests.common import planted, shared
 
 X, y = planted(n=200)

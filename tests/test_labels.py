@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpmr as pmr
-from jaxpmr.fitting.cautions import CautionWarning
-from jaxpmr.fitting.samples import check_samples
+from jaxpmr.inputs.samples import check_samples
+from jaxpmr.reporting.cautions import CautionWarning
 from jaxpmr.tables import Table
 from tests.common import ROWS, close, planted
 

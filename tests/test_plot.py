@@ -10,8 +10,9 @@ import pytest
 
 import jaxpmr as pmr
 from jaxpmr import plot
+from jaxpmr.display.summary import shortened
+from jaxpmr.display.svg import heatmap_html
 from jaxpmr.findings.explain import explain
-from jaxpmr.fitting.heatmap import heatmap_html, shortened
 from tests.common import ROOT, close
 from tests.explained import NAMES, noise, plant, selected, skill_of, stated
 

@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import jaxpmr as pmr
-from jaxpmr.fitting.cautions import CautionWarning
+from jaxpmr.reporting.cautions import CautionWarning
 from tests.common import close
 
 N = 200

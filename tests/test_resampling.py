@@ -13,9 +13,9 @@ from sklearn.metrics import log_loss, r2_score
 from sklearn.model_selection import TimeSeriesSplit
 
 import jaxpmr as pmr
-from jaxpmr.fitting.cautions import CautionWarning, warn_once
-from jaxpmr.fitting.response import mean_of
-from jaxpmr.fitting.samples import check_samples
+from jaxpmr.fitting.predictions import mean_of
+from jaxpmr.inputs.samples import check_samples
+from jaxpmr.reporting.cautions import CautionWarning, warn_once
 from jaxpmr.selection.cross_validation import CrossValidation
 from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.scores import concordant_pairs

@@ -108,7 +108,7 @@ def test_a_stated_number_of_rows_moves_the_prior():
 
 
 def test_padding_changes_no_result(monkeypatch):
-    from jaxpmr.fitting import padding
+    from jaxpmr.inputs import padding
 
     smaller = X[:97, :5]
     padded = select(smaller, y[:97])
@@ -121,7 +121,7 @@ def test_padding_changes_no_result(monkeypatch):
 
 @given(st.lists(st.integers(1, 3000), min_size=2, max_size=4))
 def test_padding_adds_at_most_a_quarter(shape):
-    from jaxpmr.fitting.padding import padded_shape
+    from jaxpmr.inputs.padding import padded_shape
 
     wanted = padded_shape(tuple(shape), True)
     assert all(

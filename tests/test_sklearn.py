@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from jaxpmr.fitting.cautions import CautionWarning
+from jaxpmr.reporting.cautions import CautionWarning
 from jaxpmr.sklearn import MatrixClassifier, MatrixRegressor, ReducedRankRegressor
 from tests.common import COLS, ROWS, classes, close, planted
 from tests.test_labels import IDS, SENSORS, SHUFFLE, data_array, frames, table

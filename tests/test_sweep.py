@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpmr as pmr
-from jaxpmr.fitting.watch import absorbed, reported
+from jaxpmr.reporting.watch import absorbed, reported
 from jaxpmr.sweeping.grid import Grid
 from jaxpmr.sweeping.reach import Reach
 from jaxpmr.sweeping.strategy import runner_for

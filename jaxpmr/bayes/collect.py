@@ -10,10 +10,9 @@ from jaxpmr.bayes.chain import Trace
 from jaxpmr.bayes.draws import Draws, product
 from jaxpmr.bayes.model import FIXED_SPREAD, Target
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.fitting.arrays import namespace
-from jaxpmr.fitting.engine import active_modes
-from jaxpmr.fitting.standardize import Data
+from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.solvers.driver import Status
+from jaxpmr.support.tracing import namespace
 
 KEPT = 250  #: draws of each chain
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxpmr.fitting.arrays import namespace
+from jaxpmr.support.tracing import namespace
 
 _BATCHES = 6  # of each chain
 _TOO_ROUGH = 0.075  # Monte Carlo error of a probability

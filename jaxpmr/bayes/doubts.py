@@ -11,13 +11,13 @@ from jax import Array
 
 from jaxpmr.bayes import diagnostics
 from jaxpmr.bayes.model import Target, room_for
+from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.bayes.results import Posterior
+from jaxpmr.display.summary import labels_of
 from jaxpmr.families import Family
-from jaxpmr.fitting.cautions import alike_neighbours
-from jaxpmr.fitting.labels import mode_labels
-from jaxpmr.fitting.response import check_response
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.summary import labels_of
+from jaxpmr.inputs.labels import mode_labels
+from jaxpmr.inputs.response import check_response
+from jaxpmr.inputs.samples import Samples
 
 _LARGE_SHARE = 1 / 3  # of a sum over all samples, that one sample holds
 _FAR = 7.0  # standard deviations of the other samples

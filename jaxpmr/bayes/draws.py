@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxpmr.families import Family
-from jaxpmr.fitting.arrays import namespace
-from jaxpmr.fitting.training import NewData
+from jaxpmr.inputs.training import NewData
+from jaxpmr.support.tracing import namespace
 
 _AT_ONCE = 2**22  # entries of an intermediate array
 _FEWEST_NONZERO = 0.01  # share of the draws, below which they have no quantiles to speak of

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxpmr.bayes import collapsed, effects, noise, pseudo_data
 from jaxpmr.bayes.chain import Chain, Phase
 from jaxpmr.bayes.model import FIXED_SPREAD, MOST_ACTIVE, STRENGTH, State, Target, log_choose
-from jaxpmr.models.problem import choose
+from jaxpmr.support.trees import choose
 
 _AT_ONCE = 3  # slices of X that are added to a design in one pass
 

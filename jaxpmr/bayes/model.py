@@ -29,8 +29,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, logsumexp
 
-from jaxpmr.fitting.arrays import namespace
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.support.tracing import namespace
 
 
 class LogNormal(NamedTuple):

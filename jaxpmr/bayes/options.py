@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxpmr.bayes.model import rank_prior
 from jaxpmr.bayes.remarks import CAUTION
-from jaxpmr.fitting.arrays import as_numbers, is_traced, namespace
-from jaxpmr.fitting.engine import active_modes
-from jaxpmr.fitting.options import check_rank, check_ranks
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.weights import as_counts, lots_as_samples
-from jaxpmr.fitting.wild import tame_wild_cells
+from jaxpmr.engine.data import active_modes
+from jaxpmr.inputs.arrays import as_numbers
+from jaxpmr.inputs.options import check_rank, check_ranks
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.weights import as_counts, lots_as_samples
+from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.models.factored import max_rank_of
+from jaxpmr.support.tracing import is_traced, namespace
 
 DEFAULT_MAX_RANK = 3
 

@@ -16,16 +16,18 @@ from jaxpmr.bayes.model import effects_of
 from jaxpmr.bayes.options import Prior, check_prior, for_sampling
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.sampler import advance
+from jaxpmr.engine.data import Data
 from jaxpmr.families import Family
-from jaxpmr.fitting.arrays import is_traced, on_any_mesh, working_dtype
-from jaxpmr.fitting.cautions import warn_once
-from jaxpmr.fitting.options import check_count
-from jaxpmr.fitting.request import as_key
-from jaxpmr.fitting.samples import Samples, check_samples
-from jaxpmr.fitting.standardize import Data, prepare
-from jaxpmr.fitting.training import labelled
-from jaxpmr.fitting.watch import reported
+from jaxpmr.inputs.arrays import working_dtype
+from jaxpmr.inputs.meshes import on_any_mesh
+from jaxpmr.inputs.options import as_key, check_count
+from jaxpmr.inputs.samples import Samples, check_samples
+from jaxpmr.inputs.standardize import prepare
+from jaxpmr.inputs.training import labelled
+from jaxpmr.reporting.cautions import warn_once
+from jaxpmr.reporting.watch import reported
 from jaxpmr.solvers.driver import Status
+from jaxpmr.support.tracing import is_traced
 
 
 @on_any_mesh

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxpmr.bayes.draws import mean_coef, product
 from jaxpmr.bayes.rounds import Sampled, fitted_at, parameters_of
+from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Fit
-from jaxpmr.fitting.standardize import Data, outer
 
 _SWEEPS, _TOLERANCE = 40, 1e-5
 

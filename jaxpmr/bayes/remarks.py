@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import is_traced
+from jaxpmr.support.tracing import is_traced
 
 CAUTION = "caution"
 _BYTES = 8192

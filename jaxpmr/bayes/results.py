@@ -12,15 +12,15 @@ import numpy as np
 from jaxpmr.bayes import draws as sampled
 from jaxpmr.bayes import remarks, sets
 from jaxpmr.bayes.draws import Draws
+from jaxpmr.display.summary import labels_of, support_lines
+from jaxpmr.display.svg import heatmap_html
 from jaxpmr.families import Family
-from jaxpmr.fitting.arrays import is_traced, namespace
-from jaxpmr.fitting.heatmap import heatmap_html
-from jaxpmr.fitting.labels import Names, mode_labels
-from jaxpmr.fitting.results import Solved
-from jaxpmr.fitting.samples import per_sample
-from jaxpmr.fitting.summary import labels_of, support_lines
-from jaxpmr.fitting.training import NewData, Training, check_new
+from jaxpmr.inputs.labels import Names, mode_labels
+from jaxpmr.inputs.samples import per_sample
+from jaxpmr.inputs.training import NewData, Training, check_new
+from jaxpmr.reporting.result import Result
 from jaxpmr.support.basics import STATIC, require
+from jaxpmr.support.tracing import is_traced, namespace
 
 
 def _tails(level: float) -> np.ndarray:
@@ -31,7 +31,7 @@ def _tails(level: float) -> np.ndarray:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Posterior(Solved):
+class Posterior(Result):
     """The posterior over supports, rank and coefficient, in the units of the X that was passed.
 
     Attributes:

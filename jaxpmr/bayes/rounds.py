@@ -15,15 +15,14 @@ from jaxpmr.bayes.options import Prior
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.sampler import advance
 from jaxpmr.bayes.starts import Guess
+from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.families import Family
-from jaxpmr.fitting.arrays import stack
-from jaxpmr.fitting.engine import active_modes
-from jaxpmr.fitting.padding import pad_samples
 from jaxpmr.fitting.results import Fit
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.standardize import Data
+from jaxpmr.inputs.padding import pad_samples
+from jaxpmr.inputs.samples import Samples
 from jaxpmr.support.compiling import compiled
 from jaxpmr.support.parallel import devices_for, in_threads
+from jaxpmr.support.trees import stack
 
 PRECISION = 0.015
 CHAINS, GUESSES = 4, 2

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxpmr.bayes import factor_step, noise
 from jaxpmr.bayes.chain import Chain, Phase, Trace
 from jaxpmr.bayes.model import PARAMETER_SPREAD, STRENGTH, State, Target, pearson
-from jaxpmr.models.problem import choose
+from jaxpmr.support.trees import choose
 
 
 def _move_scalars(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import namespace
+from jaxpmr.support.tracing import namespace
 
 COVERAGE = 0.95
 PURITY = 0.5  #: the least absolute correlation between members of a set, as in susieR

@@ -13,9 +13,8 @@ from jaxpmr.bayes.model import FIXED_SPREAD, MEMORY, STRENGTH, Effect, State, Ta
 from jaxpmr.bayes.noise import normal, uniforms
 from jaxpmr.bayes.options import Prior
 from jaxpmr.bayes.pseudo_data import Tuning
-from jaxpmr.fitting.engine import active_modes
-from jaxpmr.fitting.standardize import Data
-from jaxpmr.models.problem import choose
+from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.support.trees import choose
 
 
 class Guess(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxpmr.bayes.chain import Chain, Phase
 from jaxpmr.bayes.model import Target
-from jaxpmr.fitting.arrays import namespace
+from jaxpmr.support.tracing import namespace
 
 _HOPELESS = 15.0  # nats behind the best chain, beyond what the size of the model explains
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxpmr.checks.tracing import CheckError, traced
 from jaxpmr.families import Family
-from jaxpmr.fitting.response import n_labels, sized_to
+from jaxpmr.families.labels import n_labels
+from jaxpmr.inputs.response import sized_to
 from jaxpmr.models.likelihood import Likelihood
 
 _RESPONSES = (0.0, 0.25, 1.0, 2.0, 5.0)

@@ -13,7 +13,7 @@ import jaxpmr as pmr
 from jaxpmr.cli.messages import tell, with_flags
 from jaxpmr.cli.outcome import with_family
 from jaxpmr.findings.explain import Explanation, explain
-from jaxpmr.fitting.cautions import quietly
+from jaxpmr.reporting.cautions import quietly
 from jaxpmr.tables import Table
 
 LEVEL = 0.9  #: of the intervals

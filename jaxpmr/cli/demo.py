@@ -9,7 +9,7 @@ import jaxpmr as pmr
 from jaxpmr.bayes.sets import describe
 from jaxpmr.cli.messages import tell
 from jaxpmr.findings.explain import explain
-from jaxpmr.fitting.cautions import quietly
+from jaxpmr.reporting.cautions import quietly
 from jaxpmr.support.basics import require
 
 _FOLD_PRECISION = 0.05  # predictions need far fewer draws than probabilities do

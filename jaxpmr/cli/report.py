@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 
 import jaxpmr as pmr
 from jaxpmr.cli.analysis import Analysis
+from jaxpmr.display.summary import shortened
 from jaxpmr.findings import words
 from jaxpmr.findings.explain import Explanation, explain
-from jaxpmr.fitting.heatmap import shortened
 from jaxpmr.plot.explained import quantiles, readings_of
 
 _METRICS = {

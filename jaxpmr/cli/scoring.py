@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxpmr as pmr
 from jaxpmr.cli.messages import tell
-from jaxpmr.fitting.cautions import quietly
+from jaxpmr.reporting.cautions import quietly
 from jaxpmr.support.basics import listing
 from jaxpmr.tables import Table, TableError
 from jaxpmr.tables.cells.names import unit_key

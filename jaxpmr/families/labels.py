@@ -126,3 +126,13 @@ def ordinal(n_grades: int = 0) -> Family:
         sized=_with_grades,
         **_LABELS,
     )
+
+
+def n_labels(family: Family) -> int:
+    """The number of classes or grades, or 0 where y holds no such labels."""
+    if family.y_columns > 1:
+        return 0
+    if family.classes:
+        return family.n_outputs
+    graded = family.kind == "grades" and family.thresholds is not None
+    return np.shape(family.params[family.thresholds or ""])[-1] + 1 if graded else 0

@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpmr.display.summary import labels_of
+from jaxpmr.families.labels import n_labels
 from jaxpmr.findings import words
 from jaxpmr.findings.view import View
-from jaxpmr.fitting.arrays import as_numbers
-from jaxpmr.fitting.cautions import quietly
-from jaxpmr.fitting.labels import by_sample, unlabelled
-from jaxpmr.fitting.response import kind_of, n_labels, observed
-from jaxpmr.fitting.samples import per_sample
-from jaxpmr.fitting.summary import labels_of
-from jaxpmr.fitting.training import NewData, check_new
-from jaxpmr.fitting.wild import find_wild_cells
+from jaxpmr.inputs.arrays import as_numbers
+from jaxpmr.inputs.labels import by_sample, unlabelled
+from jaxpmr.inputs.response import kind_of, observed
+from jaxpmr.inputs.samples import per_sample
+from jaxpmr.inputs.training import NewData, check_new
+from jaxpmr.inputs.wild import find_wild_cells
+from jaxpmr.reporting.cautions import quietly
 
 
 @dataclass(frozen=True, eq=False, repr=False)

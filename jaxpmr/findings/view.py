@@ -10,7 +10,7 @@ from jaxpmr.bayes import draws as sampled
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.families import Family
 from jaxpmr.fitting.results import Fit
-from jaxpmr.fitting.training import NewData
+from jaxpmr.inputs.training import NewData
 
 
 @jax.jit

@@ -1,1 +1,1 @@
-"""From a user's arrays to a fitted model: checks, standardisation, ``fit``, ``path``, results."""
+"""The penalised calls, ``fit`` and ``path``, and their results."""

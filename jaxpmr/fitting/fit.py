@@ -1,29 +1,26 @@
 """One model at one rank and strength."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpmr.engine.programs import compiled_fit
+from jaxpmr.engine.setup import is_unpenalised
 from jaxpmr.families import Family
-from jaxpmr.fitting import engine, learning
-from jaxpmr.fitting.arrays import is_traced, on_any_mesh, working_dtype
-from jaxpmr.fitting.cautions import warn_unused
-from jaxpmr.fitting.engine import Solved, StaticOptions, TracedOptions
-from jaxpmr.fitting.memory import check_fit_memory
-from jaxpmr.fitting.options import Penalties, check_strengths
 from jaxpmr.fitting.request import make_request, warn_of_unused
-from jaxpmr.fitting.results import Fit, warn_if_failed
-from jaxpmr.fitting.samples import check_samples
-from jaxpmr.fitting.standardize import Data, prepare
-from jaxpmr.fitting.training import labelled
-from jaxpmr.models import starts
-from jaxpmr.models.problem import Params, Problem
+from jaxpmr.fitting.results import Fit
+from jaxpmr.inputs.arrays import working_dtype
+from jaxpmr.inputs.memory import check_fit_memory
+from jaxpmr.inputs.meshes import on_any_mesh
+from jaxpmr.inputs.options import Penalties, check_strengths
+from jaxpmr.inputs.samples import check_samples
+from jaxpmr.inputs.standardize import prepare
+from jaxpmr.inputs.training import labelled
+from jaxpmr.reporting.cautions import warn_unused
+from jaxpmr.reporting.result import warn_if_failed
+from jaxpmr.support.tracing import is_traced
 
 DEFAULT_TOL = 1e-7
 
@@ -124,47 +121,9 @@ def fit(
         model=model,
     )
     warn_of_unused(samples, static, key, standardize, penalty)
-    if (
-        engine.is_unpenalised(traced.penalties)
-        and not is_traced(lam)
-        and not np.isin(lam, (0, 1)).all()
-    ):
+    if is_unpenalised(traced.penalties) and not is_traced(lam) and not np.isin(lam, (0, 1)).all():
         warn_unused("lam", "there is no penalty")
-    check_fit_memory(
-        samples.X, int(np.max(static.max_rank)) * static.model.n_outputs, 1, dtype.itemsize
-    )
-    result = compiled_fit(static, prepare(samples, standardize, dtype), traced, lam)
+    check_fit_memory(samples.X, static, 1, dtype)
+    result = Fit(**compiled_fit(static, prepare(samples, standardize, dtype), traced, lam))
     warn_if_failed(result)
-    learning.warn_if_unbounded(result)
     return labelled(result, samples)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@jax.default_matmul_precision("highest")
-def compiled_fit(static: StaticOptions, data: Data, traced: TracedOptions, lam: Array) -> Fit:
-    """``fit`` after its checks."""
-    problem = engine.make_problem(data, static, traced.penalties, lam, traced.rank)
-    pilot = None
-    if any(penalty.adaptive for penalty in traced.penalties):
-        pilot = engine.fit_pilot(problem, jnp.minimum(traced.tol, 1e-4))
-        problem = engine.adapted(problem, pilot)
-    start = engine.first_point(problem, data, static, traced.start, pilot, traced.key)
-    result = _best_of_starts(static, problem, traced, start, lam)
-    return engine.fit_of(problem, data, result, traced.rank)
-
-
-def _best_of_starts(
-    static: StaticOptions, problem: Problem, traced: TracedOptions, first: Params, lam: Array
-) -> Solved:
-    def run(start: Params) -> Solved:
-        return engine.solved(problem, static, traced, start, lam)
-
-    if static.n_starts == 1:
-        return run(first)
-    frozen = lax.stop_gradient(problem)
-    keys = jax.random.split(traced.key, static.n_starts - 1)
-    others = lax.map(lambda key: starts.feasible(frozen, starts.random(frozen, key)), keys)
-    results = lax.map(run, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others))
-    objectives = results.solution.objective
-    best = jnp.argmin(jnp.where(jnp.isnan(objectives), jnp.inf, objectives))
-    return jax.tree.map(lambda leaf: leaf[best], results)

@@ -1,29 +1,24 @@
 """Fits along a grid of strengths, each started from the last."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpmr.engine.programs import compiled_path
+from jaxpmr.engine.setup import is_unpenalised
 from jaxpmr.families import Family
-from jaxpmr.fitting import engine, learning
-from jaxpmr.fitting.arrays import on_any_mesh, working_dtype
-from jaxpmr.fitting.cautions import warn_unused
-from jaxpmr.fitting.continuation import follow
-from jaxpmr.fitting.engine import StaticOptions, TracedOptions
-from jaxpmr.fitting.memory import check_fit_memory
-from jaxpmr.fitting.options import Penalties, check_count, check_min_ratio, check_strengths
 from jaxpmr.fitting.request import make_request, warn_of_unused
-from jaxpmr.fitting.results import Path, retyped, warn_if_failed
-from jaxpmr.fitting.samples import check_samples
-from jaxpmr.fitting.standardize import Data, prepare
-from jaxpmr.fitting.training import labelled
-from jaxpmr.models.problem import Params
+from jaxpmr.fitting.results import Path
+from jaxpmr.inputs.arrays import working_dtype
+from jaxpmr.inputs.memory import check_fit_memory
+from jaxpmr.inputs.meshes import on_any_mesh
+from jaxpmr.inputs.options import Penalties, check_grid, check_min_ratio
+from jaxpmr.inputs.samples import check_samples
+from jaxpmr.inputs.standardize import prepare
+from jaxpmr.inputs.training import labelled
+from jaxpmr.reporting.cautions import warn_unused
+from jaxpmr.reporting.result import warn_if_failed
 
 DEFAULT_TOL = 1e-5
 _N_LAMS = 20
@@ -62,6 +57,7 @@ def path(
     The path is solved from dense to sparse, because a warm start at zero would never leave it.
     It works under ``jit`` and ``vmap``. Other keywords are those of :func:`fit`.
 
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(200, 4, 3))
     >>> result = path(X, X[:, 1, 2] + 0.1 * X[:, 0, 0], n_lams=10)
     >>> result.coef.shape, int(result.rows[-1].sum())
@@ -99,43 +95,14 @@ def path(
     for name, given in [("n_lams", n_lams != _N_LAMS), ("min_ratio", min_ratio is not None)]:
         if given and lams is not None:
             warn_unused(name, "it is for the automatic grid, and lams was given")
-    if engine.is_unpenalised(traced.penalties):
+    if is_unpenalised(traced.penalties):
         warn_unused(
             "A grid of strengths", "there is no penalty, so all fits are alike; use pmr.fit"
         )
     lams = check_grid(n_lams, lams, dtype)
     min_ratio = check_min_ratio(min_ratio)
-    check_fit_memory(
-        samples.X, int(np.max(static.max_rank)) * static.model.n_outputs, len(lams), dtype.itemsize
-    )
-    result, _ = compiled_path(static, prepare(samples, standardize, dtype), traced, lams, min_ratio)
+    check_fit_memory(samples.X, static, len(lams), dtype)
+    data = prepare(samples, standardize, dtype)
+    result = Path(**compiled_path(static, data, traced, lams, min_ratio))
     warn_if_failed(result)
-    learning.warn_if_unbounded(result)
     return labelled(result, samples)
-
-
-def check_grid(n_lams: int, lams: Any, dtype: np.dtype) -> Any:
-    """The user's grid, or NaNs that ask for the automatic one; both share a compilation."""
-    if lams is None:
-        return np.full(check_count("n_lams", n_lams), np.nan, dtype)
-    lams = check_strengths("lams", lams, dtype)
-    if lams.ndim != 1 or len(lams) == 0:
-        raise ValueError(f"lams must be a non-empty vector, but has shape {lams.shape}.")
-    return lams
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@jax.default_matmul_precision("highest")
-def compiled_path(
-    static: StaticOptions,
-    data: Data,
-    traced: TracedOptions,
-    lams: Array,
-    min_ratio: Array | None = None,
-) -> tuple[Path, Params]:
-    """``path`` after its checks. It also returns the standardised parameters."""
-    one = jnp.ones((), data.X.dtype)
-    problem = engine.make_problem(data, static, traced.penalties, one, traced.rank)
-    results = follow(problem, data, static, traced, lams, min_ratio)
-    fits = jax.vmap(lambda result: engine.fit_of(problem, data, result, traced.rank))(results)
-    return retyped(fits, Path), results.solution.params

@@ -2,21 +2,22 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxpmr.fitting import options
-from jaxpmr.fitting.arrays import as_numbers, check_finite, namespace
-from jaxpmr.fitting.cautions import warn_unused
-from jaxpmr.fitting.engine import StaticOptions, TracedOptions, active_modes
+from jaxpmr.engine.data import active_modes
+from jaxpmr.engine.options import StaticOptions, TracedOptions
 from jaxpmr.fitting.results import Start
-from jaxpmr.fitting.samples import Samples
+from jaxpmr.inputs import options
+from jaxpmr.inputs.arrays import as_numbers, check_finite
+from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.base import Model
 from jaxpmr.models.factored import Factored
 from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
+from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.solvers import as_solver
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.tracing import namespace
 
 
 def make_request(
@@ -49,7 +50,7 @@ def make_request(
     if named:
         lookup("init", init, STARTS)
     is_random = n_starts > 1 or (named and init == "random")
-    key = as_key(key) if is_random else None
+    key = options.as_key(key) if is_random else None
     static = StaticOptions(
         chosen,
         room,
@@ -89,18 +90,6 @@ def warn_of_unused(
                 penalty[m] is not p for p in (*penalty[:m], *penalty[m + 1 :])
             ):
                 warn_unused(f"The penalty of mode {m}", "a mode of length 1 gets no factor")
-
-
-def as_key(key: Any) -> jax.Array:
-    """A JAX key from a key, a seed, or ``None`` for seed 0."""
-    if isinstance(key, int | np.integer) and not -(2**31) <= int(key) < 2**32:
-        with jax.enable_x64(True):  # without it, JAX drops the upper half of a seed
-            return jax.random.key(int(key))
-    is_seed = key is None or (
-        np.ndim(key) == 0
-        and not jax.dtypes.issubdtype(jax.numpy.result_type(key), jax.dtypes.prng_key)
-    )
-    return jax.random.key(0 if key is None else key) if is_seed else key
 
 
 def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Start:

@@ -1,98 +1,32 @@
 """What ``fit`` and ``path`` return: pytrees, so that they can be batched."""
 
-import warnings
-from collections import Counter
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpmr.display.summary import support_lines
+from jaxpmr.display.svg import heatmap_html
+from jaxpmr.engine.options import Start as Start
 from jaxpmr.families import Family
-from jaxpmr.fitting.arrays import as_numbers, is_traced, namespace
-from jaxpmr.fitting.heatmap import heatmap_html
-from jaxpmr.fitting.labels import Names, by_sample, unlabelled
-from jaxpmr.fitting.response import mean_of, survival_of
-from jaxpmr.fitting.summary import Summarised, support_lines
-from jaxpmr.fitting.training import NewData, Training, check_new
-from jaxpmr.fitting.watch import reported
-from jaxpmr.solvers.driver import Status
+from jaxpmr.fitting.predictions import mean_of, survival_of
+from jaxpmr.inputs.arrays import as_numbers
+from jaxpmr.inputs.labels import Names, by_sample, unlabelled
+from jaxpmr.inputs.training import NewData, Training, check_new
+from jaxpmr.reporting.cautions import ConvergenceWarning as ConvergenceWarning
+from jaxpmr.reporting.result import Result
 from jaxpmr.support.basics import STATIC
-
-
-class ConvergenceWarning(UserWarning):
-    """A fit on concrete input stopped without converging."""
-
-
-class Start(NamedTuple):
-    """A starting point of your own for ``init=``, in the units of X. A ``Fit`` serves as one too."""
-
-    factors: tuple[Any, ...]
-    intercept: Any = None
-    covariate_coef: Any = None
-
-
-def _describe(status: int) -> str:
-    return Status(status).message if status >= 0 else "did not run"  # a sweep's cell that raised
-
-
-def supports_of(coef: Any) -> tuple[Any, ...]:
-    """For each mode of ``coef`` (outputs, *modes), the indices at which it is not all zero."""
-    axes = range(coef.ndim)
-    return tuple((abs(coef) > 0).any(tuple(a for a in axes if a != m)) for m in axes[1:])
+from jaxpmr.support.tracing import is_traced, namespace
 
 
 def _ranks(rank: Any) -> str:
     return " x ".join(str(int(size)) for size in np.ravel(rank))
 
 
-class Solved(Summarised):
-    """What every solver's result offers. With leading axes it is a batch, and can be indexed."""
-
-    status: Any
-    n_iter: Any
-    objective: Any
-
-    @property
-    def converged(self) -> Any:
-        """Whether the stopping rule held and the stationarity residual was within ``tol``."""
-        return self.status == int(Status.CONVERGED)
-
-    @property
-    def message(self) -> str:
-        """The status in words; for a batch, how many fits had each."""
-        if np.ndim(self.status) == 0:
-            return _describe(int(self.status))
-        counts = Counter(np.ravel(self.status).tolist())
-        return "; ".join(f"{n} {_describe(status)}" for status, n in sorted(counts.items()))
-
-    def __getitem__(self, index: Any) -> Self:
-        if np.ndim(self.status) == 0:
-            raise TypeError("This is a single fit, so it cannot be indexed.")
-        np.empty(self.status.shape, bool)[index]  # JAX would clamp an index that is out of range
-        return jax.tree.map(lambda leaf: leaf[index], self)
-
-    def _status_line(self) -> tuple[str, str]:
-        if np.ndim(self.status):
-            return "status", self.message
-        detail = f"{int(self.n_iter)} iterations, objective {float(self.objective):.6g}"
-        return "status", f"{self.message} ({detail})"
-
-
-def warn_if_failed(result: Solved) -> None:
-    """Warn about a concrete result that did not converge. Under a trace, ``status`` says so."""
-    if reported(result.status):  # a sweep flags the cell instead
-        return
-    if not is_traced(result.status) and np.asarray(result.status).any():
-        subject = (
-            "Not every fit converged:" if np.ndim(result.status) else "The fit did not converge: it"
-        )
-        warnings.warn(f"{subject} {result.message}.", ConvergenceWarning, stacklevel=3)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Solved):
+class Fit(Result):
     """A fitted model, in the units of the X that was passed.
 
     Attributes:

@@ -16,6 +16,7 @@ from jaxpmr.models.base import Factors, Model
 from jaxpmr.models.likelihood import Likelihood, Null
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.support.basics import STATIC
+from jaxpmr.support.trees import choose
 
 _WRONG_SHAPE: dict[str, Any] = {
     "custom_message": "a penalty's value must be one number, and its prox a whole factor",
@@ -178,8 +179,3 @@ class Problem:
         scales = jnp.exp(shifts / jnp.maximum(1, abs(shifts).max() / math.log(4)))
         trial = params._replace(factors=tuple(f * scales[m] for m, f in enumerate(params.factors)))
         return choose(self.penalty(trial) < values.sum(), trial, params)
-
-
-def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """``jnp.where`` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.heatmap import shortened
-from jaxpmr.fitting.summary import labels_of
+from jaxpmr.display.summary import labels_of, shortened
 from jaxpmr.support.basics import require
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.

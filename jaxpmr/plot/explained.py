@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.display.summary import shortened
 from jaxpmr.findings import cases, words
 from jaxpmr.findings.effects import Finding
 from jaxpmr.findings.explain import Explanation
 from jaxpmr.findings.subject import Subject
-from jaxpmr.fitting.heatmap import shortened
 from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, plain
 
 _TRACES = 12  # samples of each group that are drawn as lines

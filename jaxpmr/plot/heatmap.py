@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.heatmap import Heat, heat_of
+from jaxpmr.display.heat import Heat, heat_of
 from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, tick_names
 
 _MARGIN = 0.25  # beside the cells, as a share of their extent

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.display.summary import axis_labels
 from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, mode_number, tick_names
 from jaxpmr.support.basics import lookup, require
-from jaxpmr.sweeping.results import Sweep, axis_labels
+from jaxpmr.sweeping.results import Sweep
 
 _DASHES = ("-", "--", "-.")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpmr.fitting.samples import Samples
+from jaxpmr.inputs.samples import Samples
 
 _LONGEST_LAG = 8
 _BLOCKS = 50  # that are flipped as wholes, unless lots are

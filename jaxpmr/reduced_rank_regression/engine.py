@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpmr.fitting.engine import PILOT_RIDGE, adaptive_weights
-from jaxpmr.fitting.standardize import Scaling
+from jaxpmr.engine.data import Scaling
+from jaxpmr.engine.setup import PILOT_RIDGE, adaptive_weights
 from jaxpmr.models.problem import Regularizer
 from jaxpmr.models.reduced_rank import ReducedRank
 from jaxpmr.penalties.base import Penalty, row_norms

@@ -8,22 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr.families import Family
-from jaxpmr.fitting import options
-from jaxpmr.fitting.arrays import cast_floats, working_dtype
-from jaxpmr.fitting.cautions import warn_unused
-from jaxpmr.fitting.memory import check_memory
-from jaxpmr.fitting.path import check_grid
-from jaxpmr.fitting.results import warn_if_failed
-from jaxpmr.fitting.samples import Samples, check_samples
-from jaxpmr.fitting.standardize import standardized
-from jaxpmr.fitting.training import labelled
+from jaxpmr.inputs import options
+from jaxpmr.inputs.arrays import working_dtype
+from jaxpmr.inputs.memory import check_memory
+from jaxpmr.inputs.options import check_grid
+from jaxpmr.inputs.samples import Samples, check_samples
+from jaxpmr.inputs.standardize import standardized
+from jaxpmr.inputs.training import labelled
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.reduced_rank_regression.engine import compiled_path
 from jaxpmr.reduced_rank_regression.results import ReducedRankFit
+from jaxpmr.reporting.cautions import warn_unused
+from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.solvers import APALM, BCD, BCPD, Accelerated, Newton, Optax
 from jaxpmr.solvers.driver import Solver
 from jaxpmr.solvers.forward_backward import Alternating, ForwardBackward
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.trees import cast_floats
 
 SOLVERS: dict[str, Callable[[], Solver]] = {
     "auto": Alternating,

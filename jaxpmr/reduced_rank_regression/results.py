@@ -6,17 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.fitting.arrays import as_numbers, is_traced
-from jaxpmr.fitting.labels import Names
-from jaxpmr.fitting.results import Solved
-from jaxpmr.fitting.summary import support_lines
-from jaxpmr.fitting.training import Training, check_new
+from jaxpmr.display.summary import support_lines
+from jaxpmr.inputs.arrays import as_numbers
+from jaxpmr.inputs.labels import Names
+from jaxpmr.inputs.training import Training, check_new
+from jaxpmr.reporting.result import Result
 from jaxpmr.support.basics import STATIC
+from jaxpmr.support.tracing import is_traced
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class ReducedRankFit(Solved):
+class ReducedRankFit(Result):
     """``E Y = intercept + X @ coef``, in the units that were passed. A path has a leading axis.
 
     Attributes:

@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.fitting.cautions import alike_neighbours, warn_once, warn_unused
-from jaxpmr.fitting.options import check_ranks
-from jaxpmr.fitting.results import warn_if_failed
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.training import labelled
-from jaxpmr.fitting.weights import as_counts
-from jaxpmr.fitting.wild import tame_wild_cells
+from jaxpmr.bayes.neighbours import alike_neighbours
+from jaxpmr.inputs.options import check_ranks
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.training import labelled
+from jaxpmr.inputs.weights import as_counts
+from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.reduced_rank_regression.dependence import Whitening, chance
 from jaxpmr.reduced_rank_regression.fit import check_data, path_of
 from jaxpmr.reduced_rank_regression.results import ReducedRankFit
+from jaxpmr.reporting.cautions import warn_once, warn_unused
+from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.selection.criteria import CRITERIA, information_criterion
 from jaxpmr.selection.cross_validation import RULES, CrossValidation
 from jaxpmr.selection.folds import Fold, generator_of, leaks, make_folds

@@ -1,21 +1,21 @@
 """The penalised paths, one for each rank, that every criterion starts from."""
 
 import gc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jaxpmr.fitting.arrays import stack
-from jaxpmr.fitting.engine import StaticOptions, TracedOptions
-from jaxpmr.fitting.padding import cropped, prepared
-from jaxpmr.fitting.path import compiled_path
+from jaxpmr.engine.data import Data
+from jaxpmr.engine.options import StaticOptions, TracedOptions
+from jaxpmr.engine.programs import compiled_path
 from jaxpmr.fitting.results import Path
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.standardize import Data
+from jaxpmr.inputs.padding import prepared
+from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.factored import Factored, max_rank_of
 from jaxpmr.support.compiling import compiled
+from jaxpmr.support.trees import stack
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,23 @@ class PathFitter:
         data = jax.device_put(data, may_alias=True)
         each = [self.traced._replace(rank=np.int32(rank)) for rank in self.ranks]
         found = [_path(self.static, data, *pair) for pair in zip(each, grids, strict=True)]
-        return cropped(stack(found), shape)
+        return _cropped(stack(found), shape)
 
 
 def _only_path(static: StaticOptions, data: Data, traced: TracedOptions, lams: Any) -> Path:
-    return compiled_path(static, data, traced, lams)[0]
+    return Path(**compiled_path(static, data, traced, lams))
 
 
 _path = compiled(_only_path, static_argnums=0)
+
+
+def _cropped(paths: Path, shape: tuple[int, ...]) -> Path:
+    """Fits without the padding of their modes."""
+    cells = (..., *map(slice, shape))
+    return replace(
+        paths,
+        coef=paths.coef[cells],
+        center=paths.center[cells],
+        factors=tuple(f[..., :size, :] for f, size in zip(paths.factors, shape, strict=True)),
+        supports=tuple(s[..., :size] for s, size in zip(paths.supports, shape, strict=True)),
+    )

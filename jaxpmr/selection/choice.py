@@ -1,16 +1,15 @@
 """What the two ways to a selection share: the request, and how a result is put together."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpmr.bayes.options import Prior
 from jaxpmr.bayes.rounds import Effort
-from jaxpmr.fitting.results import ConvergenceWarning, Fit, Path, retyped
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.training import labelled
-from jaxpmr.fitting.watch import absorbed
+from jaxpmr.fitting.results import Fit, Path, retyped
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.training import labelled
+from jaxpmr.reporting.cautions import warn_unconverged
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.cross_validation import CrossValidation
 from jaxpmr.selection.folds import Fold
@@ -59,6 +58,7 @@ def selection_of(
 
 
 def report_failures(paths: Path, cv: CrossValidation | None) -> None:
+    """Warn if some of the fits on the paths did not converge, and raise if none could."""
     if (paths.status == Status.NON_FINITE).all():
         raise FloatingPointError(f"Every fit {Status.NON_FINITE.message}.")
     status = np.concatenate([paths.status.ravel(), [] if cv is None else cv.status.ravel()])
@@ -67,5 +67,5 @@ def report_failures(paths: Path, cv: CrossValidation | None) -> None:
         f"{Status(int(status.max())).message}. See .paths.status"
         + ("." if cv is None else " and .cv.status.")
     )
-    if status.any() and not absorbed(message):
-        warnings.warn(message, ConvergenceWarning, stacklevel=6)
+    if status.any():
+        warn_unconverged(message)

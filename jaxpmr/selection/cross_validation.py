@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.fitting.samples import Samples
+from jaxpmr.inputs.samples import Samples
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.folds import Fold
 from jaxpmr.selection.resampling import applied

@@ -11,14 +11,14 @@ from jaxpmr.bayes.model import rank_prior
 from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.rounds import Effort, Sampled
-from jaxpmr.fitting.response import check_response
+from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Path
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.standardize import Data, outer
-from jaxpmr.fitting.training import labelled
-from jaxpmr.fitting.watch import reported
-from jaxpmr.fitting.weights import merged
+from jaxpmr.inputs.response import check_response
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.training import labelled
+from jaxpmr.inputs.weights import merged
 from jaxpmr.models.factored import max_rank_of
+from jaxpmr.reporting.watch import reported
 from jaxpmr.selection import points
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice, Remarks, report_failures, selection_of

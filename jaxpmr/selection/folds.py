@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.fitting.keys import group_codes
-from jaxpmr.fitting.labels import by_sample
-from jaxpmr.fitting.options import check_count
-from jaxpmr.fitting.response import strata_of
-from jaxpmr.fitting.samples import Samples
+from jaxpmr.inputs.keys import group_codes
+from jaxpmr.inputs.labels import by_sample
+from jaxpmr.inputs.options import check_count
+from jaxpmr.inputs.response import strata_of
+from jaxpmr.inputs.samples import Samples
 
 Fold = tuple[np.ndarray, np.ndarray]  #: training and test indices
 

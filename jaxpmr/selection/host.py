@@ -9,9 +9,10 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from jaxpmr.families import Family
-from jaxpmr.fitting.arrays import as_numbers, is_traced
-from jaxpmr.fitting.samples import Samples, check_samples
+from jaxpmr.inputs.arrays import as_numbers
+from jaxpmr.inputs.samples import Samples, check_samples
 from jaxpmr.support.parallel import devices_for
+from jaxpmr.support.tracing import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")

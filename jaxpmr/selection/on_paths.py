@@ -8,10 +8,10 @@ from jaxpmr.bayes import doubts, remarks, rounds
 from jaxpmr.bayes.model import room_for
 from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.fitting.cautions import warn_unused
+from jaxpmr.engine.data import Data
 from jaxpmr.fitting.results import Fit, Path
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.standardize import Data
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.selection import points
 from jaxpmr.selection.choice import Choice, Remarks, report_failures, selection_of
 from jaxpmr.selection.cross_validation import CrossValidation, cross_validate_paths

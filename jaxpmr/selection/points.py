@@ -10,11 +10,10 @@ from jaxpmr.bayes.model import dispersion_range
 from jaxpmr.bayes.options import Prior
 from jaxpmr.bayes.rounds import parameters_of
 from jaxpmr.bayes.starts import make_target
-from jaxpmr.fitting.engine import active_modes
-from jaxpmr.fitting.padding import pad_samples
+from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.fitting.results import Fit, Path
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.standardize import Data
+from jaxpmr.inputs.padding import pad_samples
+from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.factored import Factored
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.selection.criteria import information_criterion

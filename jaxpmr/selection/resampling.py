@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.families import Family
-from jaxpmr.fitting.cautions import alike_neighbours, quietly, warn_unused
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.standardize import prepare
-from jaxpmr.fitting.wild import tame_wild_cells
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.standardize import prepare
+from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.reporting.cautions import quietly, warn_unused
 from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.host import samples_of
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxpmr.bayes import remarks, sets
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.fitting.response import mean_of
+from jaxpmr.display.summary import support_lines
+from jaxpmr.fitting.predictions import mean_of
 from jaxpmr.fitting.results import Fit, Path
-from jaxpmr.fitting.summary import support_lines
 from jaxpmr.selection.cross_validation import CrossValidation
 from jaxpmr.support.basics import STATIC
 

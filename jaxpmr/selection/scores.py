@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from jaxpmr.families import Family
-from jaxpmr.fitting.response import kind_of, losses_of, mean_of, risk_of
-from jaxpmr.fitting.samples import Samples
+from jaxpmr.fitting.predictions import losses_of, mean_of, risk_of
+from jaxpmr.inputs.response import kind_of
+from jaxpmr.inputs.samples import Samples
 
 METRIC_NAMES = {
     "auc": "AUC",

@@ -9,16 +9,16 @@ import numpy as np
 from jaxpmr.bayes.options import DEFAULT_MAX_RANK, check_prior, for_sampling
 from jaxpmr.bayes.rounds import PRECISION, Effort
 from jaxpmr.families import Family
-from jaxpmr.fitting.arrays import as_numbers
-from jaxpmr.fitting.cautions import warn_once, warn_unused
-from jaxpmr.fitting.memory import check_fit_memory
-from jaxpmr.fitting.options import Penalties, check_ranks
-from jaxpmr.fitting.padding import FLOAT
-from jaxpmr.fitting.path import DEFAULT_TOL, check_grid
+from jaxpmr.fitting.path import DEFAULT_TOL
 from jaxpmr.fitting.request import make_request
-from jaxpmr.fitting.samples import Samples, check_samples
+from jaxpmr.inputs.arrays import as_numbers
+from jaxpmr.inputs.memory import check_fit_memory
+from jaxpmr.inputs.options import Penalties, check_grid, check_ranks
+from jaxpmr.inputs.padding import FLOAT
+from jaxpmr.inputs.samples import Samples, check_samples
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
+from jaxpmr.reporting.cautions import warn_once, warn_unused
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice
 from jaxpmr.selection.criteria import CRITERIA
@@ -167,7 +167,7 @@ def select_among(
     if model is not None:
         static, prior = replace(static, model=model), prior._replace(expected=prior.expected[:1])
     grid = check_grid(n_lams, lams, FLOAT)
-    check_fit_memory(samples.X, tried[-1] * samples.family.n_outputs, len(grid) * len(tried), 8)
+    check_fit_memory(samples.X, static, len(grid) * len(tried), FLOAT)
 
     sampling = "it is for criterion='evidence'"
     unused = {

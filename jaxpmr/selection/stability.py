@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.display.summary import Summarised, support_lines
 from jaxpmr.families import Family
-from jaxpmr.fitting.cautions import warn_once, warn_unused
-from jaxpmr.fitting.options import check_count
-from jaxpmr.fitting.samples import Names, Samples
-from jaxpmr.fitting.summary import Summarised, support_lines
+from jaxpmr.inputs.options import check_count
+from jaxpmr.inputs.samples import Names, Samples
+from jaxpmr.reporting.cautions import warn_once, warn_unused
 from jaxpmr.selection.folds import generator_of, shuffled_units
 from jaxpmr.selection.host import on_host
 from jaxpmr.selection.resampling import Resampling, applied, null_model, recurring

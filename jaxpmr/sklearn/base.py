@@ -12,11 +12,11 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxpmr as pmr
-from jaxpmr.fitting.arrays import as_numbers, is_pandas
-from jaxpmr.fitting.cautions import quietly, warn_once, warn_unused
-from jaxpmr.fitting.labels import Labelled, Labels, by_sample, is_labelled, names_of, unlabelled
-from jaxpmr.fitting.samples import check_weights
-from jaxpmr.fitting.training import aligned
+from jaxpmr.inputs.arrays import as_numbers, is_pandas
+from jaxpmr.inputs.labels import Labelled, Labels, by_sample, is_labelled, names_of, unlabelled
+from jaxpmr.inputs.samples import check_weights
+from jaxpmr.inputs.training import aligned
+from jaxpmr.reporting.cautions import quietly, warn_once, warn_unused
 from jaxpmr.selection.host import on_host
 
 _SMALL = 100_000  # entries of X, below which compiling takes far longer than fitting

@@ -10,9 +10,9 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 import jaxpmr as pmr
-from jaxpmr.fitting.labels import Labelled, Labels
-from jaxpmr.fitting.samples import check_weights
-from jaxpmr.fitting.weights import with_class_weights
+from jaxpmr.inputs.labels import Labelled, Labels
+from jaxpmr.inputs.samples import check_weights
+from jaxpmr.inputs.weights import with_class_weights
 from jaxpmr.sklearn.base import Estimator
 from jaxpmr.support.basics import lookup
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr.models.curvature import flatten
-from jaxpmr.models.problem import Params, Problem, Regularizer, choose
+from jaxpmr.models.problem import Params, Problem, Regularizer
 from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
 from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.trees import choose
 
 
 class _Memory(NamedTuple):

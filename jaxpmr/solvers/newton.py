@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpmr.models.curvature import coupling_matrix, flatten, unflatten
-from jaxpmr.models.problem import Params, Problem, choose
+from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.solvers.support import penalty_model, reach
 from jaxpmr.solvers.working_set import gauss_newton, in_play, solve_on
+from jaxpmr.support.trees import choose
 
 _MAX_TRIALS = 60
 

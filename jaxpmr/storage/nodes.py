@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr.display.summary import axis_labels
 from jaxpmr.families import BUILT_IN, Family, options_of, with_options
 from jaxpmr.storage.archive import Refusal
 from jaxpmr.support.basics import is_key
-from jaxpmr.sweeping.results import Sweep, axis_labels
+from jaxpmr.sweeping.results import Sweep
 
 #: The only classes that a file can ask for, and the module of each. They are imported on first use.
 RECORDS = {
@@ -30,7 +31,7 @@ RECORDS = {
     "Stability": "selection.stability",
     "Start": "fitting.results",
     "Sweep": "sweeping.results",
-    "Training": "fitting.training",
+    "Training": "inputs.training",
 }
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, random
 from jax.typing import ArrayLike
 
+from jaxpmr.engine.units import supports_of
 from jaxpmr.families import Family, as_family
-from jaxpmr.fitting.request import as_key
-from jaxpmr.fitting.results import supports_of
+from jaxpmr.inputs.options import as_key
 from jaxpmr.support.basics import lookup
 
 Sampler = Callable[..., Array]

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxpmr.fitting.arrays import namespace
+from jaxpmr.support.tracing import namespace
 
 
 class Accuracy(NamedTuple):

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxpmr.bayes.options import for_sampling
 from jaxpmr.families import Family
-from jaxpmr.fitting.cautions import warn_once
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.training import labelled
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.training import labelled
 from jaxpmr.models.grouped import Grouped
+from jaxpmr.reporting.cautions import warn_once
 from jaxpmr.selection.host import SAMPLE_KEYWORDS, on_host, samples_of
 from jaxpmr.selection.results import Selection
 from jaxpmr.selection.select import select, select_among

@@ -9,6 +9,8 @@ from typing import Any
 #: Each module that defined a public name in some release, and where that is now.
 MOVED = {
     "jaxpmr._checking": "jaxpmr.checks.tracing",
+    "jaxpmr.fitting.cautions": "jaxpmr.reporting.cautions",
+    "jaxpmr.fitting.training": "jaxpmr.inputs.training",
     "jaxpmr.models.linalg": "jaxpmr.support.linalg",
     "jaxpmr.multitask": "jaxpmr.reduced_rank_regression",
     "jaxpmr.multitask.fit": "jaxpmr.reduced_rank_regression.fit",

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr.fitting.results import Solved
-from jaxpmr.fitting.watch import failure_of
+from jaxpmr.reporting.result import Result
+from jaxpmr.reporting.watch import failure_of
 
 UNCONVERGED = "a fit did not converge"
 
@@ -35,9 +35,9 @@ def block_of(
     """Cells with results. ``failures`` says for each why a fit that it made did not converge."""
     numbers = np.asarray(numbers)
     reasons = {i: f"{UNCONVERGED}: {failure}" for i, failure in enumerate(failures) if failure}
-    parts = jax.tree.leaves(structure.unflatten(leaves), is_leaf=lambda x: isinstance(x, Solved))
+    parts = jax.tree.leaves(structure.unflatten(leaves), is_leaf=lambda x: isinstance(x, Result))
     for part in parts:
-        if isinstance(part, Solved):
+        if isinstance(part, Result):
             for i in _with_any(part.status > 0):
                 reasons.setdefault(i, f"{UNCONVERGED}: {failure_of(part.status[i])}")
         elif is_inexact(part.dtype):

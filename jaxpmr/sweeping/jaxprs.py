@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxpmr.fitting.watch import REPORT
+from jaxpmr.reporting.watch import REPORT
 from jaxpmr.support.basics import is_key
 
 #: LAPACK's operations, each with a generous multiple of rows x columns x longest side as its cost.

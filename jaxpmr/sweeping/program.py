@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpmr.fitting.watch import watching
+from jaxpmr.reporting.watch import watching
 from jaxpmr.sweeping.jaxprs import survey, with_status
 
 Keywords = dict[str, Any]

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.fitting.summary import Summarised
+from jaxpmr.display.summary import Summarised, axis_labels
 from jaxpmr.support.basics import require
 
 _MOST_CELLS, _MOST_COLUMNS = 20, 10  # in a view
@@ -112,16 +112,3 @@ class Sweep(Summarised):
         hidden = self.failed.size - _MOST_CELLS
         rest = f"<p>and {hidden:,} more cells; see <code>to_frame()</code></p>" * (hidden > 0)
         return f"{super()._repr_html_()}<table>{''.join(rows)}</table>{rest}"
-
-
-def axis_labels(values: Any) -> list[Any]:
-    """An axis's values where they are numbers or text; otherwise their names or positions."""
-    if isinstance(values, np.ndarray) and values.ndim == 1:
-        return values.tolist()
-    simple = (str, int, float, type(None))
-    return [
-        value
-        if isinstance(value, simple)
-        else getattr(value, "name", getattr(value, "__name__", i))
-        for i, value in enumerate(values)
-    ]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.fitting.watch import Watch, failure_of, watching
+from jaxpmr.reporting.watch import Watch, failure_of, watching
 from jaxpmr.support.parallel import devices_for, stop_if_interrupted
 from jaxpmr.sweeping.blocks import Block, block_of, block_of_value, raised
 from jaxpmr.sweeping.grid import Columns, cells

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.fitting.memory import check_memory
-from jaxpmr.fitting.results import Solved
+from jaxpmr.inputs.memory import check_memory
+from jaxpmr.reporting.result import Result
 from jaxpmr.sweeping.blocks import Block, is_inexact
 from jaxpmr.sweeping.grid import Grid
 from jaxpmr.sweeping.reach import Reach
@@ -106,7 +106,7 @@ def _by_rank(structure: Any) -> dict[int, int | None]:
     """The leaves whose shapes follow a chosen rank, and their padding: zero, or that of a blank."""
     fills: dict[int, int | None] = {}
     numbered = structure.unflatten(range(structure.num_leaves))
-    for part in jax.tree.leaves(numbered, is_leaf=lambda node: isinstance(node, Solved)):
+    for part in jax.tree.leaves(numbered, is_leaf=lambda node: isinstance(node, Result)):
         for path, number in jax.tree.leaves_with_path(part):
             names = {getattr(step, "name", None) for step in path}
             if names & {"factors", "core", "rank_probs"}:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.options import check_count
+from jaxpmr.inputs.options import check_count
 from jaxpmr.support.basics import lookup
 from jaxpmr.support.parallel import devices_for, in_threads, progress_bar, worker_count
 from jaxpmr.sweeping.blocks import Block

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from jaxpmr.support.missing import POLICIES
 from jaxpmr.tables.table import TableError
 
 LAYOUTS = ("long", "stages", "profiles", "wide")
-POLICIES = ("error", "drop", "impute")
 _CHOICES = {
     "layout": (None, *LAYOUTS),
     "missing": POLICIES,

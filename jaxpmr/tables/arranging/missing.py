@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.support.basics import listing
+from jaxpmr.support.missing import dropped_by, known_means
 from jaxpmr.tables.arranging.layouts import Readings
 from jaxpmr.tables.arranging.responses import Response
 from jaxpmr.tables.arranging.routes import find_routes, remedies, stray_label
@@ -156,7 +157,7 @@ def completed(
     if holes.any():
         own = response and response._replace(y=response.y[kept])
         _explain(replace(grid, samples=list(names[kept])), holes, unread, own, options, log)
-    lacking = holes.any((1, 2)) & (policy == "drop" or unread.all((1, 2)))
+    lacking = dropped_by(policy, holes.any((1, 2)), unread.all((1, 2)))
     if lacking.any():
         say = log.warn if 2 * lacking.sum() > len(lacking) else log.note
         say(
@@ -165,12 +166,9 @@ def completed(
         kept[kept] = ~lacking
         X, unread, holes = X[~lacking], unread[~lacking], holes[~lacking]
     if unread.any():
-        means = (
-            np.sum(X, 0, where=~unread) / np.maximum((~unread).sum(0), 1)
-            if model is None
-            else model.center
-        )
-        np.copyto(X, means, where=unread)
+        for j in range(X.shape[1]):  # a variable at a time, so that X is not copied
+            means = known_means(X[:, j], ~unread[:, j]) if model is None else model.center[j]
+            np.copyto(X[:, j], means, where=unread[:, j])
     _account(grid, holes, unread, gaps, model is not None, log)
     y, classes = (None, None) if response is None else (response.y[kept], response.classes)
     if y is not None and classes is not None:  # a class may have left with its samples

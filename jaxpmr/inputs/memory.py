@@ -4,7 +4,9 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxpmr.engine.options import StaticOptions
 from jaxpmr.support.machine import host_memory
 
 _HOST_MEMORY = host_memory()
@@ -27,9 +29,9 @@ def check_memory(what: str, needed: float, array: Any = None) -> None:
         )
 
 
-def check_fit_memory(X: Any, components: int, n_fits: int, itemsize: int) -> None:
+def check_fit_memory(X: Any, static: StaticOptions, n_fits: int, dtype: np.dtype) -> None:
     """A fit holds one standardised copy of X, each factor's design, and its results."""
     n, *shape = X.shape
-    cells = math.prod(shape)
+    cells, components = math.prod(shape), int(np.max(static.max_rank)) * static.model.n_outputs
     entries = n * cells + 3 * n * components * sum(shape) + 3 * n_fits * cells
-    check_memory(f"Making {n_fits:,} fit(s) on X of shape {X.shape}", entries * itemsize, X)
+    check_memory(f"Making {n_fits:,} fit(s) on X of shape {X.shape}", entries * dtype.itemsize, X)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import aligned_empty
-from jaxpmr.fitting.results import Path
-from jaxpmr.fitting.samples import Samples
-from jaxpmr.fitting.standardize import Data, Scaling, prepare
+from jaxpmr.engine.data import Data, Scaling
+from jaxpmr.inputs.arrays import aligned_empty
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.standardize import prepare
 
 FLOAT = np.dtype(np.float64)
 _MOST_WASTE = 1.25
@@ -72,15 +72,3 @@ def prepared(samples: Samples, standardize: bool, modes: bool) -> Data:
         name: _grown(v, tuple(sizes)) for name, v in scaling._asdict().items() if name != "scales"
     }
     return data._replace(X=X, likelihood=likelihood, scaling=Scaling(scales=tuple(scales), **cells))
-
-
-def cropped(paths: Path, shape: tuple[int, ...]) -> Path:
-    """Fits without the padding of their modes."""
-    cells = (..., *map(slice, shape))
-    return replace(
-        paths,
-        coef=paths.coef[cells],
-        center=paths.center[cells],
-        factors=tuple(f[..., :size, :] for f, size in zip(paths.factors, shape, strict=True)),
-        supports=tuple(s[..., :size] for s, size in zip(paths.supports, shape, strict=True)),
-    )

@@ -9,11 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.fitting.arrays import as_numbers, cast_floats, is_traced, namespace
+from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.solvers import Optax, Solver
+from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.trees import cast_floats
 
 Penalties = str | Penalty | Sequence[str | Penalty | None] | None
 
@@ -144,3 +146,25 @@ def warn_if_no_zeros(solver: Solver, penalties: tuple[Penalty, ...], lam: Any) -
             "Use a smooth penalty such as 'ridge', or solver='auto' to select.",
             stacklevel=4,
         )
+
+
+def as_key(key: Any) -> jax.Array:
+    """A JAX key from a key, a seed, or ``None`` for seed 0."""
+    if isinstance(key, int | np.integer) and not -(2**31) <= int(key) < 2**32:
+        with jax.enable_x64(True):  # without it, JAX drops the upper half of a seed
+            return jax.random.key(int(key))
+    is_seed = key is None or (
+        np.ndim(key) == 0
+        and not jax.dtypes.issubdtype(jax.numpy.result_type(key), jax.dtypes.prng_key)
+    )
+    return jax.random.key(0 if key is None else key) if is_seed else key
+
+
+def check_grid(n_lams: int, lams: Any, dtype: np.dtype) -> Any:
+    """The user's grid, or NaNs that ask for the automatic one; both share a compilation."""
+    if lams is None:
+        return np.full(check_count("n_lams", n_lams), np.nan, dtype)
+    lams = check_strengths("lams", lams, dtype)
+    if lams.ndim != 1 or len(lams) == 0:
+        raise ValueError(f"lams must be a non-empty vector, but has shape {lams.shape}.")
+    return lams

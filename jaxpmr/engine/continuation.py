@@ -12,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpmr.fitting import engine, grid, learning
-from jaxpmr.fitting.engine import Solved, StaticOptions, TracedOptions
-from jaxpmr.fitting.standardize import Data
+from jaxpmr.engine import grid, learning, setup
+from jaxpmr.engine.data import Data
+from jaxpmr.engine.options import StaticOptions, TracedOptions
+from jaxpmr.engine.outcome import Outcome, solved
 from jaxpmr.models import starts
-from jaxpmr.models.problem import Params, Problem, Regularizer, choose
+from jaxpmr.models.problem import Params, Problem, Regularizer
 from jaxpmr.penalties.groups import is_group_lasso
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.driver import Status
 from jaxpmr.solvers.newton import Newton
+from jaxpmr.support.trees import choose
 
 _MAX_DOUBLINGS = 8
 
@@ -76,7 +78,7 @@ def follow(
     traced: TracedOptions,
     lams: Array,
     min_ratio: Array | None,
-) -> Solved:
+) -> Outcome:
     """Each strength's solution, from dense to sparse, in the order of ``lams``.
 
     ``problem`` has ``lam = 1``. If ``lams`` is NaN the grid is automatic, and its last strength is
@@ -86,15 +88,15 @@ def follow(
     automatic, shared = jnp.isnan(lams).all(), _shares_solver(problem, static)
     can_empty = last > 0 and any(r.penalty.kinks != "none" for r in problem.regularizers)
     doublings = _MAX_DOUBLINGS * (automatic & can_empty)
-    pilot_tol, strength = jnp.minimum(traced.tol, 1e-4), engine.pilot_strength(problem)
+    pilot_tol, strength = jnp.minimum(traced.tol, 1e-4), setup.pilot_strength(problem)
 
     def at_rest(count: int, pilot: Params, start: Params, lams: Array, order: Array) -> _Loop:
         unknown = jnp.full((), -jnp.inf, lams.dtype)  # so that no line is followed
         return _Loop(jnp.int32(count), pilot, lams, order, start, start, unknown, null_values)
 
     def after(pilot: Params) -> _Loop:
-        adapted = engine.adapted(problem, pilot)
-        start = engine.first_point(adapted, data, static, traced.start, pilot, traced.key)
+        adapted = setup.adapted(problem, pilot)
+        start = setup.first_point(adapted, data, static, traced.start, pilot, traced.key)
         largest = grid.top(adapted, pilot)
         ratio = grid.bottom_ratio(adapted, pilot, largest) if min_ratio is None else min_ratio
         spaced = (largest * ratio ** np.linspace(1, 0, len(lams))).astype(problem.X.dtype)
@@ -103,10 +105,10 @@ def follow(
         return at_rest(0, pilot, start, chosen[order], order)
 
     @jax.jit
-    def solve_next(loop: _Loop) -> Solved:
+    def solve_next(loop: _Loop) -> Outcome:
         index = jnp.clip(loop.number, 0, last)
         lam = loop.lams[index] * 2 ** jnp.maximum(loop.number - last, 0).astype(loop.lams.dtype)
-        at = engine.with_penalty(engine.adapted(problem, loop.pilot), lam=lam)
+        at = setup.with_penalty(setup.adapted(problem, loop.pilot), lam=lam)
         at, options = learning.at_values(at, loop.values), traced
         steps = jnp.diff(loop.lams[jnp.maximum(index + jnp.arange(-2, 1), 0)])
         start = _extrapolated(at, loop, steps)
@@ -115,11 +117,11 @@ def follow(
             at = _ridged_if(is_pilot, at, strength)
             options = traced._replace(
                 tol=jnp.where(is_pilot, pilot_tol, traced.tol),
-                max_iter=jnp.where(is_pilot, engine.PILOT_MAX_ITER, traced.max_iter),
+                max_iter=jnp.where(is_pilot, setup.PILOT_MAX_ITER, traced.max_iter),
             )
-        return engine.solved(at, static, options, start, lam)
+        return solved(at, static, options, start, lam)
 
-    def advance(state: tuple[_Loop, Solved]) -> tuple[_Loop, Solved]:
+    def advance(state: tuple[_Loop, Outcome]) -> tuple[_Loop, Outcome]:
         loop, result = state[0], solve_next(state[0])
         place, status = loop.order[jnp.clip(loop.number, 0, last)], result.solution.status
         results = jax.tree.map(lambda stack, new: stack.at[place].set(new), state[1], result)
@@ -134,7 +136,7 @@ def follow(
             moved = lax.cond(loop.number < 0, lambda: after(params), lambda: moved)
         return moved, results
 
-    def unfinished(state: tuple[_Loop, Solved]) -> Array:
+    def unfinished(state: tuple[_Loop, Outcome]) -> Array:
         count, latest = state[0].number, state[0].latest
         return (count <= last) | ((count <= last + doublings) & problem.coef(latest).any())
 
@@ -142,7 +144,7 @@ def follow(
         start = starts.score(lax.stop_gradient(problem), None)
         first = at_rest(-1, start, start, jnp.ones_like(lams), jnp.arange(len(lams)))
     else:
-        first = after(engine.fit_pilot(problem, pilot_tol))
+        first = after(setup.fit_pilot(problem, pilot_tol))
     shapes = jax.eval_shape(solve_next, first)
     empty = jax.tree.map(lambda leaf: jnp.zeros((len(lams), *leaf.shape), leaf.dtype), shapes)
     return lax.while_loop(unfinished, advance, (first, empty))[1]

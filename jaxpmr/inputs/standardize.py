@@ -7,48 +7,22 @@ scales are those that give every row and column a mean variance of 1.
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpmr.fitting.arrays import aligned_empty, cast_floats, namespace
-from jaxpmr.fitting.samples import Samples
+from jaxpmr.engine.data import Data, Scaling, along, outer
+from jaxpmr.inputs.arrays import aligned_empty
+from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.support.tracing import namespace
+from jaxpmr.support.trees import cast_floats
 
 _BALANCING_SWEEPS = 8
 _TILE = 248  # samples and cells transposed at a time, which keeps to the cache
-
-
-class Scaling(NamedTuple):
-    """How an array was standardised: ``(array - center) / outer product of scales``."""
-
-    center: Any
-    center_error: Any  #: what rounding ``center`` to the working dtype lost
-    scales: tuple[Any, ...]
-    live: Any  #: the cells that vary; the rest are frozen, and are zero after centring
-    energy: Any  #: each cell's weighted mean square afterwards
-
-
-class Data(NamedTuple):
-    """The samples as the engine wants them: standardised, in one dtype, with the samples last."""
-
-    X: Array
-    likelihood: Likelihood
-    scaling: Scaling
-    covariate_scaling: Scaling
-
-
-def along(vector: Any, mode: int, order: int) -> Any:
-    """Reshape ``vector`` to broadcast along one of ``order`` axes."""
-    return vector.reshape([-1 if m == mode else 1 for m in range(order)])
-
-
-def outer(vectors: tuple[Any, ...]) -> Any:
-    """The outer product of vectors."""
-    return math.prod(along(vector, m, len(vectors)) for m, vector in enumerate(vectors))
 
 
 def _balance(variance: Any, xp: Any) -> tuple[Any, ...]:

@@ -1,77 +1,17 @@
-"""What a heatmap of a result shows, and a small one in SVG for notebooks."""
+"""A small heatmap of a result in SVG, for notebooks."""
 
 import html
-import os
-import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import is_traced
-from jaxpmr.fitting.summary import labels_of
+from jaxpmr.display.heat import Heat, heat_of
+from jaxpmr.display.summary import labels_of, shortened
+from jaxpmr.support.tracing import is_traced
 
 _MOST = 24, 48  # rows and columns in a notebook
 _CELL, _LETTER = 16, 6.6  # pixels
-_LONGEST_LABEL = 28
 _UP, _DOWN, _SET = "#E0662B", "#2F8FD6", "#14A37F"  # each stands out on white and on black
-
-
-class Heat(NamedTuple):
-    """A coefficient as a matrix, with what is known of its first two modes."""
-
-    values: np.ndarray
-    limit: float  #: the value that gets the full colour
-    is_norm: bool  #: outputs, or further modes, were combined
-    is_mean: bool  #: of a posterior
-    chances: Any  #: for each mode, or None
-    sets: list[list[np.ndarray]]  #: for each mode, those of several members
-
-
-def heat_of(result: Any, scale: Any = None, average: bool = True) -> Heat:
-    """The posterior mean if there is one and ``average`` is true, and otherwise ``coef``."""
-    posterior = result if hasattr(result, "draws") else getattr(result, "posterior", None)
-    source = posterior if average and posterior is not None else result
-    values = np.asarray(source.coef) * (1 if scale is None else np.asarray(scale))
-    if hasattr(result, "family") and result.family.n_outputs > 1:
-        values = np.moveaxis(values[..., None] if values.ndim == 2 else values, 0, -1)
-    is_norm = values.ndim > 2
-    if is_norm:
-        values = np.linalg.norm(values.reshape(*values.shape[:2], -1), axis=2)
-    limit = float(abs(values).max(where=np.isfinite(values), initial=0)) or 1.0
-    chances: Any = getattr(result, "probabilities", None)
-    sets: Any = getattr(result, "sets", ())
-    if chances and any(len(p) != size for p, size in zip(chances, values.shape, strict=False)):
-        chances, sets = None, ()  # a coefficient of another shape was put in its place
-    if source is posterior and posterior.signal_probability < 0.75:  # noise is to look faint
-        limit /= max(min(float(mode.max()) for mode in posterior.probabilities), 1e-3)
-    return Heat(
-        values.reshape(len(values), -1),
-        limit,
-        is_norm,
-        source is posterior,
-        chances and [np.asarray(mode) for mode in chances[:2]],
-        [[members for members in mode if len(members) > 1] for mode in (*sets, [], [])[:2]],
-    )
-
-
-def shortened(names: Sequence[str], most: int = _LONGEST_LABEL) -> list[str]:
-    """Names that fit and still differ. What the long ones share at either end goes first."""
-    names = list(names)
-    for way in (1, -1):
-        long = [name[::way] for name in names if len(name) > most]
-        common = os.path.commonprefix(long) if len(long) > 1 else ""  # noqa: RUF071 (no paths)
-        shared = re.match(r".*[\W_]", common)
-        if shared and (cut := shared.end()) > 3:
-            names = [
-                ("…" + name[::way][cut:])[::way] if len(name) > most else name for name in names
-            ]
-    half = most // 2
-    short = [name if len(name) <= most else f"{name[:half]}…{name[-half:]}" for name in names]
-    return [
-        f"{text} [{i}]" if text != name and short.count(text) > 1 else text
-        for i, (text, name) in enumerate(zip(short, names, strict=True))
-    ]
 
 
 def heatmap_html(result: Any) -> str:

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr.fitting.arrays import as_numbers, cell_range, is_traced, namespace, place_of
-from jaxpmr.fitting.labels import mode_labels
-from jaxpmr.fitting.samples import Samples
+from jaxpmr.inputs.arrays import as_numbers, cell_range, place_of
+from jaxpmr.inputs.labels import mode_labels
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.support.tracing import is_traced, namespace
 
 _LEAST_GAP = 4.0  # a wild value is at least this many times as far out as any tame one
 _FALSE_ALARMS = 0.001  # for each data set, if its tails fall like a power

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import as_numbers, is_pandas
+from jaxpmr.inputs.arrays import as_numbers, is_pandas
 from jaxpmr.support.basics import listing
 
 Axis = tuple[str, ...] | None

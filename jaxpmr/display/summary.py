@@ -1,12 +1,16 @@
 """Results that describe themselves, as text in a terminal and as a table in Jupyter."""
 
 import html
+import os
+import re
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 _MOST_NAMES = 12
+_LONGEST_LABEL = 28
 
 
 class Summarised:
@@ -66,3 +70,35 @@ def support_lines(
         text = f"{len(chosen)} of {len(support)}" + (": " + ", ".join(items) if items else "")
         lines.append((("rows", "columns")[mode] if mode < 2 else f"mode {mode}", text))
     return lines
+
+
+def shortened(names: Sequence[str], most: int = _LONGEST_LABEL) -> list[str]:
+    """Names that fit and still differ. What the long ones share at either end goes first."""
+    names = list(names)
+    for way in (1, -1):
+        long = [name[::way] for name in names if len(name) > most]
+        common = os.path.commonprefix(long) if len(long) > 1 else ""  # noqa: RUF071 (no paths)
+        shared = re.match(r".*[\W_]", common)
+        if shared and (cut := shared.end()) > 3:
+            names = [
+                ("…" + name[::way][cut:])[::way] if len(name) > most else name for name in names
+            ]
+    half = most // 2
+    short = [name if len(name) <= most else f"{name[:half]}…{name[-half:]}" for name in names]
+    return [
+        f"{text} [{i}]" if text != name and short.count(text) > 1 else text
+        for i, (text, name) in enumerate(zip(short, names, strict=True))
+    ]
+
+
+def axis_labels(values: Any) -> list[Any]:
+    """An axis's values where they are numbers or text; otherwise their names or positions."""
+    if isinstance(values, np.ndarray) and values.ndim == 1:
+        return values.tolist()
+    simple = (str, int, float, type(None))
+    return [
+        value
+        if isinstance(value, simple)
+        else getattr(value, "name", getattr(value, "__name__", i))
+        for i, value in enumerate(values)
+    ]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpmr.fitting.learning import has_ample_samples
+from jaxpmr.engine.learning import has_ample_samples
 from jaxpmr.models.base import Factors
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.penalties.base import row_norms, soft_threshold, with_row_norms

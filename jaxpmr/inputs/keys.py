@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import is_pandas, is_traced
+from jaxpmr.inputs.arrays import is_pandas
+from jaxpmr.support.tracing import is_traced
 
 _LOCAL_DATE = re.compile(r"\s*\d{1,2}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{2,4}\b")
 

@@ -1,30 +1,17 @@
 """Taking in arrays that may be NumPy, traced, on an accelerator or sharded."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-P = ParamSpec("P")
-T = TypeVar("T")
+from jaxpmr.inputs.meshes import with_automatic_axes
+from jaxpmr.support.tracing import is_traced, namespace
 
 _ALIGNMENT = 64  # bytes; JAX uses such a buffer on a CPU without copying it
 _CACHED = 2**16  # values taken at a time, so that a second pass finds them in the cache
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is being traced by ``jit``, ``vmap`` or ``grad``."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy, unless one of the arrays has to stay with JAX."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def is_pandas(value: Any) -> bool:
@@ -45,7 +32,7 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
     if isinstance(value, jax.Array):
         devices: Any = value.sharding.device_set
         if keep_on_device and (len(devices) > 1 or next(iter(devices)).platform != "cpu"):
-            return _with_automatic_axes(value)
+            return with_automatic_axes(value)
         if not value.is_fully_addressable:
             from jax.experimental.multihost_utils import process_allgather
 
@@ -68,43 +55,6 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
     except (TypeError, ValueError) as error:
         found = f"something else ({error})"
     raise TypeError(f"{name} must be an array of real numbers, but holds {found}.")
-
-
-def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
-    """Let the compiler place intermediate results, also where the user's mesh has explicit axes."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        given = [*enumerate(args), *kwargs.items()]
-        arrays = {str(k): v for k, v in given if isinstance(v, jax.Array)}
-        meshes = [jax.typeof(array).sharding.mesh for array in arrays.values()]
-        explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        if explicit is None:
-            return function(*args, **kwargs)
-
-        def call(arrays: dict[str, Any]) -> T:
-            positional: Any = [arrays.get(str(i), value) for i, value in enumerate(args)]
-            keywords: Any = {name: arrays.get(name, value) for name, value in kwargs.items()}
-            return function(*positional, **keywords)
-
-        if is_traced(arrays):
-            with jax.sharding.use_abstract_mesh(explicit):
-                return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(arrays)
-        with jax.set_mesh(None):
-            return call(jax.tree.map(_with_automatic_axes, arrays))
-
-    return wrapped
-
-
-def _with_automatic_axes(array: jax.Array) -> jax.Array:
-    """The same shards under a mesh of automatic axes. No data moves."""
-    sharding = array.sharding
-    if not isinstance(sharding, NamedSharding):
-        return array
-    mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)  # type: ignore[arg-type]
-    shards = [shard.data for shard in array.addressable_shards]
-    automatic = NamedSharding(mesh, PartitionSpec(*sharding.spec))
-    return jax.make_array_from_single_device_arrays(array.shape, automatic, shards)
 
 
 def check_finite(
@@ -172,20 +122,3 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def cast_floats(tree: Any, dtype: np.dtype) -> Any:
-    """Give every float leaf one dtype, so that nothing is promoted and nothing recompiles."""
-
-    def cast(leaf: Any) -> Any:
-        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        return (
-            array.astype(dtype, copy=False) if jnp.issubdtype(array.dtype, jnp.floating) else array
-        )
-
-    return jax.tree.map(cast, tree)
-
-
-def stack(trees: list[Any]) -> Any:
-    """Stack pytrees of one structure along a new first axis, in NumPy."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

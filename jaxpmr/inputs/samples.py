@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.families import Family
-from jaxpmr.fitting import response
-from jaxpmr.fitting.arrays import as_numbers, check_finite, is_traced, working_dtype
-from jaxpmr.fitting.covariates import Coding, encoded
-from jaxpmr.fitting.keys import group_codes, time_ranks
-from jaxpmr.fitting.labels import Axis, Labels, Names, by_sample, is_xarray, mode_labels, unlabelled
-from jaxpmr.fitting.memory import check_memory
-from jaxpmr.fitting.missing import POLICIES, REMEDY, Filling, completed
-from jaxpmr.fitting.response import class_counts as class_counts
+from jaxpmr.inputs import response
+from jaxpmr.inputs.arrays import as_numbers, check_finite, working_dtype
+from jaxpmr.inputs.covariates import Coding, encoded
+from jaxpmr.inputs.keys import group_codes, time_ranks
+from jaxpmr.inputs.labels import Axis, Labels, Names, by_sample, is_xarray, mode_labels, unlabelled
+from jaxpmr.inputs.memory import check_memory
+from jaxpmr.inputs.missing import REMEDY, Filling, completed
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.missing import POLICIES
+from jaxpmr.support.tracing import is_traced
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,6 @@ class Samples:
     def sample_names(self) -> Axis:
         """The names that X, or else y, gave the samples."""
         return self.labels.samples
-
-    @property
-    def covariate_names(self) -> Axis:
-        """A name for each column of ``covariates``, if they had any."""
-        return self.coding.columns
 
     @property
     def lots_with_effects(self) -> Any:

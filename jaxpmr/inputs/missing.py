@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import is_traced, namespace
-from jaxpmr.fitting.labels import Axis
+from jaxpmr.inputs.labels import Axis
 from jaxpmr.support.basics import listing
+from jaxpmr.support.missing import dropped_by, known_means
+from jaxpmr.support.tracing import is_traced, namespace
 
-POLICIES = ("error", "drop", "impute")
 REMEDY = " For missing values, pass missing='drop' or missing='impute'."
 
 
@@ -25,8 +25,7 @@ def completed(
 ) -> tuple[tuple[Any, Any, Any, Any], Filling, tuple[str, ...]]:
     """The four arrays without NaN, how they were filled, and notes that say so.
 
-    As in a table, a sample with no response or no cells at all is dropped under either policy, and
-    a cell that no sample has is a structural gap, which holds 0.
+    A sample with no response is dropped.
     """
     xp, n = namespace(X, y, covariates, weights), len(X)
     used = weights > 0
@@ -34,7 +33,7 @@ def completed(
     gaps = [(mask | ~used[:, None]).all(0) for mask in unread]
     holes = sum((mask & ~gap).sum(1) for mask, gap in zip(unread, gaps, strict=True))
     unanswered = xp.isnan(y).reshape(n, -1).any(1)
-    dropped = used & (unanswered | unread[0].all(1) | ((holes > 0) & (policy == "drop")))
+    dropped = used & (unanswered | gaps[0].all() | dropped_by(policy, holes > 0, unread[0].all(1)))
     weights = weights * ~dropped
     if not is_traced(weights) and not weights.any():
         remedy = " Try missing='impute'." * (policy == "drop")
@@ -42,13 +41,8 @@ def completed(
 
     filled, fills = [], []
     for array, mask, gap in zip((X, covariates), unread, gaps, strict=True):
-        flat, share = xp.asarray(array).reshape(mask.shape), weights[:, None] * ~mask
-        total = share.sum(0)
-        anchor = xp.where(share > 0, flat, -np.inf).max(0)  # so that a frozen cell stays frozen
-        anchor = xp.where(xp.isfinite(anchor), anchor, 0)
-        spread = xp.where(share > 0, flat - anchor, 0) * share
-        mean = anchor + spread.sum(0) / xp.where(total > 0, total, 1)
-        mean = mean.astype(flat.dtype) if flat.dtype.kind == "f" else mean
+        flat = xp.asarray(array if array.dtype.kind == "f" else array * 1.0).reshape(mask.shape)
+        mean = known_means(flat, weights[:, None] * ~mask, xp).astype(flat.dtype)
         filled.append(xp.where(mask, mean, flat).reshape(array.shape))
         fills.append(xp.where(gap | (policy == "impute"), mean, np.nan).reshape(array.shape[1:]))
     y = xp.where(unanswered, xp.asarray(y)[xp.argmax(weights > 0)][..., None], y.T).T

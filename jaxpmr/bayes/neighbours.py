@@ -1,54 +1,14 @@
-"""Reasons to doubt a result, as sentences that name the cause and the remedy."""
+"""The sign of drift or lots that the model was not told of: neighbours whose residuals are alike."""
 
-import contextlib
-import contextvars
-import inspect
-import warnings
-from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-
-_QUIET = contextvars.ContextVar("quiet", default=False)
 
 _SURE = 2.45  # standard errors; chance goes beyond it in 0.7% of data sets
 _LIKELY = 1.28  # where X and y both drift, so that a fit pulls the residuals' correlation down
 _LEAST_CORRELATION = 0.05  # below which nothing is harmed, however many samples show it
 _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
-
-
-class CautionWarning(UserWarning):
-    """The data give reason to doubt a result."""
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Hold back this thread's cautions, for a caller that repeats a call and gives its own."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
-
-
-def warn_once(cautions: Iterable[str]) -> None:
-    """Give all the cautions as one warning, if there are any."""
-    if (text := " ".join(dict.fromkeys(cautions))) and not _QUIET.get():
-        warnings.warn(text, CautionWarning, stacklevel=_user_level())
-
-
-def warn_unused(option: str, reason: str) -> None:
-    """Say that an option cannot take effect, and why."""
-    warnings.warn(f"{option} has no effect here: {reason}.", stacklevel=_user_level())
-
-
-def _user_level() -> int:
-    """The ``stacklevel`` of the nearest caller outside this package."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxpmr", "contextlib"):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str, ...]:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import as_numbers, is_pandas, is_traced, namespace
-from jaxpmr.fitting.keys import as_column, blanks, by_value
-from jaxpmr.fitting.labels import Axis, Names, canonical, is_xarray, names_of, places
+from jaxpmr.inputs.arrays import as_numbers, is_pandas
+from jaxpmr.inputs.keys import as_column, blanks, by_value
+from jaxpmr.inputs.labels import Axis, Names, canonical, is_xarray, names_of, places
 from jaxpmr.support.basics import listing
+from jaxpmr.support.tracing import is_traced, namespace
 
 _TRACED = "{} is a category, so it cannot be traced. Pass it as it is, or fit on indicator columns."
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxpmr.fitting.arrays import cell_range, check_finite, is_traced, namespace, place_of
-from jaxpmr.fitting.cautions import warn_once
-from jaxpmr.fitting.covariates import Coding, encoded
-from jaxpmr.fitting.labels import Axis, Names, by_sample, mode_labels, places, unlabelled
-from jaxpmr.fitting.samples import Samples, per_sample
+from jaxpmr.inputs.arrays import cell_range, check_finite, place_of
+from jaxpmr.inputs.covariates import Coding, encoded
+from jaxpmr.inputs.labels import Axis, Names, by_sample, mode_labels, places, unlabelled
+from jaxpmr.inputs.samples import Samples, per_sample
+from jaxpmr.reporting.cautions import warn_once
 from jaxpmr.support.basics import STATIC
+from jaxpmr.support.tracing import is_traced, namespace
 
 T = TypeVar("T")
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.fitting.arrays import is_traced, namespace
-from jaxpmr.fitting.cautions import warn_unused
-from jaxpmr.fitting.response import n_labels
-from jaxpmr.fitting.samples import Samples
+from jaxpmr.families.labels import n_labels
+from jaxpmr.inputs.samples import Samples
+from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.tracing import is_traced, namespace
 
 WEIGHT_KINDS = ("counts", "sampling")
 _FEWEST = 10  # samples, below which counts may follow the classes by chance

@@ -5,7 +5,6 @@ the parameters. Those steps also move the intercept, the covariates and the over
 coefficient, which is nearly all that the parameters are tied to, so a few rounds suffice.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,17 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpmr.fitting.arrays import is_traced
-from jaxpmr.fitting.results import ConvergenceWarning, Fit
-from jaxpmr.fitting.watch import absorbed
 from jaxpmr.models.descent import descend, expand
-from jaxpmr.models.problem import Params, Problem, choose
+from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers import solve as solving
 from jaxpmr.solvers.driver import Solution, Solver, Status, run
 from jaxpmr.solvers.implicit import solution_tangent
 from jaxpmr.solvers.spared import with_spared_rows
+from jaxpmr.support.trees import choose
 
-_UNFINISHED = (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE)
 _PATIENCE = 4  # rounds without progress
 _FIRST_TOL = 1e-3
 _FLAT = 1e-4  # curvature per sample below which a log or a logit is on its way to infinity
@@ -44,19 +40,6 @@ def has_ample_samples(problem: Problem) -> Array:
     """Whether the model is too small to fit every sample, so that its residuals show the noise."""
     entries = sum(r.free.sum() for r in problem.regularizers) + problem.null.fixed.size
     return (problem.likelihood.weights > 0).sum() * problem.model.n_outputs > 2 * entries
-
-
-def warn_if_unbounded(result: Fit) -> None:
-    """Name the usual reason why a fit with learnt parameters fails."""
-    names = ", ".join(result.family.constraints)
-    if not names or is_traced(result.status) or not np.isin(result.status, _UNFINISHED).any():
-        return
-    message = (
-        f"The learnt {names} may have no finite estimate: a noise level falls to zero where the "
-        "model can fit every sample. If so, raise lam, lower the rank, or give it a number."
-    )
-    if not absorbed(message):
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def _rescaled(problem: Problem, eta: Array) -> Problem:

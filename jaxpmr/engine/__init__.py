@@ -1,0 +1,1 @@
+"""The compiled programs behind ``fit`` and ``path``. They see only arrays, in plain ``jax.numpy``."""

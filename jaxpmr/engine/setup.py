@@ -1,0 +1,114 @@
+"""From data and options to a problem, its pilot fit and its first point."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.engine.options import Start, StaticOptions
+from jaxpmr.engine.units import standardised_start
+from jaxpmr.models import starts
+from jaxpmr.models.problem import Params, Problem, Regularizer
+from jaxpmr.penalties import as_penalty, ridge, row_norms
+from jaxpmr.penalties.base import Penalty
+from jaxpmr.solvers.auto import Auto
+from jaxpmr.solvers.solve import solve
+from jaxpmr.support.trees import cast_floats
+
+PILOT_RIDGE = 0.01  # as a share of the strength that would empty the model
+PILOT_MAX_ITER = 500
+
+
+def is_unpenalised(penalties: tuple[Penalty, ...]) -> bool:
+    """Whether no mode has a penalty."""
+    return all(penalty.value is as_penalty("none").value for penalty in penalties)
+
+
+def make_problem(
+    data: Data, static: StaticOptions, penalties: tuple[Penalty, ...], lam: Array, rank: Array
+) -> Problem:
+    """Bind penalties to their modes. Components beyond ``rank`` are held at zero."""
+    *shape, n = data.X.shape
+    modes = list(active_modes(tuple(shape)))
+    sizes, model = [shape[m] for m in modes], static.model
+    outputs = jnp.arange(model.n_outputs) < model.n_outputs - data.likelihood.family.reference
+    rank = rank[jnp.array(modes)] if jnp.ndim(rank) else rank
+    free = model.free(data.scaling.live.reshape(sizes), outputs, rank, static.max_rank)
+    lams, penalties = jnp.broadcast_to(lam, len(shape)), tuple(penalties[m] for m in modes)
+    regularizers = []
+    for m, penalty, mask in zip(modes, penalties, free, strict=False):
+        if penalty.params.get("width", 0) is None:
+            used = mask.any(0).reshape(model.n_outputs if penalty.per_class else 1, -1)
+            penalty = penalty.with_params(width=used.sum(1).max().astype(data.X.dtype))
+        regularizers.append(Regularizer(penalty, lams[m], mask, model.n_outputs))
+    for mask in free[len(modes) :]:  # left alone, a core would take over the factors' size
+        penalty = penalties[0] if is_unpenalised(penalties) else ridge()
+        penalty = cast_floats(penalty, data.X.dtype)
+        regularizers.append(
+            Regularizer(penalty, lams[jnp.array(modes)].mean(), mask, model.n_outputs)
+        )
+    X, energy = data.X.reshape(*sizes, n), data.scaling.energy.reshape(sizes)
+    likelihood = data.likelihood.without_idle_intercept().calibrated().in_own_units()
+    return Problem(X, energy, likelihood, likelihood.null(), tuple(regularizers), model)
+
+
+def with_penalty(problem: Problem, **changes: Any) -> Problem:
+    """The problem with the same change to each mode's regularizer."""
+    return replace(problem, regularizers=tuple(replace(r, **changes) for r in problem.regularizers))
+
+
+def pilot_strength(problem: Problem) -> Array:
+    """Of the pilot's ridge."""
+    pull = row_norms(problem.adjoint(problem.null.slope).ravel())
+    return PILOT_RIDGE * pull * problem.null.unit ** (1 - 2 / len(problem.regularizers))
+
+
+def fit_pilot(problem: Problem, tol: Array) -> Params:
+    """A lightly ridged fit, since the unpenalised one often does not exist.
+
+    At a ridge optimum ``U'U = V'V``: the factors are those of a balanced SVD, up to a rotation
+    that leaves their row norms alone.
+    """
+    ridged = with_penalty(problem, penalty=ridge(), lam=pilot_strength(problem))
+    start = starts.score(jax.lax.stop_gradient(ridged), None)
+    return solve(Auto(), ridged, start, tol, jnp.asarray(PILOT_MAX_ITER)).params
+
+
+def adaptive_weights(factor: Array) -> Array:
+    """One over the norm of each row, and finite where that is zero."""
+    norms = row_norms(factor)
+    return 1 / jnp.maximum(norms, 1e-6 * jnp.where(norms.max() > 0, norms.max(), 1))
+
+
+def adapted(problem: Problem, pilot: Params) -> Problem:
+    """Give each adaptive penalty its weights: one over the pilot's row norms."""
+    regularizers = []
+    for regularizer, factor in zip(problem.regularizers, pilot.factors, strict=True):
+        if regularizer.penalty.adaptive:
+            penalty = regularizer.penalty.with_params(weights=adaptive_weights(factor))
+            regularizer = replace(regularizer, penalty=penalty)
+        regularizers.append(regularizer)
+    return replace(problem, regularizers=tuple(regularizers))
+
+
+def first_point(
+    problem: Problem,
+    data: Data,
+    static: StaticOptions,
+    given: Start | None,
+    pilot: Params | None,
+    key: Array,
+) -> Params:
+    """The user's start, or the pilot if there is one, or the start that is named."""
+    problem, data, given, pilot = jax.lax.stop_gradient((problem, data, given, pilot))
+    constrained = any(r.penalty.may_constrain for r in problem.regularizers)
+    if given is not None:
+        start = standardised_start(problem, data, given)
+    elif static.init == "auto" and pilot is not None and not constrained:
+        start = starts.nudged(problem, pilot)
+    else:
+        start = starts.STARTS[static.init](problem, key)
+    return starts.feasible(problem, start)

@@ -1,0 +1,106 @@
+"""Between the user's units and the standardised problem: a start on the way in, a fit on the way out."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpmr.engine import learning
+from jaxpmr.engine.data import Data, active_modes, outer
+from jaxpmr.engine.options import Start
+from jaxpmr.engine.outcome import Outcome
+from jaxpmr.models.problem import Params, Problem
+
+
+def supports_of(coef: Any) -> tuple[Any, ...]:
+    """For each mode of ``coef`` (outputs, *modes), the indices at which it is not all zero."""
+    axes = range(coef.ndim)
+    return tuple((abs(coef) > 0).any(tuple(a for a in axes if a != m)) for m in axes[1:])
+
+
+def standardised_start(problem: Problem, data: Data, given: Start) -> Params:
+    """A start in the units of X, as parameters of the standardised problem."""
+    scaling, outputs = data.scaling, problem.model.n_outputs
+    modes, units = active_modes(scaling.center.shape), _units(problem)
+    factors = [
+        factor.reshape(outputs, len(scale), -1) * scale[:, None]
+        for factor, scale in zip(given.factors, scaling.scales, strict=False)
+    ]
+    factors[modes[0]] *= math.prod(f for m, f in enumerate(factors) if m not in modes)
+    factors[modes[0]] /= units[:, None, None]
+    kept = tuple(jnp.moveaxis(factors[m], 0, 1).reshape(len(scaling.scales[m]), -1) for m in modes)
+    kept += tuple(core.reshape(outputs, -1).T for core in given.factors[len(factors) :])
+    fixed, covariates = problem.null.fixed, data.covariate_scaling
+    if given.covariate_coef is not None:
+        slopes = given.covariate_coef.reshape(outputs, -1) * covariates.scales[0]
+        fixed = fixed.at[1:].set(slopes.T / units)
+    if given.intercept is not None and problem.likelihood.family.intercept:
+        shift = (scaling.center * scaling.live / outer(scaling.scales)).ravel()
+        intercept = given.intercept / units + problem.model.coef(kept).reshape(outputs, -1) @ shift
+        fixed = fixed.at[0].set(intercept + (covariates.center / covariates.scales[0]) @ fixed[1:])
+    return Params(kept, fixed)
+
+
+def _units(problem: Problem) -> Array:
+    units = problem.likelihood.units
+    return jnp.ones(problem.model.n_outputs, problem.X.dtype) if units is None else units[:, 0]
+
+
+def in_users_units(problem: Problem, data: Data, outcome: Outcome, rank: Array) -> dict[str, Any]:
+    """Undo the standardisation. These are the fields of a ``Fit``."""
+    problem, solution = learning.at_values(problem, outcome.values), outcome.solution
+    scaling, covariates, params = data.scaling, data.covariate_scaling, solution.params
+    shape, outputs = scaling.center.shape, problem.model.n_outputs
+    family, units = problem.likelihood.fitted_family(problem.eta(params)), _units(problem)
+    flat = problem.coef(params).reshape(outputs, -1) * units[:, None]
+    coef = flat.reshape(outputs, *shape) * scaling.live / outer(scaling.scales)
+    fixed = params.fixed * units
+    if family.classes:  # a shift of all classes changes nothing
+        fixed -= fixed[:, -1:] if family.reference else fixed.mean(1, keepdims=True)
+    slopes = fixed[1:].T * covariates.live / covariates.scales[0]
+    flat = coef.reshape(outputs, -1)
+    center_eta = fixed[0] * family.intercept - slopes @ covariates.center
+    center_eta -= flat @ scaling.center_error.ravel()
+    intercept = center_eta - flat @ scaling.center.ravel()
+    if family.thresholds is not None and not family.intercept:
+        cuts = family.params[family.thresholds] - intercept[0]
+        family = family.with_params(**{family.thresholds: cuts})
+        center_eta, intercept = center_eta - intercept, 0 * intercept
+
+    sides, core = problem.model.reported(params.factors)
+    by_mode = dict(zip(active_modes(shape), sides, strict=False))
+    ones = jnp.ones((1, sides[0].shape[1] if core is None else outputs), coef.dtype)
+    factors = tuple(
+        jnp.moveaxis((by_mode.get(m, ones) / scale[:, None]).reshape(len(scale), outputs, -1), 1, 0)
+        for m, scale in enumerate(scaling.scales)
+    )
+    factors = (factors[0] * units[:, None, None], *factors[1:])
+    if core is not None:
+        core = core.reshape(outputs, *(factor.shape[-1] for factor in factors))
+    supports = supports_of(coef)
+    per_output = (coef, intercept, slopes, factors, center_eta, core)
+    if outputs == 1:
+        coef, intercept, slopes, factors, center_eta, core = jax.tree.map(
+            lambda x: x[0], per_output
+        )
+    return dict(
+        coef=coef,
+        intercept=intercept,
+        covariate_coef=slopes,
+        factors=factors,
+        supports=supports,
+        rank=rank,
+        lam=outcome.lam,
+        objective=solution.objective,
+        loss=outcome.loss,
+        residual=solution.residual,
+        n_iter=solution.n_iter,
+        status=solution.status,
+        history=solution.history,
+        center=scaling.center,
+        center_eta=center_eta,
+        family=family,
+        core=core,
+    )

@@ -1,0 +1,54 @@
+"""The package's warnings. Each names its cause and the remedy, and points at the user's own line."""
+
+import contextlib
+import contextvars
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+
+from jaxpmr.reporting.watch import absorbed
+
+_QUIET = contextvars.ContextVar("quiet", default=False)
+
+
+class CautionWarning(UserWarning):
+    """The data give reason to doubt a result."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit on concrete input stopped without converging."""
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back this thread's cautions, for a caller that repeats a call and gives its own."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
+def warn_once(cautions: Iterable[str]) -> None:
+    """Give all the cautions as one warning, if there are any."""
+    if (text := " ".join(dict.fromkeys(cautions))) and not _QUIET.get():
+        warnings.warn(text, CautionWarning, stacklevel=_user_level())
+
+
+def warn_unconverged(message: str) -> None:
+    """Warn of a fit that failed, unless a sweep is watching and will flag its cell."""
+    if not absorbed(message):
+        warnings.warn(message, ConvergenceWarning, stacklevel=_user_level())
+
+
+def warn_unused(option: str, reason: str) -> None:
+    """Say that an option cannot take effect, and why."""
+    warnings.warn(f"{option} has no effect here: {reason}.", stacklevel=_user_level())
+
+
+def _user_level() -> int:
+    """The ``stacklevel`` of the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxpmr", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    return level

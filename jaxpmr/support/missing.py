@@ -1,0 +1,23 @@
+"""The rule for missing values, for arrays and tables alike. The samples come first.
+
+A cell that no sample has is a structural gap. Any other value that is missing is a hole.
+"""
+
+from typing import Any
+
+import numpy as np
+
+POLICIES = ("error", "drop", "impute")
+
+
+def dropped_by(policy: str, has_holes: Any, is_empty: Any) -> Any:
+    """A mask of the samples to drop. One that has no cell at all is never filled in."""
+    return has_holes & (is_empty | (policy == "drop"))
+
+
+def known_means(values: Any, weights: Any, xp: Any = np) -> Any:
+    """Each cell's mean, where ``weights`` is 0 at what is missing. A gap gets 0."""
+    known, total = weights > 0, weights.sum(0)
+    anchor = xp.max(values, 0, where=known, initial=-np.inf)  # so that a frozen cell stays frozen
+    anchor = xp.where(total > 0, anchor, 0)
+    return anchor + xp.sum((values - anchor) * weights, 0, where=known) / (total + (total == 0))

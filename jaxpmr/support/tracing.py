@@ -1,0 +1,17 @@
+"""Telling concrete values from traced ones. It is for the door and the results, never the engine."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is being traced by ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, unless one of the arrays has to stay with JAX."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
