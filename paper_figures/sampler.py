@@ -11,20 +11,23 @@ from scipy.special import expit
 from scipy.stats import chisquare
 
 import jaxpmr as pmr
-from jaxpmr.bayes import model, sampler, starts, warmup
-from jaxpmr.bayes.chain import Phase
-from jaxpmr.bayes.options import check_prior
 from jaxpmr.inputs.samples import check_samples
+from jaxpmr.inputs.sampling import check_prior
 from jaxpmr.inputs.standardize import prepare
+from jaxpmr.sampler import chain, warmup
+from jaxpmr.sampler.state import Phase
+from jaxpmr.sampler.target import make_target
+from jaxpmr.support.trees import stack
 from paper_figures.run import FIRST_SEED, Run, panels
 
 SHAPE, N, RANK, DRAWS, THIN = (4, 3), 30, 2, 39, 12
 QUANTITIES = ("a cell of B", "size of B", "active indices", "loss")
+PRIOR = check_prior(SHAPE, range(1, RANK + 1), None, np.dtype(float))
 
 
 def _from_the_prior(draws: np.random.Generator) -> tuple[np.ndarray, int]:
     """B, in units of 1, and the number of active indices."""
-    if draws.random() < model.NO_SIGNAL:
+    if draws.random() < PRIOR.no_signal:
         return np.zeros(SHAPE), 0
     factors, rank = [], draws.integers(1, RANK + 1)
     for size in SHAPE:
@@ -32,23 +35,20 @@ def _from_the_prior(draws: np.random.Generator) -> tuple[np.ndarray, int]:
             pass
         factors.append(active[:, None] * draws.normal(size=(size, rank)))
     counts = [factor.any(1).sum() for factor in factors]
-    strengths = draws.lognormal(np.log(model.STRENGTH.median), model.STRENGTH.spread, rank)
+    strengths = draws.lognormal(np.log(PRIOR.strength.median), PRIOR.strength.spread, rank)
     return factors[0] * strengths @ factors[1].T / np.prod(counts) ** 0.5, sum(counts)
 
 
 @jax.jit
 def _chain(data: Any, key: Any, phases: Phase) -> Any:
     """The prior is centred on the data; here it is fixed, with an intercept of spread 1."""
-    target = starts.make_target(
-        data, (), check_prior(SHAPE, range(1, RANK + 1), None, np.dtype(float))
-    )
+    target = make_target(data, (), PRIOR)
     likelihood = replace(
-        target.likelihood, covariates=target.likelihood.covariates / model.FIXED_SPREAD
+        target.likelihood, covariates=target.likelihood.covariates / PRIOR.fixed_spread
     )
     target = target._replace(unit=np.ones(1), fixed=0 * target.fixed, likelihood=likelihood)
-    chain = jax.tree.map(lambda leaf: leaf[0], starts.first_chains(target, key[None], None))
-    advance = functools.partial(sampler.advance, target, room=DRAWS * THIN)
-    traces = jax.lax.scan(lambda chain, phase: advance(chain, phase)[:2], chain, phases)[1]
+    advance = functools.partial(chain.advance, target, length=DRAWS * THIN)
+    traces = jax.lax.scan(lambda *given: advance(*given)[:2], chain.init(target, key, 0), phases)[1]
     return jax.tree.map(lambda leaf: leaf[-1, THIN - 1 :: THIN], traces)
 
 
@@ -70,9 +70,9 @@ def ranks_of_the_truth(seed: int, family: str) -> dict[str, Any]:
         )
     known = replace(pmr.families.poisson(), dispersion="fixed") if family == "poisson" else family
     data = prepare(check_samples(X, y, known), True, np.dtype(float))
-    phases = [warmup.as_arrays(phase) for phase in [*warmup.phases(200), Phase(DRAWS * THIN)]]
+    phases = stack([*warmup.phases(200), Phase.of(DRAWS * THIN)])
     key = draws.integers(2**32, size=2, dtype=np.uint32)
-    state, loss = jax.device_get(_chain(data, key, jax.tree.map(lambda *v: np.stack(v), *phases)))
+    state, loss = jax.device_get(_chain(data, key, phases))
     scales = (np.exp(state.log_scales) * state.in_use)[:, None]
     coefs = state.factors[:, 0, 0] * scales @ state.factors[:, 1, 0, : SHAPE[1]].mT
     sizes = state.active.sum(-1)

@@ -13,6 +13,7 @@ from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.inputs.samples import check_samples
 from jaxpmr.inputs.weights import as_counts, merged, with_class_weights
 from jaxpmr.inputs.wild import tame_wild_cells
+from jaxpmr.reporting.remarks import texts_of
 from tests.common import planted, shared
 
 X, y = planted(n=200)
@@ -33,7 +34,8 @@ def after_least_squares(X, y):
 
 
 def tamed(X, **options):
-    return tame_wild_cells(check_samples(X, np.arange(len(X)), "gaussian", **options))
+    samples = tame_wild_cells(check_samples(X, np.arange(len(X)), "gaussian", **options))
+    return samples, texts_of(samples.remarks)
 
 
 @pytest.mark.parametrize("make", [drifting, in_lots])
@@ -87,7 +89,7 @@ def test_a_code_is_wild_however_often_and_an_unused_sample_never():
 def test_rare_spikes_that_go_with_the_response_are_signal():
     faults, spiky = np.arange(200) % 50 == 0, X.copy()
     spiky[faults, 2, 1] += 80
-    assert not tame_wild_cells(check_samples(spiky, faults, "bernoulli"))[1]
+    assert not tame_wild_cells(check_samples(spiky, faults, "bernoulli")).remarks
     assert "4 wild" in tamed(spiky)[1][0]
 
 
@@ -119,8 +121,8 @@ def test_real_sensors_are_left_alone(name):
 
 
 def counted(weights, kind=None, y=RARE):
-    samples, line = as_counts(check_samples(X, y, "bernoulli", weights), kind)
-    return samples.weights, line
+    samples = as_counts(check_samples(X, y, "bernoulli", weights), kind)
+    return samples.weights, "".join(texts_of(samples.remarks, "weights"))
 
 
 @given(st.floats(1e-6, 1e6))

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy.special import expit, softmax
 
 import jaxpmr as pmr
-from jaxpmr.bayes import remarks
 from jaxpmr.bayes.draws import product
 from jaxpmr.cli.analysis import Analysis
 from jaxpmr.cli.report import render
 from jaxpmr.findings import words
 from jaxpmr.findings.explain import NO_SIGNAL, explain
+from jaxpmr.reporting import remarks
 from jaxpmr.tables.table import Span
 from tests.common import close
 from tests.explained import NAMES, SLOPE, noise, plant, selected, skill_of, stated
@@ -106,7 +106,7 @@ def test_no_signal_is_said_only_by_a_sound_model():
     assert found.headline.startswith(NO_SIGNAL)
     assert "could have been missed" in found.details[0]
     assert "no better" in found.verdict
-    drift = remarks.packed([(remarks.CAUTION, "Neighbouring samples have similar residuals.")])
+    drift = remarks.as_cautions(["Neighbouring samples have similar residuals."])
     failed = [
         explain(replace(selection, status=np.int32(pmr.Status.MAX_ITER)), table),
         explain(replace(selection, remarks=drift), table),

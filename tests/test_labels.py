@@ -205,7 +205,7 @@ def test_groups_and_order_are_checked(keyword):
 
 def test_plain_arrays_import_neither_pandas_nor_xarray():
     program = (
-        "import sys, numpy as np; from jaxpmr.fitting.samples import check_samples;"
+        "import sys, numpy as np; from jaxpmr.inputs.samples import check_samples;"
         "check_samples(np.eye(4), range(4), 'gaussian', covariates=list('abab'), groups=list('aabb'));"
         "sys.exit('pandas' in sys.modules or 'xarray' in sys.modules)"
     )

@@ -13,7 +13,15 @@ from scipy.special import expit, logsumexp
 from scipy.stats import betabinom
 
 import jaxpmr as pmr
-from jaxpmr.bayes import collapsed, effects, model, noise, remarks, sets
+from jaxpmr.bayes import sets
+from jaxpmr.inputs.samples import check_samples
+from jaxpmr.inputs.sampling import check_prior, effects_of
+from jaxpmr.inputs.standardize import prepare
+from jaxpmr.reporting import remarks
+from jaxpmr.sampler import chain, collapsed, effects, noise
+from jaxpmr.sampler.prior import Prior, log_choose, rank_prior
+from jaxpmr.sampler.state import Phase
+from jaxpmr.sampler.target import make_target
 from tests.common import close
 
 N = 16
@@ -121,8 +129,8 @@ def test_the_filter_matches_dense_algebra(kind):
     draws = np.random.default_rng(0)
     labels = draws.integers(3, size=9) if kind == "lots" else draws.permutation(9)
     precision, residual = draws.uniform(0.5, 2, 9), draws.normal(size=9)
-    given = (labels, None) if kind == "lots" else (None, labels)
-    (effect,) = model.effects_of(*given, np.ones(9))
+    given = {"groups" if kind == "lots" else "order": labels}
+    (effect,) = effects_of(check_samples(np.eye(9), residual, "gaussian", **given))
     apart = abs(labels[:, None] - labels)
     prior = 1.4**2 * (apart == 0 if kind == "lots" else np.exp(-apart / 3))
     cov = prior + np.diag(1 / precision)
@@ -146,10 +154,10 @@ def test_polya_gamma_variates_have_the_right_laplace_transform(count):
 
 def test_the_prior_expects_what_the_user_states():
     available, expected = np.array([10.0, 10, 40, 40]), np.array([1.0, 6, 3, 20])
-    log_sizes = model.support_prior(available, expected, 40)[0][:, 1:]
+    log_sizes = Prior(rank_prior((1,)), expected).log_sizes(available, 40)[:, 1:]
     sizes = np.arange(1, 41)
     chances = np.exp(
-        log_sizes + model.log_choose(available[:, None], np.minimum(sizes, available[:, None]))
+        log_sizes + log_choose(available[:, None], np.minimum(sizes, available[:, None]))
     )
     close(chances.sum(1), np.ones(4))
     np.testing.assert_allclose(chances @ sizes, expected, rtol=0.15)
@@ -184,7 +192,29 @@ def test_sets_cover_and_are_pure_and_the_false_share_is_kept(seed, rate):
         unique=True,
     )
 )
-def test_cautions_survive_packing(texts):
-    packed = remarks.packed([("note", "first"), *((remarks.CAUTION, text) for text in texts)])
-    assert remarks.cautions_in(packed) == tuple(texts)
-    assert remarks.notes_in(packed) == [("note", "first")]
+def test_remarks_survive_storing(texts):
+    given = (remarks.Remark("note", 900 * "é long "), *remarks.as_cautions(texts))
+    assert remarks.from_stored(remarks.to_stored(given, ())) == given
+    batch = tuple(remark._replace(member=4) for remark in given)
+    assert remarks.from_stored(remarks.to_stored(batch, (2, 3))) == batch
+
+
+def test_init_and_step_make_a_chain_under_any_prior_with_one_compilation():
+    """The odds of a signal are the prior's times a Bayes factor, which the prior does not change."""
+    data = prepare(check_samples(*tiny("gaussian"), "gaussian"), True, np.dtype(float))
+    default = check_prior((3, 2), None, None, np.dtype(float))
+
+    @jax.jit
+    def signal_probability(prior):
+        target = make_target(data, (), prior)
+
+        def once(state, count):
+            state = chain.step(target, state, count, Phase.of(1))
+            return state, state.position.active.any(1).all()
+
+        first = chain.init(target, jnp.array([1, 2], jnp.uint32), 0)
+        return jax.lax.scan(once, first, jnp.arange(40_000))[1].mean()
+
+    even, doubtful = (signal_probability(default._replace(no_signal=p)) for p in (0.5, 0.8))
+    assert doubtful == pytest.approx(even / (even + 4 * (1 - even)), abs=0.04)
+    assert signal_probability._cache_size() == 1

@@ -1,1 +1,1 @@
-"""The posterior over supports, rank and coefficient. ``model.py`` states what is sampled."""
+"""Two loops around the sampler, ``posterior`` and the rounds of ``select``, and what they return."""

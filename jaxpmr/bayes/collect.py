@@ -1,4 +1,8 @@
-"""From the chains' records to a :class:`Posterior` in the user's units, in NumPy or JAX."""
+"""From the chains' records to a :class:`Posterior` in the user's units.
+
+``xp`` is ``jax.numpy`` under a trace. The host's records have no fixed length, so it passes NumPy and
+compiles nothing.
+"""
 
 from typing import Any
 
@@ -6,13 +10,12 @@ import jax
 import numpy as np
 
 from jaxpmr.bayes import diagnostics, sets
-from jaxpmr.bayes.chain import Trace
 from jaxpmr.bayes.draws import Draws, product
-from jaxpmr.bayes.model import FIXED_SPREAD, Target
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.sampler.state import Trace
+from jaxpmr.sampler.target import Target
 from jaxpmr.solvers.driver import Status
-from jaxpmr.support.tracing import namespace
 
 KEPT = 250  #: draws of each chain
 
@@ -39,12 +42,12 @@ def _live(data: Data, shape: tuple[int, ...]) -> Any:
     return data.scaling.live[tuple(map(slice, shape))]
 
 
-def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...]) -> Draws:
-    state, scaling, covariates = trace.states, data.scaling, data.covariate_scaling
-    xp, included = namespace(state.factors), _by_mode(included_in(trace.states.active), data, shape)
-    leading, width = state.factors[:, :, 0].shape[:3], state.factors.shape[-1]
-    own = dict(zip(active_modes(data.X.shape[:-1]), xp.moveaxis(state.factors, 2, 0), strict=False))
-    sizes = xp.exp(state.log_scales) * state.in_use
+def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp: Any) -> Draws:
+    at, scaling, covariates = trace.positions, data.scaling, data.covariate_scaling
+    included = _by_mode(included_in(trace.positions.active), data, shape)
+    leading, width = at.factors[:, :, 0].shape[:3], at.factors.shape[-1]
+    own = dict(zip(active_modes(data.X.shape[:-1]), xp.moveaxis(at.factors, 2, 0), strict=False))
+    sizes = xp.exp(at.log_scales) * at.in_use
     first = min(own)
     own[first] = own[first] * target.unit[:, None, None] * sizes[:, :, None, None]
     factors = []
@@ -56,7 +59,7 @@ def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...]) -> 
             else xp.broadcast_to(stand_in, (*leading, size, width))
         )
         factors.append(factor / scaling.scales[mode][:size, None])
-    fixed = target.fixed.T + FIXED_SPREAD * target.unit[:, None] * state.fixed
+    fixed = target.fixed.T + target.prior.fixed_spread * target.unit[:, None] * at.fixed
     slopes = fixed[..., 1:] * covariates.live / covariates.scales[0]
     center_eta = fixed[..., 0] * target.likelihood.family.intercept - slopes @ covariates.center
     if sizes.dtype != np.float64:  # what rounding the centre lost
@@ -68,30 +71,36 @@ def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...]) -> 
         center_eta,
         slopes,
         _ranks(trace),
-        state.dispersion,
-        state.parameters,
-        xp.exp(state.effect_shapes[..., :1]) * target.unit,
+        at.dispersion,
+        at.parameters,
+        xp.exp(at.effect_shapes[..., :1]) * target.unit,
         trace.loss,
     )
 
 
 def _ranks(trace: Trace) -> Any:
     """The components in use, or as many as the support can hold."""
-    xp, sizes = namespace(trace.loss), trace.states.active.sum(-1)
-    return xp.minimum(trace.states.in_use.sum(-1), sizes.prod(-1) // xp.maximum(sizes.max(-1), 1))
+    sizes = trace.positions.active.sum(-1)
+    return trace.positions.in_use.sum(-1).clip(max=sizes.prod(-1) // sizes.max(-1).clip(min=1))
 
 
 def posterior_of(
-    target: Target, trace: Trace, data: Data, shape: tuple[int, ...], family: Any, kept: int
+    target: Target,
+    trace: Trace,
+    data: Data,
+    shape: tuple[int, ...],
+    family: Any,
+    kept: int,
+    xp: Any,
 ) -> Posterior:
     """Probabilities come from every sweep, and everything else from ``kept`` evenly spaced ones."""
-    xp, dtype, sweeps = namespace(trace.loss), trace.loss.dtype, trace.loss.shape[1]
-    included, cells = included_in(trace.states.active), tuple(map(slice, shape))
+    dtype, sweeps = trace.loss.dtype, trace.loss.shape[1]
+    included, cells = included_in(trace.positions.active), tuple(map(slice, shape))
     probabilities = tuple(
         mode.mean((0, 1), dtype=dtype) for mode in _by_mode(included, data, shape)
     )
     spaced = np.linspace(0, sweeps - 1, kept).round().astype(int)
-    ranks = _ranks(trace)[..., None] == np.arange(len(target.log_ranks))
+    ranks = _ranks(trace)[..., None] == np.arange(len(target.prior.log_ranks))
     error, ratio = diagnostics.monte_carlo_error(included), diagnostics.r_hat(trace.loss)
     status = xp.where(
         diagnostics.converged(error, ratio), int(Status.CONVERGED), int(Status.MAX_ITER)
@@ -101,11 +110,11 @@ def posterior_of(
         probabilities=probabilities,
         signal_probability=included.any((2, 3)).mean(dtype=dtype),
         rank_probs=ranks.mean((0, 1), dtype=dtype),
-        draws=_draws(target, jax.tree.map(lambda leaf: leaf[:, spaced], trace), data, shape),
+        draws=_draws(target, jax.tree.map(lambda leaf: leaf[:, spaced], trace), data, shape, xp),
         monte_carlo_error=error.astype(dtype),
         r_hat=ratio,
         status=xp.where(usable, status, int(Status.NON_FINITE)).astype(np.int32)[()],
-        likeness=sets.likeness(data.X[cells], data.likelihood.weights, probabilities),
+        likeness=sets.likeness(data.X[cells], data.likelihood.weights, probabilities, xp),
         center=data.scaling.center[cells],
         live=_live(data, shape),
         family=family,

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from jaxpmr.support.tracing import namespace
-
 _BATCHES = 6  # of each chain
 _TOO_ROUGH = 0.075  # Monte Carlo error of a probability
 _TOO_FAR_APART = 1.2  # R-hat
@@ -20,18 +18,16 @@ def monte_carlo_error(included: Any) -> Any:
 
     Batches miss what changes more slowly than they last, so the halves of the chains count too.
     """
-    xp = namespace(included)
     means = [_batch_means(included, count) for count in (_BATCHES, 2)]
     variances = [mean.var(0) / max(len(mean) - 1, 1) for mean in means]
-    return xp.sqrt(xp.maximum(variances[0], (variances[0] + variances[1]) / 2).max())
+    return ((variances[0] + variances[1]) / 2).clip(min=variances[0]).max() ** 0.5
 
 
 def r_hat(draws: Any) -> Any:
     """Gelman and Rubin's ratio, with each chain split in two. It is near 1 if the chains agree."""
-    xp, length = namespace(draws), max(draws.shape[1] // 2, 1)
+    length = max(draws.shape[1] // 2, 1)
     halves = (draws - draws[0, 0])[:, -2 * length :].reshape(-1, length)
-    within = halves.var(1).mean()
-    return xp.sqrt(1 + halves.mean(1).var() / xp.where(within > 0, within, 1e-30))
+    return (1 + halves.mean(1).var() / halves.var(1).mean().clip(min=1e-30)) ** 0.5
 
 
 def converged(error: Any, ratio: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxpmr.bayes import diagnostics
-from jaxpmr.bayes.model import Target, room_for
 from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.display.summary import labels_of
@@ -18,6 +17,11 @@ from jaxpmr.families import Family
 from jaxpmr.inputs.labels import mode_labels
 from jaxpmr.inputs.response import check_response
 from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.training import labelled
+from jaxpmr.reporting.remarks import as_cautions
+from jaxpmr.reporting.watch import reported
+from jaxpmr.sampler.target import Target, room_for
+from jaxpmr.support.tracing import is_traced
 
 _LARGE_SHARE = 1 / 3  # of a sum over all samples, that one sample holds
 _FAR = 7.0  # standard deviations of the other samples
@@ -79,12 +83,12 @@ def about_residuals(fitted: Fitted, samples: Samples, ordered: bool) -> tuple[st
 
 def decisive_sample(
     chances: tuple[np.ndarray, ...],
-    fitted: Fitted,
+    gains: Any,
     samples: Samples,
     refit: Callable[[Samples], tuple[np.ndarray, ...]],
 ) -> tuple[str, ...]:
     """If one sample holds much of what X gains, see what is found without it."""
-    gains = np.asarray(fitted.gains)[: len(samples.X)]
+    gains = np.asarray(gains)[: len(samples.X)]
     index = int(gains.argmax())
     if not any((p > 0.5).any() for p in chances) or gains[index] < _LARGE_SHARE * gains.sum():
         return ()
@@ -110,19 +114,36 @@ def decisive_sample(
     )
 
 
-def about(
+def checked(
+    result: Posterior,
+    fitted: Fitted,
+    samples: Samples,
+    refit: Callable[[Samples], Posterior],
+    remedy: str,
+) -> Posterior:
+    """The posterior with the samples' names and remarks, and every caution of the data and chains.
+
+    Args:
+        refit: Samples the posterior of other samples.
+        remedy: For chains that have not converged.
+    """
+    reported(result.status)
+    found = () if is_traced(result) else _cautions(result, fitted, samples, refit, remedy)
+    return labelled(result.with_remarks(samples.remarks + as_cautions(found)), samples)
+
+
+def _cautions(
     result: Posterior,
     fitted: Fitted,
     samples: Samples,
     refit: Callable[[Samples], Posterior],
     remedy: str,
 ) -> tuple[str, ...]:
-    """Every caution that the data and the chains give."""
     result = jax.device_get(result)
     found = about_residuals(fitted, samples, samples.order is not None or samples.per_lot)
     found += decisive_sample(
         result.probabilities,
-        fitted,
+        fitted.gains,
         samples,
         lambda fewer: jax.device_get(refit(fewer).probabilities),
     )

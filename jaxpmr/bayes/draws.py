@@ -108,10 +108,6 @@ def in_batches(new: NewData, entries_each: int) -> list[NewData]:
     return [jax.tree.map(lambda x, i=i: x[i : i + step], new) for i in firsts]
 
 
-def _at(family: Family, parameters: Array) -> Family:
-    return family.with_unconstrained(parameters) if parameters.size else family
-
-
 def _own(family: Family, eta: Array) -> Array:
     return eta[..., 0] if family.n_outputs == 1 else eta
 
@@ -119,7 +115,7 @@ def _own(family: Family, eta: Array) -> Array:
 @jax.jit
 def mean_response(family: Family, parameters: Array, eta: Array) -> Array:
     """The family's mean, averaged over the draws."""
-    means = jax.vmap(lambda p, eta: jax.vmap(_at(family, p).mean_at)(eta))
+    means = jax.vmap(lambda p, eta: jax.vmap(family.with_unconstrained(p).mean_at)(eta))
     return means(parameters, _own(family, eta)).mean(0)
 
 
@@ -137,7 +133,7 @@ def new_responses(
     """(repeats, draws, n, ...). Samples share their random numbers, so none depends on the others."""
 
     def one(key: Array, parameters: Array, dispersion: Array, eta: Array) -> Array:
-        own = _at(family, parameters)
+        own = family.with_unconstrained(parameters)
         sample: Any = own.sample and functools.partial(own.sample, **own.params)
         sample = sample or functools.partial(_nearly_normal, own)
         return jax.vmap(lambda eta, more: sample(key, eta, dispersion, **more))(eta, each)

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxpmr.bayes.draws import mean_coef, product
-from jaxpmr.bayes.rounds import Sampled, fitted_at, parameters_of
+from jaxpmr.bayes.guesses import parameters_of
+from jaxpmr.bayes.rounds import Sampled, fitted_at
 from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Fit
 

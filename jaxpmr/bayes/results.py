@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpmr.bayes import draws as sampled
-from jaxpmr.bayes import remarks, sets
+from jaxpmr.bayes import sets
 from jaxpmr.bayes.draws import Draws
 from jaxpmr.display.summary import labels_of, support_lines
 from jaxpmr.display.svg import heatmap_html
@@ -18,7 +18,8 @@ from jaxpmr.families import Family
 from jaxpmr.inputs.labels import Names, mode_labels
 from jaxpmr.inputs.samples import per_sample
 from jaxpmr.inputs.training import NewData, Training, check_new
-from jaxpmr.reporting.result import Result
+from jaxpmr.reporting.remarks import Remarks, notes_in
+from jaxpmr.reporting.result import Remarked
 from jaxpmr.support.basics import STATIC, require
 from jaxpmr.support.tracing import is_traced, namespace
 
@@ -31,7 +32,7 @@ def _tails(level: float) -> np.ndarray:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Posterior(Result):
+class Posterior(Remarked):
     """The posterior over supports, rank and coefficient, in the units of the X that was passed.
 
     Attributes:
@@ -46,7 +47,7 @@ class Posterior(Result):
         center: A typical X, and
         live: the cells that varied.
         family: The family, with any learnt parameters at their posterior centre.
-        remarks: The text of ``cautions`` and of the summary's notes.
+        remarks: The ``cautions`` and the summary's notes, each with a label.
         names: For each mode, its names or ``None``.
         training: What predicting needs to know of the training data.
     """
@@ -62,7 +63,7 @@ class Posterior(Result):
     center: Any
     live: Any
     family: Family
-    remarks: Any = None
+    remarks: Remarks = field(default=(), metadata=STATIC)
     names: Names = field(default=(), metadata=STATIC)
     training: Training | None = None
 
@@ -92,11 +93,6 @@ class Posterior(Result):
     def cols(self) -> Any:
         """A mask of the columns that matter more likely than not."""
         return self.col_probs > 0.5
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """What the data or the chains give reason to doubt. Under a trace only ``status`` tells."""
-        return remarks.cautions_in(self.remarks)
 
     @property
     def sets(self) -> tuple[list[np.ndarray], ...]:
@@ -303,4 +299,4 @@ class Posterior(Result):
             return f"{title}, traced", []
         if np.ndim(self.status):
             return f"{title}, a batch of shape {self.status.shape}", [("status", self.message)]
-        return title, [*self.lines(), *remarks.notes_in(self.remarks)]
+        return title, [*self.lines(), *notes_in(self.remarks)]

@@ -13,15 +13,16 @@ _FEW = 6
 _MOST_ENTRIES = 2**21  # of X that are read to judge how alike two indices are
 
 
-def likeness(X: Any, weights: Any, probabilities: tuple[Any, ...]) -> tuple[Any, ...]:
+def likeness(X: Any, weights: Any, probabilities: tuple[Any, ...], xp: Any) -> tuple[Any, ...]:
     """For each mode, the correlations between its indices over the cells that probably matter.
 
     Args:
         X: Centred, (*modes, n).
         weights: (n,).
         probabilities: Of each mode's indices.
+        xp: NumPy, or ``jax.numpy``.
     """
-    xp, stride = namespace(X, weights, *probabilities), -(-X.size // _MOST_ENTRIES)
+    stride = -(-X.size // _MOST_ENTRIES)
     stride = max(min(stride, X.shape[-1] // 200), 1)
     X, found = X[..., ::stride] * xp.sqrt(weights[::stride]), []
     for mode in range(len(probabilities)):

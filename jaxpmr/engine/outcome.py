@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxpmr.engine import learning
 from jaxpmr.engine.options import StaticOptions, TracedOptions
-from jaxpmr.families.labels import n_labels
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.driver import Solution, Status
 
@@ -44,11 +43,7 @@ def _diagnosed(problem: Problem, solution: Solution, input_is_valid: Array) -> S
     """Add the statuses that the solver cannot see: separation, and bad input under a trace."""
     problem, params = jax.lax.stop_gradient((problem, solution.params))
     likelihood = problem.likelihood
-    family, valid = likelihood.family, input_is_valid & (likelihood.weights >= 0).all()
-    if family.valid is not None:
-        valid &= family.valid(likelihood.y).all()
-    if n_labels(family):
-        valid &= (likelihood.y < n_labels(family)).all()
+    family, valid = likelihood.family, input_is_valid & likelihood.is_valid()
 
     def runs_away() -> Array:
         eta = problem.eta(params)

@@ -150,6 +150,8 @@ class Family:
 
     def with_unconstrained(self, vector: Array) -> "Family":
         """The inverse of :meth:`unconstrained`: the family at those values."""
+        if not vector.size:
+            return self
         params, first = {}, 0
         for name, constraint in self.constraints.items():
             old = self.params[name]

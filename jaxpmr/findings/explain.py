@@ -14,11 +14,11 @@ from jaxpmr.findings.effects import Finding, findings_of
 from jaxpmr.findings.patches import patches_of
 from jaxpmr.findings.subject import Subject, subject_of
 from jaxpmr.findings.view import View
+from jaxpmr.selection.results import LIKELY
 
 State = Literal["found", "unplaced", "none", "inconclusive"]
 
 NO_SIGNAL = "No signal was found"
-_LIKELY = 0.75  # probability of a signal, as in a Selection's summary
 _MOST_FINDINGS = 12
 
 
@@ -128,7 +128,7 @@ def explain(
         )
     signal = getattr(view.result, "signal_probability", None)
     is_empty = not any(support.any() for support in view.result.supports)
-    is_likely = not is_empty or (signal is not None and signal > _LIKELY)
+    is_likely = not is_empty or (signal is not None and signal > LIKELY)
     patches = patches_of(view, subject) if is_likely else []
     strongest = sorted(patches[:_MOST_FINDINGS], key=lambda patch: -patch.size)
     findings = findings_of(view, subject, strongest, level)

@@ -16,7 +16,7 @@ from jaxpmr.inputs.training import NewData
 @jax.jit
 def _means(family: Family, parameters: jax.Array, eta: jax.Array) -> jax.Array:
     def of_draw(values: jax.Array, eta: jax.Array) -> jax.Array:
-        own = family.with_unconstrained(values) if values.size else family
+        own = family.with_unconstrained(values)
         return jax.vmap(own.mean_at)(eta[:, 0] if family.n_outputs == 1 else eta)
 
     return jax.vmap(of_draw)(parameters, eta).reshape(*eta.shape[:2], -1)

@@ -14,6 +14,7 @@ from jaxpmr.inputs.keys import group_codes, time_ranks
 from jaxpmr.inputs.labels import Axis, Labels, Names, by_sample, is_xarray, mode_labels, unlabelled
 from jaxpmr.inputs.memory import check_memory
 from jaxpmr.inputs.missing import REMEDY, Filling, completed
+from jaxpmr.reporting.remarks import Remark, Remarks, texts_of
 from jaxpmr.support.basics import lookup
 from jaxpmr.support.missing import POLICIES
 from jaxpmr.support.tracing import is_traced
@@ -32,7 +33,7 @@ class Samples:
     names: Names
     groups: Any = None  #: a code from 0 for each sample's lot
     order: Any = None  #: each sample's rank in time; ties share one
-    notes: tuple[str, ...] = ()  #: what was done to the data
+    remarks: Remarks = ()  #: what was done to the data, and what is in doubt
     weighted: bool = True  #: false if no weights were given
     labels: Labels = Labels()  # noqa: RUF009 (a tuple)
     coding: Coding = Coding()  # noqa: RUF009
@@ -59,6 +60,15 @@ class Samples:
     def observed(self) -> Any:
         """The response on the scale of the family's mean, or the class labels."""
         return response.observed(self.family, self.y)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done about categories and missing values."""
+        return texts_of(self.remarks, "data")
+
+    def remarked(self, label: str, text: str, **changes: Any) -> "Samples":
+        """A copy with some changes, and one more remark."""
+        return replace(self, **changes, remarks=(*self.remarks, Remark(label, text)))
 
     def restricted_to(self, rows: np.ndarray, label: str) -> "Samples":
         """Give every other sample weight 0. Shapes stay, so nothing is copied or compiled anew."""
@@ -124,7 +134,7 @@ def check_samples(
         names,
         groups=group_codes("groups", groups, len(X)),
         order=time_ranks("order", order, len(X)),
-        notes=notes,
+        remarks=tuple(Remark("data", note) for note in notes),
         weighted=weighted,
         labels=labels._replace(samples=sample_names),
         coding=coding,

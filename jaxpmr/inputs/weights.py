@@ -16,8 +16,8 @@ _FEWEST = 10  # samples, below which counts may follow the classes by chance
 _COPIED = 2**20  # entries of X, up to which a second copy costs nothing that matters
 
 
-def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples, str | None]:
-    """Samples whose weights count independent samples, and a line that says how many.
+def as_counts(samples: Samples, weight_kind: str | None = None) -> Samples:
+    """Samples whose weights count independent samples, with a remark that says how many.
 
     Sampling weights are rescaled to sum to Kish's effective size, ``(sum w)^2 / sum w^2``, so their
     scale is irrelevant and they add no certainty. Unless ``weight_kind`` says which they are, whole
@@ -28,14 +28,14 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples
         if not samples.weighted:
             warn_unused("weight_kind", "there are no weights")
     if not samples.weighted:
-        return samples, None
+        return samples
     weights, xp = samples.weights, namespace(samples.weights, samples.y)
     whole = _are_whole(weights)
     counts = whole & ~_follow_classes(samples) if weight_kind is None else weight_kind == "counts"
     scaled = xp.where(counts, weights, _effective(weights))
     samples = replace(samples, weights=scaled)
     if is_traced(scaled) or np.isin(weights, (0, 1)).all():
-        return samples, None
+        return samples
     n, total = np.count_nonzero(weights), float(scaled.sum())
     if counts:
         line = f"counts: the {n:,} samples stand for {total:,.0f}"
@@ -43,21 +43,21 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> tuple[Samples
     else:
         line = f"sampling weights: the {n:,} samples are worth {total:,.0f} of equal weight"
         other = "; pass weight_kind='counts' if they are repeats" * bool(whole)
-    return samples, line + other * (weight_kind is None)
+    return samples.remarked("weights", line + other * (weight_kind is None))
 
 
-def lots_as_samples(samples: Samples) -> tuple[Samples, str | None]:
+def lots_as_samples(samples: Samples) -> Samples:
     """Where y is recorded once for each lot, let each lot count as one sample, and say so."""
     if samples.groups is None or is_traced(samples.groups, samples.y, samples.weights):
-        return samples, None
+        return samples
     used = np.flatnonzero(samples.weights > 0)
     _, first, lots = np.unique(samples.groups[used], return_index=True, return_inverse=True)
     if len(first) == len(used) or (samples.y[used] != samples.y[used[first[lots]]]).any():
-        return samples, None
+        return samples
     weights = np.zeros(len(samples.weights))
     weights[used] = samples.weights[used] / np.bincount(lots, samples.weights[used])[lots]
     line = f"y is the same throughout each lot, so the {len(first):,} lots count as one sample each"
-    return replace(samples, weights=weights, per_lot=True), line
+    return samples.remarked("lots", line, weights=weights, per_lot=True)
 
 
 def merged(samples: Samples) -> Samples:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxpmr.inputs.arrays import as_numbers, cell_range, place_of
 from jaxpmr.inputs.labels import mode_labels
 from jaxpmr.inputs.samples import Samples
+from jaxpmr.reporting.remarks import CAUTION
 from jaxpmr.support.tracing import is_traced, namespace
 
 _LEAST_GAP = 4.0  # a wild value is at least this many times as far out as any tame one
@@ -32,17 +33,17 @@ _CODES = np.r_[
 _HUGE = 1e20  # and anything beyond
 
 
-def tame_wild_cells(samples: Samples) -> tuple[Samples, tuple[str, ...]]:
-    """A copy in which each wild value is its cell's median, and a caution that names them.
+def tame_wild_cells(samples: Samples) -> Samples:
+    """A copy in which each wild value is its cell's median, with a caution that names them.
 
     Under a trace the same values are replaced, but there can be no caution.
     """
     if is_traced(samples.X, samples.y, samples.weights):
-        return replace(samples, X=_tamed(samples.X, samples.y, samples.weights > 0)), ()
+        return replace(samples, X=_tamed(samples.X, samples.y, samples.weights > 0))
     X = as_numbers("X", samples.X)
     index, medians = find_wild_cells(X, samples.y, np.asarray(samples.weights) > 0)
     if not len(medians):
-        return samples, ()
+        return samples
     tamed = X.astype(X.dtype if X.dtype.kind == "f" else float)
     tamed[index] = medians
     axes = ("sample", *mode_labels(X.ndim - 1))
@@ -57,7 +58,7 @@ def tame_wild_cells(samples: Samples) -> tuple[Samples, tuple[str, ...]]:
         "set them to NaN and pass missing='drop' or missing='impute'. If they are real, clip "
         "or transform their row."
     )
-    return replace(samples, X=tamed), (caution,)
+    return samples.remarked(CAUTION, caution, X=tamed)
 
 
 def find_wild_cells(

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpmr.families import Family
+from jaxpmr.families.labels import n_labels
 from jaxpmr.models.descent import Expansion, expand, minimum
 
 
@@ -107,11 +108,16 @@ class Likelihood:
         basis = jnp.eye(len(eta), dtype=eta.dtype)[:, :, None] + jnp.zeros_like(eta)
         return slope, jax.vmap(along)(basis)
 
-    def dispersion(self, eta: Array) -> Array:
+    def is_valid(self) -> Array:
+        """Whether the weights and y are allowed. Under a trace the door could not tell."""
+        family, valid = self.family, (self.weights >= 0).all()
+        if family.valid is not None:
+            valid &= jnp.all(family.valid(self.y))
+        return valid & (self.y < n_labels(family)).all() if n_labels(family) else valid
+
+    def pearson(self, slope: Array, curvature: Array) -> Array:
         """Squared slopes over curvatures: the noise level, which is 1 if the likelihood is right."""
-        slope, curvature = self.derivatives(eta)
-        squares = jnp.square(slope) / jnp.where(self.weights > 0, self.weights, 1)
-        return squares.sum() / jnp.trace(curvature).sum()
+        return (slope**2 / jnp.where(self.weights > 0, self.weights, 1)).sum() / curvature.sum()
 
     def saturated_loss(self, null: Null) -> Array:
         """The least loss that any linear predictors reach. A deviance is twice the excess over it."""
@@ -139,7 +145,9 @@ class Likelihood:
         eta = self.baseline(fixed)
         slope, curvature = self.derivatives(eta)
         information = jnp.trace(curvature).sum() / len(eta)
-        unit = jnp.sqrt(self.dispersion(eta) * self.weights.sum() / information)
+        unit = jnp.sqrt(
+            self.pearson(slope, jnp.trace(curvature)) * self.weights.sum() / information
+        )
         magnitude = jnp.sum(abs(self._weighted_terms(eta))) + jnp.sum(abs(slope * eta))
         return Null(fixed, slope, information, unit, magnitude)
 

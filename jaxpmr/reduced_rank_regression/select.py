@@ -17,6 +17,7 @@ from jaxpmr.reduced_rank_regression.dependence import Whitening, chance
 from jaxpmr.reduced_rank_regression.fit import check_data, path_of
 from jaxpmr.reduced_rank_regression.results import ReducedRankFit
 from jaxpmr.reporting.cautions import warn_once, warn_unused
+from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.selection.criteria import CRITERIA, information_criterion
 from jaxpmr.selection.cross_validation import RULES, CrossValidation
@@ -62,9 +63,12 @@ def reduced_rank_select(
     lookup("rule", rule, dict.fromkeys(RULES))
     samples = check_data(X, Y, settings, weights=weights, groups=groups, order=order)
     samples = replace(samples, X=np.asarray(samples.X, float), y=np.asarray(samples.y))
-    samples, cautions = tame_wild_cells(samples)
-    counted, weighting = as_counts(samples, weight_kind)
-    notes = (*samples.notes, *([f"The weights are {weighting}."] if weighting else []))
+    samples = tame_wild_cells(samples)
+    counted, cautions = as_counts(samples, weight_kind), texts_of(samples.remarks)
+    notes = (
+        *samples.notes,
+        *(f"The weights are {w}." for w in texts_of(counted.remarks, "weights")),
+    )
     dependent = groups is not None or order is not None
     _warn_of_unused(criterion, folds, rule, None if dependent else key, settings)
     tried = check_ranks(ranks, min(_DEFAULT_MAX_RANK, *samples.shape, samples.y.shape[1]))

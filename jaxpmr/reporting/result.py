@@ -1,6 +1,7 @@
 """What every result with a status has in common."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxpmr.display.summary import Summarised
 from jaxpmr.reporting.cautions import warn_unconverged
+from jaxpmr.reporting.remarks import Remarks, from_stored, taken, texts_of
 from jaxpmr.reporting.watch import reported
 from jaxpmr.solvers.driver import Status
 from jaxpmr.support.tracing import is_traced
@@ -37,6 +39,10 @@ class Result(Summarised):
         counts = Counter(np.ravel(self.status).tolist())
         return "; ".join(f"{n} {_describe(status)}" for status, n in sorted(counts.items()))
 
+    def with_remarks(self, remarks: Remarks) -> Self:
+        """A copy that has these cautions and notes, if this kind of result has any."""
+        return self
+
     def __getitem__(self, index: Any) -> Self:
         if np.ndim(self.status) == 0:
             raise TypeError("This is a single fit, so it cannot be indexed.")
@@ -48,6 +54,33 @@ class Result(Summarised):
             return "status", self.message
         detail = f"{int(self.n_iter)} iterations, objective {float(self.objective):.6g}"
         return "status", f"{self.message} ({detail})"
+
+
+class Remarked(Result):
+    """A result with the field ``remarks``, which is static: it is no leaf of the pytree."""
+
+    remarks: Remarks
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.remarks, tuple):
+            object.__setattr__(self, "remarks", from_stored(self.remarks))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What the data or the chains give reason to doubt. Under a trace only ``status`` tells."""
+        return texts_of(self.remarks)
+
+    def with_remarks(self, remarks: Remarks) -> Self:
+        return replace(self, remarks=remarks)  # type: ignore[type-var]
+
+    def __getitem__(self, index: Any) -> Self:
+        part = super().__getitem__(index)
+        members = np.arange(self.status.size).reshape(self.status.shape)[index]
+        return part.with_remarks(taken(self.remarks, np.asarray(members)))
 
 
 def warn_if_failed(result: Result) -> None:

@@ -4,19 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.bayes.options import Prior
-from jaxpmr.bayes.rounds import Effort
+from jaxpmr.bayes.effort import Effort
 from jaxpmr.fitting.results import Fit, Path, retyped
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.training import labelled
 from jaxpmr.reporting.cautions import warn_unconverged
+from jaxpmr.reporting.remarks import Remarks
+from jaxpmr.sampler.prior import Prior
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.cross_validation import CrossValidation
 from jaxpmr.selection.folds import Fold
 from jaxpmr.selection.results import Selection
 from jaxpmr.solvers.driver import Status
-
-Remarks = list[tuple[str, str]]
 
 
 class Choice(NamedTuple):
@@ -40,7 +39,7 @@ def selection_of(
     scores: Any,
     cv: Any,
     weighed: Any,
-    text: Any,
+    remarks: Remarks,
     **more: Any,
 ) -> Selection:
     """``fit`` as a Selection. ``weighed`` is the posterior that gives its probabilities, if any."""
@@ -52,7 +51,7 @@ def selection_of(
         "paths": labelled(paths, samples),
         "scores": scores,
         "cv": cv,
-        "remarks": text,
+        "remarks": remarks,
     }
     return labelled(retyped(fit, Selection, **fields | more), samples)
 

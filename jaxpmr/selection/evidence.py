@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.bayes import doubts, remarks, rounds
-from jaxpmr.bayes.model import rank_prior
+from jaxpmr.bayes import doubts, rounds
+from jaxpmr.bayes.effort import Effort
+from jaxpmr.bayes.guesses import blank_guess, guess_from
 from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.bayes.rounds import Effort, Sampled
+from jaxpmr.bayes.rounds import Sampled
 from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Path
 from jaxpmr.inputs.response import check_response
 from jaxpmr.inputs.samples import Samples
-from jaxpmr.inputs.training import labelled
 from jaxpmr.inputs.weights import merged
 from jaxpmr.models.factored import max_rank_of
-from jaxpmr.reporting.watch import reported
+from jaxpmr.sampler.prior import rank_prior
 from jaxpmr.selection import points
 from jaxpmr.selection.candidates import PathFitter
-from jaxpmr.selection.choice import Choice, Remarks, report_failures, selection_of
+from jaxpmr.selection.choice import Choice, report_failures, selection_of
 from jaxpmr.selection.results import Selection
 from jaxpmr.solvers.driver import Status
 from jaxpmr.support.parallel import in_threads
@@ -32,36 +32,33 @@ _DECISIVE = 10.0  # nats
 _ROUGH = 0.05  # precision of a run that only checks another
 
 
-def by_evidence(choice: Choice, samples: Samples, said: Remarks, may_grow: bool) -> Selection:
+def by_evidence(choice: Choice, samples: Samples, may_grow: bool) -> Selection:
     """Sample the posterior from starts on the paths, and keep what matters more likely than not."""
     samples = merged(samples)
     fitter, data = choice.fitter, centred(choice.fitter, samples)
     some = _few_enough(samples, choice.effort.seed) if np.isnan(choice.grids).all() else samples
-    if some is not samples:
-        said = [
-            *said,
-            ("paths", f"fitted on {len(some.X):,} samples, since they only start the chains"),
-        ]
     own = data if fitter.standardize and some is samples else fitter.prepare(some)
+    if some is not samples:
+        note = f"fitted on {len(some.X):,} samples, since they only start the chains"
+        samples = samples.remarked("paths", note)
     width = fitter.model.width(samples.shape, fitter.ranks[-1])
+    blank = blank_guess(data, len(choice.prior.expected), width)
     jobs = [
         lambda: fitter.paths(own, choice.grids, samples.shape),
-        lambda: rounds.compile_ahead(data, samples, choice.prior, width),
+        lambda: rounds.compile_ahead(data, samples, choice.prior, blank),
     ]
     paths: Any
     paths, _ = in_threads(lambda job: job(), jobs, first_alone=False)
     report_failures(paths, None)
-    sampled, cautions = weigh(choice, samples, data, paths, may_grow)
+    sampled = weigh(choice, samples, data, paths, may_grow)
     posterior = sampled.posterior
     scores = points.surprise(paths, posterior.probabilities)
     lam = paths.lam.ravel()[np.lexsort((paths.lam.ravel(), scores.ravel()))[0]]
     supports, likeliest = posterior.supports, 1 + int(posterior.rank_probs[1:].argmax())
     likeliest = next((rank for rank in fitter.ranks if rank >= likeliest), likeliest)
     fit = projected(sampled, data, supports, fitter.width(supports, likeliest), lam)
-    text = remarks.packed([*said, *((remarks.CAUTION, caution) for caution in cautions)])
-    posterior = labelled(replace(posterior, remarks=text), samples)
     return selection_of(
-        fit, samples, choice, paths, scores, None, posterior, text, posterior=posterior
+        fit, samples, choice, paths, scores, None, posterior, posterior.remarks, posterior=posterior
     )
 
 
@@ -97,15 +94,13 @@ def centred(fitter: PathFitter, samples: Samples) -> Data:
     return data._replace(scaling=scaling._replace(scales=scales, energy=variance / common**2))
 
 
-def weigh(
-    choice: Choice, samples: Samples, data: Data, paths: Path, may_grow: bool
-) -> tuple[Sampled, tuple[str, ...]]:
-    """The posterior, and the cautions about it."""
+def weigh(choice: Choice, samples: Samples, data: Data, paths: Path, may_grow: bool) -> Sampled:
+    """The posterior, with the cautions about it."""
     prior = choice.prior
-    guess = rounds.guess_from(points.starts(paths), data, len(prior.expected))
+    guess = guess_from(points.starts(paths), data, len(prior.expected))
     sampled = rounds.sample(data, samples, prior, guess, choice.effort)
     highest = min(_HIGHEST_RANK, max_rank_of(samples.shape))
-    if may_grow and highest >= len(prior.log_ranks) and _lacks_a_component(sampled, data):
+    if may_grow and highest > prior.components and _lacks_a_component(sampled, data):
         prior = prior._replace(log_ranks=rank_prior(tuple(range(1, highest + 1))))
         sampled = rounds.sample(data, samples, prior, guess, choice.effort)
 
@@ -113,12 +108,10 @@ def weigh(
         rough = Effort(choice.effort.seed, max(choice.effort.precision, _ROUGH))
         return rounds.sample(centred(choice.fitter, fewer), fewer, prior, guess, rough).posterior
 
-    reported(sampled.posterior.status)
     if sampled.posterior.status == Status.NON_FINITE:
         raise FloatingPointError(f"The sampler {Status.NON_FINITE.message}.")
-    return sampled, doubts.about(
-        sampled.posterior, sampled.fitted, samples, refit, "lower precision="
-    )
+    checked = doubts.checked(sampled.posterior, sampled.fitted, samples, refit, "lower precision=")
+    return sampled._replace(posterior=checked)
 
 
 def _lacks_a_component(sampled: Sampled, data: Data) -> bool:

@@ -4,26 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpmr.bayes import doubts, remarks, rounds
-from jaxpmr.bayes.model import room_for
+from jaxpmr.bayes import doubts, rounds
+from jaxpmr.bayes.effort import CHAINS
+from jaxpmr.bayes.guesses import guess_from
 from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.reporting.cautions import warn_unused
+from jaxpmr.reporting.remarks import Remark, as_cautions
+from jaxpmr.sampler.target import room_for
 from jaxpmr.selection import points
-from jaxpmr.selection.choice import Choice, Remarks, report_failures, selection_of
+from jaxpmr.selection.choice import Choice, report_failures, selection_of
 from jaxpmr.selection.cross_validation import CrossValidation, cross_validate_paths
 from jaxpmr.selection.evidence import centred, weigh
 from jaxpmr.selection.results import LIKELY, Selection
 
 
-def on_the_paths(
-    choice: Choice, samples: Samples, said: Remarks, checked: bool = True
-) -> Selection:
+def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Selection:
     """Take the point that the criterion likes best, and refit its support if that was asked for."""
-    fitter, cv, posterior = choice.fitter, None, None
+    fitter, cv, posterior, remarks = choice.fitter, None, None, samples.remarks
     data = fitter.prepare(samples)
     paths = fitter.paths(data, choice.grids, samples.shape)
     if choice.folds:
@@ -37,15 +38,15 @@ def on_the_paths(
         return data if fitter.standardize else centred(fitter, samples)
 
     if choice.criterion == "evidence":
-        (posterior, *_), cautions = weigh(choice, samples, for_chains(), paths, may_grow=False)
+        posterior = weigh(choice, samples, for_chains(), paths, may_grow=False).posterior
         scores = points.surprise(paths, posterior.probabilities)
         chosen, how = _likeliest_point(scores, paths, cv, posterior)
         penalties = " and ".join(dict.fromkeys(map(str, fitter.traced.penalties)))
         how = f"on the paths of {penalties}: {how}. The probabilities are the default model's."
-        said = [*said, ("tuning", how)]
+        remarks = (*posterior.remarks, Remark("tuning", how))
     elif cv is not None:
         scores, chosen = cv.mean, cv.choose(choice.rule, counts, paths.lam)
-        said = [*said, ("tuning", f"{len(choice.folds)} folds, rule {choice.rule!r}")]
+        remarks += (Remark("tuning", f"{len(choice.folds)} folds, rule {choice.rule!r}"),)
     else:
         scores = points.information(choice.criterion, paths, data, counts)
         chosen = int(scores.argmin())
@@ -55,8 +56,8 @@ def on_the_paths(
             )
     point = np.unravel_index(chosen, counts.shape)
     fit = paths[point]
-    if posterior is None:
-        cautions = _doubts_at(fit, choice, samples, data) if checked else ()
+    if posterior is None and checked:
+        remarks += as_cautions(_doubts_at(fit, choice, samples, data))
     deviance, lowest, highest = points.deviances(paths, data)
     spare = max(samples.weights.sum() - counts[point] - len(data.likelihood.covariates), 1)
     dispersion = np.clip(deviance[point] / spare, lowest, highest)
@@ -66,9 +67,16 @@ def on_the_paths(
     else:
         kept = fitter.model.width(samples.shape, rank)
         fit = replace(fit, rank=np.int64(rank), factors=tuple(f[..., :kept] for f in fit.factors))
-    text = remarks.packed([*said, *((remarks.CAUTION, caution) for caution in cautions)])
     return selection_of(
-        fit, samples, choice, paths, scores, cv, posterior, text, dispersion=np.float64(dispersion)
+        fit,
+        samples,
+        choice,
+        paths,
+        scores,
+        cv,
+        posterior,
+        remarks,
+        dispersion=np.float64(dispersion),
     )
 
 
@@ -94,14 +102,14 @@ def _doubts_at(fit: Fit, choice: Choice, samples: Samples, data: Data) -> tuple[
     """The cautions about a point that no posterior stands behind."""
 
     def refit(fewer: Samples) -> tuple[np.ndarray, ...]:
-        other = on_the_paths(choice._replace(relax=False), fewer, [], checked=False)
+        other = on_the_paths(choice._replace(relax=False), fewer, checked=False)
         return tuple(1.0 * support for support in other.supports)
 
     fitted = points.fitted(fit, samples, data, choice.prior)
     is_told = bool(choice.folds) and not (samples.groups is None and samples.order is None)
     found = doubts.about_residuals(fitted, samples, is_told)
     return found + doubts.decisive_sample(
-        tuple(1.0 * s for s in fit.supports), fitted, samples, refit
+        tuple(1.0 * s for s in fit.supports), fitted.gains, samples, refit
     )
 
 
@@ -112,11 +120,10 @@ def _relaxed(choice: Choice, samples: Samples, data: Data, fit: Fit) -> tuple[Fi
     if max(support.sum() for support in supports[: len(prior.expected)]) > room:
         warn_unused("relax", f"a refit holds {room} indices of a mode at most")
         return None
-    steps = abs(
-        np.arange(len(prior.log_ranks)) - fit.rank
-    )  # chains move by one component at a time
+    # Chains move by one component at a time, so the other ranks are made unlikely, not impossible.
+    steps = abs(np.arange(prior.components + 1) - fit.rank)
     prior = prior._replace(log_ranks=-1e4 * steps)
-    guess = rounds.guess_from([fit] * rounds.CHAINS, data, len(prior.expected))
+    guess = guess_from([fit] * CHAINS, data, len(prior.expected))
     sampled = rounds.sample(data, samples, prior, guess, choice.effort._replace(support=False))
     refit = projected(
         sampled, data, supports, choice.fitter.width(supports, int(fit.rank)), fit.lam

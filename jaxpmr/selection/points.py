@@ -6,16 +6,15 @@ import numpy as np
 from jax import Array
 
 from jaxpmr.bayes.doubts import Fitted, fitted_at
-from jaxpmr.bayes.model import dispersion_range
-from jaxpmr.bayes.options import Prior
-from jaxpmr.bayes.rounds import parameters_of
-from jaxpmr.bayes.starts import make_target
+from jaxpmr.bayes.guesses import parameters_of
 from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.inputs.padding import pad_samples
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.factored import Factored
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.sampler.prior import Prior
+from jaxpmr.sampler.target import dispersion_range, make_target
 from jaxpmr.selection.criteria import information_criterion
 from jaxpmr.selection.resampling import applied
 from jaxpmr.support.compiling import compiled

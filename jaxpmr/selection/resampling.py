@@ -14,6 +14,7 @@ from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.reporting.cautions import quietly, warn_unused
+from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.host import samples_of
 
@@ -35,7 +36,7 @@ class Resampling:
         cls, X: Any, y: Any, family: str | Family, selector: Callable[..., Any], **options: Any
     ) -> "Resampling":
         """The selector is to get plain arrays, and only those keywords that the user gave."""
-        samples, cautions = tame_wild_cells(samples_of(X, y, family, options))
+        samples = tame_wild_cells(samples_of(X, y, family, options))
         if options.get("weight_kind") is not None and not samples.weighted:
             warn_unused("weight_kind", "there are no weights")
             options["weight_kind"] = None
@@ -53,7 +54,7 @@ class Resampling:
             checked |= {"groups": None, "order": None}  # they shape the parts, and nothing else
         options = {name: value for name, value in options.items() if name not in checked}
         options |= {name: value for name, value in checked.items() if value is not None}
-        return cls(samples, selector, options, cautions)
+        return cls(samples, selector, options, texts_of(samples.remarks))
 
     def select(self, part: Samples) -> Any:
         """Run the selector with the weights of ``part``, keeping its cautions quiet."""

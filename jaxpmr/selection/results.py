@@ -1,16 +1,18 @@
 """What ``select`` returns."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxpmr.bayes import remarks, sets
+from jaxpmr.bayes import sets
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.display.summary import support_lines
 from jaxpmr.fitting.predictions import mean_of
 from jaxpmr.fitting.results import Fit, Path
+from jaxpmr.reporting.remarks import Remarks, notes_in
+from jaxpmr.reporting.result import Remarked
 from jaxpmr.selection.cross_validation import CrossValidation
 from jaxpmr.support.basics import STATIC
 
@@ -19,7 +21,7 @@ LIKELY = 0.75  # probability of a signal, above which an empty selection is not 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Selection(Fit):
+class Selection(Remarked, Fit):
     """The chosen model, as a :class:`Fit` of NumPy arrays, and how sure the choice is.
 
     By default the selection is every index that matters more likely than not, and ``coef`` is the
@@ -41,7 +43,7 @@ class Selection(Fit):
         cv: Held-out losses and statuses for each fold, if the paths were cross-validated.
         posterior: The :class:`Posterior` that ``predict`` averages over. ``None`` if the model is a
             point on the paths, or comes from a file of format version 1.
-        remarks: The text of ``cautions`` and of the summary's notes.
+        remarks: The ``cautions`` and the summary's notes, each with a label.
     """
 
     criterion: str = field(metadata=STATIC)
@@ -52,7 +54,7 @@ class Selection(Fit):
     scores: Any
     cv: CrossValidation | None
     posterior: Posterior | None = None
-    remarks: Any = None
+    remarks: Remarks = field(default=(), metadata=STATIC)
 
     @property
     def row_probs(self) -> Any:
@@ -64,10 +66,10 @@ class Selection(Fit):
         """The probability that each column matters, or ``None`` if the criterion gives none."""
         return self.probabilities and self.probabilities[1]
 
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """Sentences on what the data or the chains give reason to doubt."""
-        return remarks.cautions_in(self.remarks)
+    def with_remarks(self, remarks: Remarks) -> Self:
+        """A copy that has these cautions and notes, as has its posterior."""
+        posterior = self.posterior and self.posterior.with_remarks(remarks)
+        return replace(self, remarks=remarks, posterior=posterior)
 
     @property
     def sets(self) -> tuple[list[np.ndarray], ...]:
@@ -155,7 +157,7 @@ class Selection(Fit):
             self.signal_probability,
         )
         lines = [] if signal is None else [("signal", f"probability {float(signal):.2f}")]
-        notes = remarks.notes_in(self.remarks) + [self._status_line()] * (
+        notes = notes_in(self.remarks) + [self._status_line()] * (
             self.posterior is None and not self.converged
         )
         is_empty = not any(support.any() for support in self.supports)

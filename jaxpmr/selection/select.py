@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.bayes.options import DEFAULT_MAX_RANK, check_prior, for_sampling
-from jaxpmr.bayes.rounds import PRECISION, Effort
+from jaxpmr.bayes.effort import PRECISION, Effort
 from jaxpmr.families import Family
 from jaxpmr.fitting.path import DEFAULT_TOL
 from jaxpmr.fitting.request import make_request
@@ -16,6 +15,7 @@ from jaxpmr.inputs.memory import check_fit_memory
 from jaxpmr.inputs.options import Penalties, check_grid, check_ranks
 from jaxpmr.inputs.padding import FLOAT
 from jaxpmr.inputs.samples import Samples, check_samples
+from jaxpmr.inputs.sampling import DEFAULT_MAX_RANK, check_prior, for_sampling
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
 from jaxpmr.reporting.cautions import warn_once, warn_unused
@@ -105,10 +105,9 @@ def select(
     """
     named = (weights, offset, covariates, trials, row_names, col_names)
     samples = check_samples(X, y, family, *named, groups=groups, order=order, missing=missing)
-    samples, said = for_sampling(replace(samples, X=as_numbers("X", samples.X)), weight_kind)
+    samples = for_sampling(replace(samples, X=as_numbers("X", samples.X)), weight_kind)
     result = select_among(
         samples,
-        said,
         criterion=criterion,
         ranks=ranks,
         expected=expected,
@@ -132,7 +131,6 @@ def select(
 
 def select_among(
     samples: Samples,
-    said: list[tuple[str, str]],
     model: Any = None,
     *,
     criterion: str = "evidence",
@@ -150,7 +148,7 @@ def select_among(
     progress: bool | None = None,
     **solving: Any,
 ) -> Selection:
-    """:func:`select` on checked samples, with remarks on them. ``model`` may be one of one factor."""
+    """:func:`select` on checked samples. ``model`` may be one of one factor."""
     lookup("criterion", criterion, dict.fromkeys(["evidence", *CRITERIA, "cv"]))
     lookup("rule", rule, dict.fromkeys(RULES))
     if precision is not None and not 0 < precision <= 0.5:
@@ -207,8 +205,8 @@ def select_among(
             criterion, fitter, np.tile(grid, (len(tried), 1)), splits, rule, relax, prior, effort
         )
         if is_evidence and is_default and relax:
-            return by_evidence(choice, samples, said, may_grow=ranks is None and model is None)
-        return on_the_paths(choice, samples, said)
+            return by_evidence(choice, samples, may_grow=ranks is None and model is None)
+        return on_the_paths(choice, samples)
 
 
 def _rising(advance: Callable[[int], Any]) -> Callable[[float], None]:

@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxpmr.display.summary import axis_labels
 from jaxpmr.families import BUILT_IN, Family, options_of, with_options
+from jaxpmr.reporting.remarks import to_stored
+from jaxpmr.reporting.result import Remarked
 from jaxpmr.storage.archive import Refusal
 from jaxpmr.support.basics import is_key
 from jaxpmr.sweeping.results import Sweep
@@ -81,6 +83,8 @@ class Encoder:
         if (fields := _fields(value)) is not None:
             if isinstance(value, Sweep):
                 fields["axes"] = {name: self._axis(axis) for name, axis in value.axes.items()}
+            if isinstance(value, Remarked):
+                fields["remarks"] = to_stored(value.remarks, np.shape(value.status))
             if is_record(value):
                 return {"type": type(value).__name__, "fields": self._named(fields, place)}
             if _is_ours(value) or self.exact:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.bayes.options import for_sampling
 from jaxpmr.families import Family
 from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.sampling import for_sampling
 from jaxpmr.inputs.training import labelled
 from jaxpmr.models.grouped import Grouped
 from jaxpmr.reporting.cautions import warn_once
@@ -49,12 +49,12 @@ def _in_sequence(samples: Samples, options: dict[str, Any], first: int) -> Selec
             "The sequential rivals need a matrix predictor and a response without classes."
         )
     options = {name: value for name, value in options.items() if name not in SAMPLE_KEYWORDS}
-    samples, said = for_sampling(samples, options.pop("weight_kind", None))
-    found = _select_groups(samples, said, first, options)
+    samples = for_sampling(samples, options.pop("weight_kind", None))
+    found = _select_groups(samples, first, options)
     if found.rank:
         # Zeroing the dropped groups freezes them, and keeps the shape and so the compilation.
         opening, kept = found, np.expand_dims(found.supports[first], 1 - first)
-        found = _select_groups(replace(samples, X=samples.X * kept), said, 1 - first, options)
+        found = _select_groups(replace(samples, X=samples.X * kept), 1 - first, options)
         if opening.probabilities is not None and found.probabilities is not None:
             chances = {
                 first: opening.probabilities[first],
@@ -65,11 +65,11 @@ def _in_sequence(samples: Samples, options: dict[str, Any], first: int) -> Selec
     return labelled(replace(found, paths=labelled(found.paths, samples)), samples)
 
 
-def _select_groups(samples: Samples, said: Any, mode: int, options: dict[str, Any]) -> Selection:
+def _select_groups(samples: Samples, mode: int, options: dict[str, Any]) -> Selection:
     """The ordinary adaptive group lasso, whose groups are the indices of one mode."""
     if mode == 1:
         samples = replace(samples, X=samples.X.swapaxes(1, 2), names=samples.names[::-1])
-    chosen = select_among(samples, said, Grouped(group_size=samples.shape[1]), ranks=1, **options)
+    chosen = select_among(samples, Grouped(group_size=samples.shape[1]), ranks=1, **options)
     chosen = replace(chosen, posterior=None, rank=np.minimum(chosen.rank, 1))
     return chosen if mode == 0 else replace(_transposed(chosen), paths=_transposed(chosen.paths))
 

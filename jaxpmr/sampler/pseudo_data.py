@@ -1,4 +1,4 @@
-"""Any family as a linear model with normal noise, for the length of one step.
+"""Step 1: any family as a linear model with normal noise, for the length of one step.
 
 Pseudo-data are drawn around a Newton step from the linear predictor, and a Metropolis test puts
 right what the linear model then proposes. This is the auxiliary gradient sampler of Titsias and
@@ -9,12 +9,13 @@ and Windle (2013) where y is 0 or 1 and weights are whole: they mix three times 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpmr.bayes import noise
 from jaxpmr.families import bernoulli
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.sampler import noise
 
 _ACCEPTANCE = 0.65
 _DAMPING_RANGE = (0.01, 1e4)
@@ -50,18 +51,31 @@ def _positive(weights: Array, curvature: Array) -> Array:
 
 
 class PseudoData(NamedTuple):
-    """Observations of the linear predictor, each (outputs, n)."""
+    """Observations of the linear predictor, each (outputs, n), and the point they were drawn at."""
 
-    gap: Array  #: from the linear predictor that they were drawn at
+    likelihood: Likelihood
+    dispersion: Array
+    eta: Array
+    loss: Array
+    slope: Array
+    gap: Array  #: the observations less ``eta``
     precision: Array
     added: Array  #: the part of the precision that the data do not give
-    exact: Array  #: whether no Metropolis test is needed
+    untested: Array  #: Polya-Gamma variables need no Metropolis test
 
-    def log_weight(self, loss: Array, slope: Array, moved: Array | int = 0) -> Array:
+    def test(self, eta: Array) -> tuple[Array, Array]:
+        """The loss at a proposal of the linear model, and the chance that it is accepted."""
+        loss, slope = jax.value_and_grad(self.likelihood.loss)(eta)
+        odds = self._log_weight(loss, slope, self.gap - (eta - self.eta))
+        odds -= self._log_weight(self.loss, self.slope, self.gap)
+        usable = jnp.isfinite(loss) & ~jnp.isnan(odds)
+        return loss, jnp.where(usable, jnp.exp(jnp.minimum(odds, 0)), 0)
+
+    def _log_weight(self, loss: Array, slope: Array, gap: Array) -> Array:
         """The density of data and pseudo-data together, over the linear model's."""
-        gap = self.gap - moved
-        drawn = (self.precision * gap + slope) ** 2 / jnp.where(self.added > 0, self.added, 1)
-        return jnp.where(self.exact, 0, 0.5 * (self.precision * gap**2 - drawn).sum() - loss)
+        drawn = (self.precision * gap + slope / self.dispersion) ** 2
+        squares = self.precision * gap**2 - drawn / jnp.where(self.added > 0, self.added, 1)
+        return jnp.where(self.untested, 0, 0.5 * squares.sum() - loss / self.dispersion)
 
 
 def _is_logistic(likelihood: Likelihood) -> bool:
@@ -74,20 +88,17 @@ def uniforms_needed(likelihood: Likelihood) -> int:
 
 
 def draw(
-    likelihood: Likelihood,
-    tuning: Tuning,
-    eta: Array,
-    slope: Array,
-    dispersion: Array,
-    uniforms: Array,
+    likelihood: Likelihood, tuning: Tuning, eta: Array, dispersion: Array, uniforms: Array
 ) -> PseudoData:
     """Pseudo-data at ``eta``."""
+    loss, slope = jax.value_and_grad(likelihood.loss)(eta)
     added = tuning.damping * tuning.variation / dispersion
-    precision, exact = tuning.curvature / dispersion + added, jnp.asarray(False)
+    precision, untested = tuning.curvature / dispersion + added, jnp.asarray(False)
     pull = jnp.sqrt(added) * noise.normal(uniforms[0]) - slope / dispersion
     if _is_logistic(likelihood):
         y, weights = likelihood.y, likelihood.weights
-        exact = (((y == 0) | (y == 1)) & (weights % 1 == 0)).all() & (dispersion == 1)
-        precision = jnp.where(exact, noise.polya_gamma(weights, eta, uniforms), precision)
-        pull = jnp.where(exact, weights * (y - 0.5) - precision * eta, pull)
-    return PseudoData(pull / jnp.where(precision > 0, precision, 1), precision, added, exact)
+        untested = (((y == 0) | (y == 1)) & (weights % 1 == 0)).all() & (dispersion == 1)
+        precision = jnp.where(untested, noise.polya_gamma(weights, eta, uniforms), precision)
+        pull = jnp.where(untested, weights * (y - 0.5) - precision * eta, pull)
+    gap = pull / jnp.where(precision > 0, precision, 1)
+    return PseudoData(likelihood, dispersion, eta, loss, slope, gap, precision, added, untested)

@@ -4,16 +4,26 @@ Arrays have the samples last, in the user's order. ``shape`` holds the logs of a
 in units, and of its memory.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.bayes.model import EFFECT, MEMORY, Effect
+from jaxpmr.sampler.prior import Prior
 
 _CANDIDATES = 8
 
 
-def links(effect: Effect, shape: Array) -> Array:
+class Effect(NamedTuple):
+    """Lot effects or drift, as a Markov chain that runs through the samples."""
+
+    path: Array  #: the samples, in the chain's order
+    linked: Array  #: whether each of those follows on from the one before
+    decays: Array  #: true for drift; within a lot the effect stays as it is
+
+
+def _links(effect: Effect, shape: Array) -> Array:
     """Each sample's correlation with the one before it on the chain."""
     return effect.linked * jnp.where(effect.decays, jnp.exp(-jnp.exp(-shape[1])), 1)
 
@@ -31,7 +41,7 @@ def _filter(effect: Effect, unit: Array, precision: Array, shape: Array, columns
 
     along = (jnp.moveaxis(array, -1, 0)[effect.path] for array in (precision, columns))
     start = (jnp.zeros_like(columns[..., 0]), variance)
-    return lax.scan(update, start, (links(effect, shape), *along))[1]
+    return lax.scan(update, start, (_links(effect, shape), *along))[1]
 
 
 def whitened(effect: Effect, unit: Array, precision: Array, shape: Array, columns: Array) -> Array:
@@ -41,7 +51,13 @@ def whitened(effect: Effect, unit: Array, precision: Array, shape: Array, column
 
 
 def draw_shape(
-    effect: Effect, unit: Array, precision: Array, shape: Array, residual: Array, uniforms: Array
+    prior: Prior,
+    effect: Effect,
+    unit: Array,
+    precision: Array,
+    shape: Array,
+    residual: Array,
+    uniforms: Array,
 ) -> Array:
     """A Gibbs step among points on a random line through ``shape``, with the effect integrated out."""
     angle, stride = 2 * jnp.pi * uniforms[0], 0.1 * 10 ** uniforms[1]
@@ -51,7 +67,7 @@ def draw_shape(
     def log_posterior(shape: Array) -> Array:
         innovation, sharpness, _, _ = _filter(effect, unit, precision, shape, residual[:, None])
         logs = jnp.log(jnp.where(sharpness > 0, sharpness, 1)) - sharpness * innovation[..., 0] ** 2
-        return 0.5 * logs.sum() + EFFECT.log_density(shape[0]) + MEMORY.log_density(shape[1])
+        return 0.5 * logs.sum() + prior.log_shape(shape)
 
     below = jnp.cumsum(jax.nn.softmax(jax.vmap(log_posterior)(candidates)))
     return candidates[jnp.minimum((below < uniforms[3]).sum(), _CANDIDATES - 1)]
@@ -62,7 +78,7 @@ def draw(
 ) -> Array:
     """The effect given ``residual``, (outputs, n): filter forward, and sample backward."""
     _, _, means, doubts = _filter(effect, unit, precision, shape, residual[:, None])
-    link = jnp.roll(links(effect, shape), -1)[:, None]  # to the next sample; 0 at the end
+    link = jnp.roll(_links(effect, shape), -1)[:, None]  # to the next sample; 0 at the end
     fresh = (1 - link**2) * (unit * jnp.exp(shape[0])) ** 2
     ahead = jnp.maximum(link**2 * doubts + fresh, jnp.finfo(doubts.dtype).tiny)
     gains = link * doubts / ahead

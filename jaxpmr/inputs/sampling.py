@@ -1,32 +1,27 @@
-"""The keywords that ``select`` and ``posterior`` share, checked."""
+"""What the door adds for ``select`` and ``posterior``: the prior, counted samples, lots and time."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxpmr.bayes.model import rank_prior
-from jaxpmr.bayes.remarks import CAUTION
 from jaxpmr.engine.data import active_modes
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.options import check_rank, check_ranks
+from jaxpmr.inputs.padding import pad_samples
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.weights import as_counts, lots_as_samples
 from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.models.factored import max_rank_of
+from jaxpmr.sampler.effects import Effect
+from jaxpmr.sampler.prior import Prior, rank_prior
 from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.trees import cast_floats
 
 DEFAULT_MAX_RANK = 3
 
 
-class Prior(NamedTuple):
-    """The parts of the prior that the user sets."""
-
-    log_ranks: Any
-    expected: Any  #: for each mode that has a factor; NaN where nothing is stated
-
-
 def check_prior(shape: tuple[int, ...], ranks: Any, expected: Any, dtype: np.dtype) -> Prior:
-    """``ranks`` and ``expected`` as arrays."""
+    """The default prior, with ``ranks`` and ``expected``."""
     tried = check_ranks(ranks, min(DEFAULT_MAX_RANK, max_rank_of(shape)))
     check_rank(tried[-1], None, shape)
     given = list(expected) if np.iterable(expected) else [expected] * len(shape)
@@ -40,19 +35,32 @@ def check_prior(shape: tuple[int, ...], ranks: Any, expected: Any, dtype: np.dty
                 f"between 1 and {shape[mode]}, not {counts[mode]:g}."
             )
     stated = namespace(*counts).stack([counts[mode] for mode in active_modes(shape)])
-    return Prior(rank_prior(tried).astype(dtype), stated.astype(dtype))
+    return cast_floats(Prior(rank_prior(tried), stated.astype(dtype)), dtype)
 
 
-def for_sampling(
-    samples: Samples, weight_kind: str | None
-) -> tuple[Samples, list[tuple[str, str]]]:
-    """Samples whose weights are counts and whose wild cells are tamed, and remarks on what was done."""
-    samples, line = as_counts(samples, weight_kind)
-    samples, of_lots = lots_as_samples(samples)
+def for_sampling(samples: Samples, weight_kind: str | None) -> Samples:
+    """Samples whose weights are counts, and whose wild cells are tamed."""
+    samples = lots_as_samples(as_counts(samples, weight_kind))
     if not is_traced(samples.weights) and samples.weights.sum() <= 2 + samples.covariates.shape[1]:
         raise ValueError(
             f"There are too few samples to select from: they count for {samples.weights.sum():g}."
         )
-    samples, cautions = tame_wild_cells(samples)
-    said = [(CAUTION, text) for text in cautions] + [("data", text) for text in samples.notes]
-    return samples, said + [(k, text) for k, text in [("weights", line), ("lots", of_lots)] if text]
+    return tame_wild_cells(samples)
+
+
+def effects_of(samples: Samples, n: int | None = None) -> tuple[Effect, ...]:
+    """The chains for lots and for drift, through samples that may be padded to ``n``.
+
+    Samples of weight 0 come last, so they change nothing.
+    """
+    effects = []
+    for labels, decays in ((samples.lots_with_effects, False), (samples.order, True)):
+        if labels is not None:
+            columns = (labels, samples.weights)
+            labels, weights = columns if n is None else (pad_samples(c, n) for c in columns)
+            xp = namespace(labels, weights)
+            path = xp.lexsort((labels, weights == 0))
+            same = decays | (labels[path][1:] == labels[path][:-1])
+            linked = xp.concatenate([xp.zeros(1, bool), same])
+            effects.append(Effect(path.astype(np.int32), linked, xp.asarray(decays)))
+    return tuple(effects)

@@ -1,0 +1,58 @@
+"""Penalised fits, as points for chains to start from."""
+
+import numpy as np
+
+from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.families import Family
+from jaxpmr.fitting.results import Fit
+from jaxpmr.sampler.starts import Guess
+from jaxpmr.support.trees import stack
+
+GUESSES = 2  #: of the chains of a selection
+
+
+def parameters_of(family: Family) -> np.ndarray:
+    """The learnt parameters, unconstrained."""
+    return np.asarray(family.unconstrained()) if family.constraints else np.zeros(0)
+
+
+def guess_from(fits: list[Fit], data: Data, n_factors: int) -> Guess:
+    """Fits in the user's units, for these standardised data."""
+    scaling, covariates, guesses = data.scaling, data.covariate_scaling, []
+    for fit in fits:
+        outputs, factors = fit.family.n_outputs, []
+        for mode in active_modes(scaling.live.shape)[:n_factors]:
+            own, scale = fit.factors[mode], scaling.scales[mode]
+            own = own.reshape(outputs, *own.shape[-2:])
+            factors.append(
+                np.pad(own, [(0, 0), (0, len(scale) - own.shape[1]), (0, 0)]) * scale[:, None]
+            )
+        slopes, center = (
+            fit.covariate_coef.reshape(outputs, -1),
+            scaling.center[*map(slice, fit.center.shape)],
+        )
+        level = (
+            fit.intercept
+            + fit.coef.reshape(outputs, -1) @ center.ravel()
+            + slopes @ covariates.center
+        )
+        family = fit.family
+        if family.thresholds is not None and not family.intercept:
+            family = family.with_params(
+                **{family.thresholds: family.params[family.thresholds] - level}
+            )
+        parameters = parameters_of(family)
+        guesses.append(
+            Guess(tuple(factors), np.c_[level, slopes * covariates.scales[0]], parameters)
+        )
+    return stack(guesses)
+
+
+def blank_guess(data: Data, n_factors: int, width: int) -> Guess:
+    """Zeros in the shapes of a selection's guesses, for compiling before the fits are there."""
+    family, modes = data.likelihood.family, active_modes(data.X.shape[:-1])[:n_factors]
+    return Guess(
+        tuple(np.zeros((GUESSES, family.n_outputs, data.X.shape[m], width)) for m in modes),
+        np.zeros((GUESSES, family.n_outputs, len(data.likelihood.covariates))),
+        np.zeros((GUESSES, len(parameters_of(family)))),
+    )

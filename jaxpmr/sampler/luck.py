@@ -1,0 +1,47 @@
+"""All the uniforms of one step, drawn at once."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxpmr.sampler import noise, pseudo_data
+from jaxpmr.sampler.state import Chain
+from jaxpmr.sampler.target import MOST_ACTIVE, Target
+
+
+class Luck(NamedTuple):
+    """Each is named for what uses it. Padding X leaves those of the real entries as they are."""
+
+    scalars: Array
+    balance: Array
+    dispersion: Array
+    test: Array  #: the Metropolis test of the factor
+    shape: Array  #: whether an effect's shape moves, and then where to
+    moves: Array  #: of the support
+    prior: Array  #: the prior's part of the coefficients' noise, and
+    response: Array  #: the data's part
+    effect: Array
+    pseudo_data: Array
+
+    @classmethod
+    def of(cls, target: Target, chain: Chain) -> "Luck":
+        """From the chain's key."""
+        position, has_effects = chain.position, bool(target.effects)
+        _, outputs, _, width = position.factors.shape
+        blocks = MOST_ACTIVE + -(-position.fixed.shape[1] // width)
+        each = 1 + has_effects + pseudo_data.uniforms_needed(target.likelihood)
+        scalars, balance, dispersion, choices, moves, prior, by_sample = noise.uniforms(
+            chain.key,
+            0,
+            target.X.dtype,
+            (2 + position.parameters.size, 4),
+            (2, len(position.log_scales)),
+            (),
+            (6,),
+            (5, MOST_ACTIVE),
+            (outputs, blocks * width),
+            (target.X.shape[-1], outputs, each),
+        )
+        by_sample = by_sample.T
+        samples = by_sample[0], by_sample[1], by_sample[1 + has_effects :]
+        return cls(scalars, balance, dispersion, choices[0], choices[1:], moves, prior, *samples)

@@ -1,0 +1,119 @@
+"""Step 3: the scales, the rank, the family's parameters and the dispersion."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpmr.sampler import noise
+from jaxpmr.sampler.linear import Linear
+from jaxpmr.sampler.luck import Luck
+from jaxpmr.sampler.pseudo_data import Tuning
+from jaxpmr.sampler.state import Chain, Phase, Position
+from jaxpmr.sampler.target import Target
+from jaxpmr.support.trees import choose
+
+
+def move(
+    target: Target,
+    chain: Chain,
+    linear: Linear,
+    accepted: Array,
+    count: Array,
+    phase: Phase,
+    luck: Luck,
+) -> Chain:
+    """Move them all. In warm-up, also tune the pseudo-data by the chance that was ``accepted``."""
+    chain = _metropolis(target, chain, linear.parts(chain.position), phase, luck.scalars)
+    position = _rebalance(target, chain.position, linear.mode, luck.balance)
+
+    def observe() -> tuple[Array, Tuning]:
+        likelihood = target.likelihood_at(position.parameters)
+        slope, curvature = likelihood.derivatives(chain.eta)
+        curvature, rate = jnp.einsum("kkn->kn", curvature), (4 / (count + 4)).astype(slope.dtype)
+        drawn = _dispersion(target, position, slope, curvature, luck.dispersion)
+        tuning = chain.tuning.updated(likelihood.weights, curvature, accepted, rate)
+        return drawn, choose(phase.tune, tuning, chain.tuning)
+
+    needed = phase.tune | (target.dispersion[0] < target.dispersion[1])
+    dispersion, tuning = lax.cond(needed, observe, lambda: (position.dispersion, chain.tuning))
+    return chain._replace(position=position._replace(dispersion=dispersion), tuning=tuning)
+
+
+def _metropolis(target: Target, chain: Chain, parts: Array, phase: Phase, uniforms: Array) -> Chain:
+    """Metropolis steps that stretch one component or all, switch one, and move each parameter."""
+    components, unitless = jnp.arange(len(chain.position.log_scales)), target.likelihood.unitless()
+    centre = target.likelihood.family.unconstrained().astype(parts.dtype)
+    sizes = jnp.where(unitless, 1, jnp.maximum(abs(centre), target.unit[0])) if centre.size else 1
+    strides = noise.normal(uniforms[:, 0]) * 0.02 * 50 ** uniforms[:, 1]
+
+    spread = target.log_root_cells(chain.position.active.sum(1))
+
+    def signal(position: Position) -> Array:
+        return (parts * position.scales[:, None]).sum(1)
+
+    def log_prior(position: Position) -> Array:
+        learnt = (
+            ((position.parameters - centre) / (target.prior.parameter_spread * sizes)) ** 2
+        ).sum()
+        scales = target.prior.strength.log_density(position.log_scales + spread).sum()
+        return scales + target.prior.log_ranks[position.in_use.sum()] - 0.5 * learnt
+
+    rest = chain.eta - signal(chain.position)
+
+    def move(i: Array, carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
+        position, _, loss = carry
+        picked = jnp.floor(uniforms[i, 2] * len(components) * (1 + (i == 0)))
+        touched = (components == picked) | (picked >= len(components))
+        trial = position._replace(
+            log_scales=position.log_scales + strides[i] * (touched & (i == 0)),
+            in_use=position.in_use ^ (touched & (i == 1) & phase.rank),
+            parameters=position.parameters
+            + strides[i] * sizes * (jnp.arange(2, len(uniforms)) == i),
+        )
+        eta = rest + signal(trial)
+        trial_loss = target.likelihood_at(trial.parameters).loss(eta)
+        odds = (loss - trial_loss) / position.dispersion + log_prior(trial) - log_prior(position)
+        return choose(jnp.log(uniforms[i, 3]) < odds, (trial, eta, trial_loss), carry)
+
+    position, eta, loss = lax.fori_loop(
+        0, len(uniforms), move, (chain.position, chain.eta, chain.loss)
+    )
+    return chain._replace(position=position, eta=eta, loss=loss)
+
+
+def _rebalance(target: Target, position: Position, mode: Array, uniforms: Array) -> Position:
+    """Trade size between a factor and the scales, which leaves the coefficient alone."""
+    factor, count = position.factors[mode], len(position.log_scales)
+    squares = (factor**2).reshape(-1, count).sum(0)
+    entries = (position.active[mode].sum() * (factor[:, 0].size // count)).astype(factor.dtype)
+    normals = noise.normal(uniforms[0])
+    shift = 1.7 * normals / jnp.sqrt(entries + 0.5)
+    odds = 0.5 * squares * (1 - jnp.exp(-2 * shift)) - entries * shift
+    spread = target.log_root_cells(position.active.sum(1))
+    strengths = position.log_scales + spread
+    odds += target.prior.strength.log_density(
+        strengths + shift
+    ) - target.prior.strength.log_density(strengths)
+    idle = ~(
+        position.in_use & position.active.any(1).all()
+    )  # then the scale is a draw from its prior
+    shift *= (jnp.log(uniforms[1]) < odds) & ~idle
+    fresh = jnp.log(target.prior.strength.median) + target.prior.strength.spread * normals - spread
+    return position._replace(
+        factors=position.factors.at[mode].set(factor * jnp.exp(-shift)),
+        log_scales=jnp.where(idle, fresh, position.log_scales + shift),
+    )
+
+
+def _dispersion(
+    target: Target, position: Position, slope: Array, curvature: Array, uniform: Array
+) -> Array:
+    total, (lowest, highest, _) = target.likelihood.weights.sum(), target.dispersion
+    drawn = target.likelihood.pearson(slope, curvature) / noise.gamma(total / 2, uniform)
+    for effect, values, shape in zip(
+        target.effects, position.effects, position.effect_shapes, strict=True
+    ):
+        # Drift can stand in for all of the noise, and the chain would freeze if none were left.
+        fresh = effect.decays * -jnp.expm1(-2 * jnp.exp(-shape[1])) * (values**2 * curvature).sum()
+        lowest = jnp.maximum(lowest, 0.05 * fresh / total)
+    usable = (drawn >= 0) & jnp.isfinite(drawn)
+    return jnp.where(usable, jnp.clip(drawn, lowest, highest), position.dispersion)

@@ -1,0 +1,80 @@
+"""The points from which chains start."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpmr.sampler.noise import normal, uniforms
+from jaxpmr.sampler.state import Position
+from jaxpmr.sampler.target import Target, along_modes, padded
+from jaxpmr.support.trees import choose
+
+
+class Guess(NamedTuple):
+    """Fits to start from, for standardised data. Each array has a leading axis of fits."""
+
+    factors: tuple[Any, ...]  #: (outputs, size, components), for each mode that has one
+    fixed: Any  #: (outputs, 1 + covariates)
+    parameters: Any
+
+
+def first_position(
+    target: Target, slope: Array, key: Array, number: Array, guesses: Guess | None
+) -> Position:
+    """By turns all indices and the strongest cell, by ``slope``; or a guess, unless it is empty."""
+    X, prior, (modes, size), (outputs, n) = target.X, target.prior, target.live.shape, slope.shape
+    scores = jnp.nan_to_num(((X.reshape(-1, n) @ slope.T) ** 2).sum(1).reshape(X.shape[:-1]))
+    ways = [along_modes(cells, modes) for cells in (scores, scores * (scores == scores.max()))]
+    active = _strongest(target, jnp.stack(ways)[number % 2])
+    noise = normal(*uniforms(key, 0, X.dtype, (size, modes, outputs, target.width)))
+    noise = noise.transpose(1, 2, 0, 3)
+    log_scale = jnp.log(prior.strength.median) - target.log_root_cells(active.sum(1))
+    shape = jnp.log(jnp.array([1.0, prior.memory.median], X.dtype))
+    position = Position(
+        factors=(noise * active[:, None, :, None]).at[0].set(0),
+        active=active,
+        log_scales=jnp.full(prior.components, log_scale, X.dtype),
+        in_use=jnp.ones(prior.components, bool),
+        fixed=jnp.zeros_like(target.fixed.T),
+        dispersion=target.dispersion[2],
+        parameters=target.likelihood.family.unconstrained().astype(X.dtype),
+        effects=jnp.zeros((len(target.effects), outputs, n), X.dtype),
+        effect_shapes=jnp.tile(shape, (len(target.effects), 1)),
+    )
+    if guesses is None:
+        return position
+    fit = jax.tree.map(lambda leaf: leaf[jnp.minimum(number, len(leaf) - 1)], guesses)
+    fitted = _from_fit(target, fit, position, noise)
+    return choose((number < len(guesses.fixed)) & fitted.active.any(1).all(), fitted, position)
+
+
+def _strongest(target: Target, strengths: Array) -> Array:
+    """As many of each mode's indices as there is room for."""
+    places = jnp.argsort(jnp.argsort(-strengths))
+    return target.live & (strengths > 0) & (places < target.room)
+
+
+def _from_fit(target: Target, fit: Guess, position: Position, noise: Array) -> Position:
+    """A penalised fit as a position. Components that it lacks start small, in a random direction."""
+    _, outputs, size, width = noise.shape
+    factors = jnp.nan_to_num(jnp.stack([padded(padded(f, size, 1), width, 2) for f in fit.factors]))
+    unit = jnp.where(target.unit > 0, target.unit, 1)
+    factors = factors.at[0].divide(unit[:, None, None])
+    active = _strongest(target, (factors**2).sum((1, 3)))
+    mask, n_scales = active[:, None, :, None], len(position.log_scales)
+    squares = ((factors * mask) ** 2).reshape(len(factors), -1, n_scales).sum(1)
+    sizes = jnp.sqrt(squares / (active.sum(1, keepdims=True) * (outputs * width // n_scales)))
+    scales = sizes.prod(0)
+    alive = scales > 1e-3 * scales.max()
+    factors = jnp.where(alive, factors / sizes[:, None, None], noise.at[0].set(0))
+    return position._replace(
+        factors=jnp.where(mask, factors, 0),
+        active=active,
+        log_scales=jnp.log(jnp.where(alive, scales, 0.2 * scales.max())),
+        fixed=jnp.nan_to_num(
+            (fit.fixed - target.fixed.T) / (target.prior.fixed_spread * unit[:, None])
+        ),
+        parameters=jnp.where(jnp.isfinite(fit.parameters), fit.parameters, position.parameters),
+    )

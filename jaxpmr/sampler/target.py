@@ -1,0 +1,111 @@
+"""What is sampled: the data and the prior together, in the form that a step reads.
+
+The likelihood is ``exp(-loss / dispersion)``. Where the family leaves the dispersion open, it
+follows Pearson's statistic, which for the normal family is the exact posterior.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.sampler.effects import Effect
+from jaxpmr.sampler.prior import Prior
+
+MOST_ACTIVE = 64  #: indices of one mode
+
+
+class Target(NamedTuple):
+    """Made by :func:`make_target`. Modes are padded to one size."""
+
+    X: Any  #: (*modes, n)
+    likelihood: Likelihood
+    effects: tuple[Effect, ...]
+    prior: Prior
+    live: Array  #: (modes, size): the indices that are not frozen
+    log_sizes: Array  #: (modes, room + 1): the prior's, for those indices
+    unit: Array  #: (outputs,); 0 for a reference class
+    fixed: Array  #: (1 + covariates, outputs): the centre of their prior
+    dispersion: Array  #: its lowest value, its highest, and its value without X
+
+    @property
+    def room(self) -> int:
+        """How many indices of a mode can be active at once."""
+        return self.log_sizes.shape[1] - 1
+
+    @property
+    def width(self) -> int:
+        """Entries for each index and output."""
+        return _width(self.X, self.prior)
+
+    def log_root_cells(self, sizes: Array) -> Array:
+        """From a log scale to a log strength, for supports of these sizes (..., modes)."""
+        cells = jnp.maximum(sizes, 1).astype(self.unit.dtype).prod(-1)
+        return 0.5 * jnp.log(cells * (self.width // self.prior.components))
+
+    def likelihood_at(self, parameters: Array) -> Likelihood:
+        """The likelihood at some values of the family's learnt parameters."""
+        return self.likelihood.with_unconstrained(parameters)
+
+
+def _width(X: Array, prior: Prior) -> int:
+    """One for each component. A lone factor for a matrix X has one for each column instead."""
+    return X.shape[1] if X.ndim > len(prior.expected) + 1 else prior.components
+
+
+def make_target(
+    data: Data, effects: tuple[Effect, ...], prior: Prior, most: int = MOST_ACTIVE
+) -> Target:
+    """Centre the prior on the model without X, with room for ``most`` indices of a mode."""
+    (*shape, n), prior = data.X.shape, jax.tree.map(jnp.asarray, prior)
+    sizes = [shape[m] for m in active_modes(tuple(shape))]
+    X, live = data.X.reshape(*sizes, n), data.scaling.live.reshape(sizes)
+    likelihood = data.likelihood.without_idle_intercept().calibrated()
+    fixed, weights = likelihood.null().fixed, likelihood.weights
+    slope, curvature = likelihood.derivatives(likelihood.baseline(fixed))
+    curvature = jnp.einsum("kkn->kn", curvature)
+    squares = (slope**2 / jnp.where(weights > 0, weights, 1)).sum(1)
+    unit = jnp.sqrt(weights.sum() * squares) / curvature.sum(1)
+    if likelihood.family.reference:
+        unit = unit.at[-1].set(0)
+    dispersion = dispersion_range(likelihood, likelihood.pearson(slope, curvature))
+    live = along_modes(live, len(prior.expected)) > 0
+    room = room_for(live.shape[1], _width(X, prior), most)
+    log_sizes = prior.log_sizes(live.sum(1).astype(X.dtype), room)
+    return Target(X, likelihood, effects, prior, live, log_sizes, unit, fixed, dispersion)
+
+
+def room_for(size: int, width: int, most: int = MOST_ACTIVE) -> int:
+    """How many indices of a mode can be active at once."""
+    return min(size, most, max(16, 8 * MOST_ACTIVE // width))
+
+
+def dispersion_range(likelihood: Likelihood, at_null: Array) -> Array:
+    """``Target.dispersion``, by the family's rule."""
+    family, y = likelihood.family, likelihood.y
+    fixed, over = (
+        jnp.asarray(family.dispersion == "fixed"),
+        jnp.asarray(family.dispersion == "over"),
+    )
+    if family.dispersion == "auto":
+        is_label = ((y == 0) | (y == 1)).all() | (abs(y) == 1).all()
+        fixed = is_label | (family.n_outputs > 1) | bool(family.learn)
+        over = ((y >= 0) & (y % 1 == 0)).all()
+    # Less noise than this is taken for rounding, and not for signal to explain.
+    floor = max(1e-6, 1e3 * float(jnp.finfo(at_null.dtype).eps)) * at_null
+    lowest, highest = jnp.where(fixed | over, 1, floor), jnp.where(fixed, 1, jnp.inf)
+    return jnp.stack([lowest, highest, jnp.clip(at_null, lowest, highest)])
+
+
+def padded(array: Array, size: int, axis: int = 0) -> Array:
+    """With zeros up to ``size`` along one axis."""
+    return jnp.pad(array, [(0, (size - n) * (a == axis)) for a, n in enumerate(array.shape)])
+
+
+def along_modes(cells: Array, modes: int) -> Array:
+    """The sums over all but one axis, for each of the first ``modes`` axes: (modes, size)."""
+    size, axes = max(cells.shape[:modes]), range(cells.ndim)
+    return jnp.stack([padded(cells.sum([a for a in axes if a != m]), size) for m in range(modes)])
