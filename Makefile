@@ -17,6 +17,7 @@ lint: $(call extra,lint) $(call extra,test)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 docs: $(call extra,docs)
 	$(BIN)/python -m sphinx -q -E -W --keep-going -c docs -d build/doctrees . build/site $(ARGS)

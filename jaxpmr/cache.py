@@ -2,13 +2,17 @@
 
 import atexit
 import contextlib
+import json
 import os
 import sys
 import tempfile
 from pathlib import Path
 
 import jax
+from jax._src.compilation_cache import decompress_executable
 from jax.experimental.compilation_cache import compilation_cache
+
+from jaxpmr.support.files import write_atomically
 
 __all__ = ["enable_cache"]
 
@@ -47,8 +51,8 @@ def enable_cache(
         tempfile.TemporaryFile(dir=place).close()
     except (OSError, RuntimeError):  # the latter where there is no home folder
         return None
-    _trim(place, max_bytes)
-    atexit.register(_trim, place, max_bytes)
+    _tidy(place, max_bytes)
+    atexit.register(_tidy, place, max_bytes)
     jax.config.update("jax_compilation_cache_dir", str(place))
     threshold = "jax_persistent_cache_min_compile_time_secs"
     if settings[threshold] == 1 and threshold.upper() not in os.environ:  # JAX's own default
@@ -64,6 +68,32 @@ def _user_cache() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
+def _tidy(folder: Path, max_bytes: int) -> None:
+    _drop_damaged(folder)
+    _trim(folder, max_bytes)
+
+
+def _drop_damaged(folder: Path) -> None:
+    """JAX warns of an entry that a kill or a full disk has cut short, but never replaces it.
+
+    Only entries that are new, or whose size has changed, are read.
+    """
+    record, known, whole = folder / "sizes.json", {}, {}
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        known = dict(json.loads(record.read_bytes()))
+    for file in folder.glob("*-cache"):
+        try:
+            if (size := file.stat().st_size) != known.get(file.name):
+                decompress_executable(file.read_bytes())
+            whole[file.name] = size
+        except Exception:  # each compressor has its own errors
+            with contextlib.suppress(OSError):
+                file.unlink()
+    if whole != known:
+        with contextlib.suppress(OSError):
+            write_atomically(record, json.dumps(whole).encode())
+
+
 def _trim(folder: Path, max_bytes: int) -> None:
     """JAX's own bound needs another package, and lists the whole folder at every write."""
     entries = []
@@ -74,6 +104,6 @@ def _trim(folder: Path, max_bytes: int) -> None:
     total = 0
     for _, size, file in sorted(entries, reverse=True):
         total += size
-        if total > max_bytes or size == 0:  # a full disk leaves empty files, which JAX never mends
+        if total > max_bytes:
             with contextlib.suppress(OSError):
                 file.unlink()

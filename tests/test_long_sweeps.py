@@ -6,18 +6,23 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import warnings
 from collections import namedtuple
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxpmr as pmr
-from jaxpmr.sweeping.reach import Reach
+from jaxpmr.sweeping.fingerprint import fingerprint
 from tests.common import ROOT, close, planted
 
 KILLED = """
@@ -79,16 +84,15 @@ def scaled(scale):
     return lambda a, b: scale * a + b
 
 
-def test_a_checkpoint_refuses_another_grid_or_function(tmp_path):
+def test_a_checkpoint_refuses_another_function(tmp_path):
     def run(function, **grid):
         return pmr.sweep(function, checkpoint=tmp_path, **grid)
 
     with pytest.raises(RuntimeError, match="Every cell"):
         run(lambda a: 1 / 0, a=[1])  # it leaves no cell, so it has no claim
     assert run(scaled(2), a=[1, 2], b=[3]).values.tolist() == [[5], [7]]
-    for grid in ({"a": [1, 3], "b": [3]}, {"b": [3], "a": [1, 2]}):
-        with pytest.raises(ValueError, match="another grid"):
-            run(scaled(2), **grid)
+    with pytest.raises(ValueError, match=r"another function.*version"):
+        run(scaled(2), a=[1, 2], b=[3], version=2)
     for function, part in [(scaled(3), "scale"), (lambda a, b: a - b, "code")]:
         with pytest.raises(ValueError, match=f"another function.*{part}"):
             run(function, a=[1, 2], b=[3])
@@ -122,11 +126,12 @@ class Study:
     ],
 )
 def test_a_function_is_known_by_all_that_it_holds(holding):
-    one, same, other = (Reach(holding(value), lasting=True).parts for value in (1, 1, 2))
+    one, same, other = (fingerprint(holding(value)) for value in (1, 1, 2))
     assert one == same != other
+    assert not one.unseen
 
 
-def test_a_functions_own_counters_are_no_part_of_it():
+def test_a_function_that_counts_its_calls_is_still_itself(tmp_path):
     count, seen, study = 0, {}, Study(2)
 
     def cell(x):
@@ -135,9 +140,113 @@ def test_a_functions_own_counters_are_no_part_of_it():
         seen[x] = count
         return study(x)
 
-    before = Reach(cell, lasting=True).parts
-    cell(1)
-    assert Reach(cell, lasting=True).parts == before
+    with warnings.catch_warnings(action="error"):
+        for size in (20, 25, 10, 25):
+            result = pmr.sweep(cell, x=range(size), checkpoint=tmp_path, workers=1)
+            assert result.values.tolist() == list(range(0, 2 * size, 2))
+    assert count == 25
+
+
+AXIS = st.lists(st.integers(0, 3), min_size=1, max_size=4)
+
+
+@given(st.lists(st.tuples(AXIS, AXIS, st.booleans()), min_size=2, max_size=4))
+def test_any_later_grid_runs_just_the_cells_that_are_new(tmp_path_factory, grids):
+    folder, calls, expected = tmp_path_factory.mktemp("grown"), [], set()
+
+    def cell(a, b):
+        calls.append((a, b))
+        return 10 * a + b
+
+    for a, b, swapped in grids:
+        result = pmr.sweep(
+            cell, checkpoint=folder, **{"b": b, "a": a} if swapped else {"a": a, "b": b}
+        )
+        assert np.array_equal(result.values.T if swapped else result.values, 10 * np.c_[a] + b)
+        # A value that is repeated is a replicate, and so a cell of its own.
+        each = [[(value, axis[:i].count(value)) for i, value in enumerate(axis)] for axis in (a, b)]
+        expected |= {(first, second) for first in each[0] for second in each[1]}
+        assert len(calls) == len(expected)
+
+
+def test_cells_are_known_by_what_their_arguments_hold(tmp_path):
+    def draw(seed):
+        return np.random.default_rng(seed).random()
+
+    for entropy in (2, 3, 2):
+        seeds = np.random.SeedSequence(entropy).spawn(2)
+        found = pmr.sweep(draw, seed=seeds, checkpoint=tmp_path)
+        assert found.values.tolist() == list(map(draw, seeds))
+    assert len(list(tmp_path.glob("*.log"))) == 2
+
+
+def through_a_class():
+    class Settings:
+        scales = [2]  # noqa: RUF012
+
+    return lambda x: Settings.scales[0] * x, lambda: Settings.scales.insert(0, 3)
+
+
+def through_a_dict_that_it_writes_to():
+    config = {"scale": 2}
+
+    def cell(x):
+        config["last"] = x
+        return config["scale"] * x
+
+    return cell, lambda: config.update(scale=3)
+
+
+def through_a_module():
+    module = ModuleType("settings")
+    exec("scale = 2\ndef times(x): return scale * x", vars(module))
+    return functools.partial(lambda x, of: of.times(x), of=module), lambda: vars(module).update(
+        scale=3
+    )
+
+
+@pytest.mark.parametrize(
+    "make", [through_a_class, through_a_dict_that_it_writes_to, through_a_module]
+)
+def test_a_change_in_what_a_function_holds_is_refused(make, tmp_path):
+    cell, change = make()
+    for _ in range(2):
+        with warnings.catch_warnings(action="error"):
+            assert pmr.sweep(cell, x=[1, 2], checkpoint=tmp_path).values.tolist() == [2, 4]
+    change()
+    with pytest.raises(ValueError, match="another function"):
+        pmr.sweep(cell, x=[1, 2], checkpoint=tmp_path)
+
+
+def test_a_module_on_an_axis_is_known_by_its_contents(tmp_path):
+    module = ModuleType("settings")
+    for module.scale in (2, 3):
+        assert pmr.sweep(lambda of: of.scale, of=[module], checkpoint=tmp_path)[0] == module.scale
+
+
+def imports_as_it_runs(x):
+    from tests.plants import __doc__ as text
+
+    return x * len(text)
+
+
+LOCK = threading.Lock()
+
+
+@pytest.mark.parametrize(
+    ("cell", "doubt"),
+    [
+        (imports_as_it_runs, "imports tests.plants"),
+        (lambda x: x + LOCK.locked(), "lock cannot be hashed"),
+    ],
+)
+def test_what_a_hash_cannot_see_is_said_unless_a_version_vouches(cell, doubt, tmp_path):
+    with warnings.catch_warnings(action="error"):
+        pmr.sweep(cell, x=[1], checkpoint=tmp_path / "plain")
+        for _ in range(2):
+            pmr.sweep(cell, x=[1], checkpoint=tmp_path / "vouched", version="a")
+    with pytest.warns(UserWarning, match=f"cannot be sure.*{doubt}"):
+        pmr.sweep(cell, x=[1], checkpoint=tmp_path / "plain")
 
 
 def test_a_full_disk_costs_the_checkpoint_and_not_the_sweep(tmp_path, monkeypatch):

@@ -133,6 +133,14 @@ def test_counts_keep_within_quotas(tmp_path, monkeypatch, joblib, membership, fi
     assert (machine.core_count(), machine.host_memory()) == (cores, memory or physical)
 
 
+def test_free_memory_is_what_the_quota_leaves(monkeypatch):
+    import psutil
+
+    assert machine.free_memory() <= 1.1 * psutil.virtual_memory().available
+    monkeypatch.setattr(machine, "host_memory", lambda: psutil.Process().memory_info().rss + 2**28)
+    assert machine.free_memory() == pytest.approx(2**28, rel=0.05)
+
+
 CACHED = """
 import jax
 before = dict(jax.config.values)
@@ -149,11 +157,17 @@ def test_a_second_process_finds_its_programs_in_the_users_cache_folder(tmp_path)
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment["XDG_CACHE_HOME"] = str(tmp_path)
     command = [sys.executable, "-W", "error", "-c", CACHED]
-    runs = [
-        subprocess.check_output(command, cwd=ROOT, env=environment, text=True, timeout=200)
-        for _ in range(2)
-    ]
-    assert ["cache_hits" in run for run in runs] == [False, True]
+
+    def is_found():
+        done = subprocess.check_output(command, cwd=ROOT, env=environment, text=True, timeout=200)
+        return "cache_hits" in done
+
+    assert [is_found(), is_found()] == [False, True]
+    for entry in (tmp_path / "jaxpmr").glob(
+        "*-cache"
+    ):  # cut short, it is replaced without a warning
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert [is_found(), is_found()] == [False, True]
     assert (tmp_path / "jaxpmr").stat().st_mode & 0o777 == 0o700
 
 

@@ -94,8 +94,17 @@ def test_a_wild_cell_and_a_deciding_sample_are_named():
     with pytest.warns(CautionWarning, match="sample 17"):
         assert select(spiked, Y).rows[:3].all()
     X[5, 8], E[5] = 10, 10
-    with pytest.warns(CautionWarning, match="Sample 5 alone decides that predictor 8"):
+    with pytest.warns(CautionWarning, match="Sample 5 alone decides.*row 8"):
         select(X, E)
+
+
+def test_lots_with_one_y_each_count_as_one_sample_as_in_select():
+    X, E = noise()
+    X, Y = X[:20], X[:20] @ W + 0.2 * E[:20]
+    fit = select(X[LOT], Y[LOT], groups=LOT)
+    assert "the 20 lots count as one sample each" in " ".join(fit.notes)
+    assert fit.rows[:3].all()
+    close(fit.coef, select(X, Y).coef, 1e-4)
 
 
 def test_sampling_weights_add_no_certainty_and_counts_do():

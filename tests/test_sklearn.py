@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import sklearn
 from sklearn.feature_selection import SelectFromModel
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -83,6 +84,17 @@ def test_select_from_model_keeps_the_selected_cells():
     chooser = SelectFromModel(model, threshold=1e-12).fit(X.reshape(100, -1), y)
     assert np.array_equal(chooser.get_support(), np.outer(ROWS, COLS).ravel())
     assert chooser.estimator_.coef_.shape == (6, 4)
+
+
+@pytest.mark.parametrize("getter", ["auto", "coef_", "feature_importances_"])
+@pytest.mark.parametrize("how", ["frozen", "prefit", "fitted"])
+def test_select_from_model_works_however_it_reaches_the_model(how, getter):
+    flat, cells = X.reshape(100, -1), np.outer(ROWS, COLS).ravel()
+    model = MatrixRegressor(rank=2, lam=2.0, shape=(6, 4)).fit(flat, y)
+    options = {"threshold": 1e-12, "importance_getter": getter, "prefit": how == "prefit"}
+    chooser = SelectFromModel(FrozenEstimator(model) if how == "frozen" else model, **options)
+    assert np.array_equal(chooser.fit(flat, y).get_support(), cells)
+    assert np.array_equal(chooser.transform(flat), flat[:, cells])
 
 
 def test_groups_reach_the_splitter_and_are_routed():

@@ -106,6 +106,36 @@ def test_your_own_family_is_asked_for(tmp_path):
     close(pmr.load(tmp_path / "m", family=family).predict(X), fit.predict(X))
 
 
+def test_another_family_than_the_files_is_refused(tmp_path):
+    file, poisson = FIXTURES / "selection-v2.pmr", pmr.families.poisson()
+    saved = pmr.load(file)
+    assert pmr.load(file, family=saved.family).family.nll is saved.family.nll
+    own = replace(poisson, nll=lambda eta, y: y - eta, name="mine")
+    pmr.save(replace(saved, family=own), tmp_path / "own")
+    pmr.save(holding(own), tmp_path / "only")
+    for path, family in [
+        (file, poisson),
+        (file, own),
+        (tmp_path / "only", replace(own, name="yours")),
+    ]:
+        with pytest.raises(ValueError, match="was fitted with the family"):
+            pmr.load(path, family=family)
+    loaded = pmr.load(tmp_path / "own", family=own)
+    assert (loaded.family.nll, loaded.paths.family.nll) == (own.nll, saved.family.nll)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [{"basis": None}, {"core": {"novel": 1}}, {"family": {"family": "tobit", "built_in": True}}],
+    ids=["field", "node", "family"],
+)
+def test_what_a_later_release_adds_is_put_down_to_it(more, tmp_path):
+    header = json.loads(zipfile.ZipFile(FIXTURES / "path-v1.pmr").read("model.json"))
+    header["model"]["fields"] |= more
+    with pytest.raises(ValueError, match="a newer jaxpmr wrote it"):
+        pmr.load(altered(tmp_path, {"model.json": [json.dumps(header | {"version": 2}).encode()]}))
+
+
 def test_damaged_and_newer_files_get_clear_errors(tmp_path):
     content = (FIXTURES / "selection-v1.pmr").read_bytes()
     for damaged in (b"", content[: len(content) // 2], content[:200] + bytes(20) + content[220:]):

@@ -16,24 +16,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpmr as pmr
-from jaxpmr.reporting.watch import absorbed, reported
-from jaxpmr.sweeping.grid import Grid
-from jaxpmr.sweeping.reach import Reach
-from jaxpmr.sweeping.strategy import runner_for
+from jaxpmr.reporting.cautions import warn_once, warn_unconverged
+from jaxpmr.reporting.remarks import as_cautions
+from jaxpmr.reporting.watch import reported
 from tests.common import ROOT, close, planted
 
-STRATEGIES = ["auto", "threads", "vmap", "python"]
+STRATEGIES = ["auto", "threads", "vmap"]
 every_strategy = pytest.mark.parametrize("strategy", STRATEGIES)
 X, y = planted()
+RELEASED = ROOT / "tests/fixtures/69c4c91"
 SHARED = np.random.default_rng(0)
 
 
-def chosen(function, **grid):
-    return runner_for(function, Grid(grid), "auto", Reach(function)).strategy
-
-
-@every_strategy
-@pytest.mark.filterwarnings("ignore:strategy=")
 @pytest.mark.parametrize(
     "draw",
     [
@@ -44,8 +38,8 @@ def chosen(function, **grid):
     ],
     ids=["fresh", "global", "shared", "python"],
 )
-def test_host_randomness_gives_independent_replicates(strategy, draw):
-    result = pmr.sweep(lambda i: jnp.sin(draw() + 0 * i), i=range(6), strategy=strategy)
+def test_host_randomness_gives_independent_replicates(draw):
+    result = pmr.sweep(lambda i: jnp.sin(draw() + 0 * i), i=range(6))
     assert len(set(result.values)) == 6
 
 
@@ -56,19 +50,7 @@ def test_replicates_of_a_fit_on_fresh_noise_differ():
     assert len(set(pmr.sweep(cell, i=range(4)).values)) == 4
 
 
-def test_a_draw_that_two_traces_agree_on_is_still_noticed():
-    with pytest.warns(UserWarning, match="random numbers outside JAX"):
-        pmr.sweep(lambda i: i + np.random.default_rng().integers(1), i=[1], strategy="threads")
-
-
-def test_probing_takes_no_draw_from_the_global_generator():
-    np.random.seed(0)
-    with pytest.warns(UserWarning, match="random numbers"):
-        found = pmr.sweep(lambda i: np.random.rand(), i=range(3), strategy="threads", workers=1)
-    close(found.values, np.random.RandomState(0).rand(3))
-
-
-def test_side_effects_happen_in_each_cell_or_get_a_warning():
+def test_side_effects_happen_in_each_cell_unless_it_is_compiled():
     seen = []
 
     def cell(x):
@@ -77,17 +59,58 @@ def test_side_effects_happen_in_each_cell_or_get_a_warning():
 
     pmr.sweep(cell, x=range(4))
     assert sorted(seen) == [0, 1, 2, 3]
-    with pytest.warns(UserWarning, match="changes something outside itself"):
-        pmr.sweep(cell, x=range(4), strategy="threads")
+    assert pmr.sweep(cell, x=range(4), strategy="threads").values.tolist() == [0, 2, 4, 6]
+    assert len(seen) == 5  # it is traced once, as by jax.jit
 
 
-def test_a_pure_study_is_compiled():
-    def cell(seed):
-        data = pmr.studies.simulate(seed, 100, coef=pmr.studies.paper_coef())
-        return data.y.mean() + jnp.add(X, 1).sum() + metric(seed)
+@pytest.mark.parametrize("strategy", ["auto", "python"])
+def test_a_cell_runs_as_it_is_written(strategy):
+    with jax.enable_x64(False):
+        cubes = pmr.sweep(lambda x: x**3, x=[1000, 2000, 10**7], strategy=strategy)
+        assert cubes.values.tolist() == [10**9, 8 * 10**9, 10**21]
+        assert pmr.sweep(lambda x: (1 + x) - 1, x=[2.0**-40], strategy=strategy)[0] == 2.0**-40
 
-    assert chosen(cell, seed=range(3)) == "auto"
-    assert chosen(lambda seed: print(seed), seed=range(3)) == "python"
+
+def test_an_axis_may_still_be_called_version():
+    result = pmr.sweep(lambda version, x: 10 * version + x, version=[1, 2], x=[3])
+    assert result.values.tolist() == [[13], [23]]
+
+
+def test_a_caution_names_its_cell(tmp_path):
+    def cell(name, x):
+        warn_once(["Beware."] * (x == 7 and name == "b"))
+        return x
+
+    for _ in range(2):  # and again from the checkpoint
+        with pytest.warns(
+            pmr.CautionWarning, match=r"Cell \(1, 0\), with name=b, x=7: Beware"
+        ) as given:
+            result = pmr.sweep(cell, name=["a", "b"], x=[7, 8], checkpoint=tmp_path)
+        assert len(given) == 1
+        assert result.cautioned == {(1, 0): ("Beware.",)}
+        assert "x=7: Beware" in repr(result)
+        assert not result.failed.any()
+
+
+@pytest.mark.filterwarnings("ignore::jaxpmr.CautionWarning")
+def test_results_that_differ_in_their_cautions_stack_and_keep_them(tmp_path):
+    selection, fit = (
+        pmr.load(RELEASED / name) for name in ("../selection-v2.pmr", "reduced_rank.pmr")
+    )
+
+    def cell(x):
+        return {
+            "x": x,
+            "of": [one.with_remarks(as_cautions("abc"[:x])) for one in (selection, fit)],
+        }
+
+    for _ in range(2):
+        result = pmr.sweep(cell, x=[1, 0, 2], checkpoint=tmp_path / "cells")
+        pmr.save(result, tmp_path / "saved")
+        for selections, fits in (result["of"], pmr.load(tmp_path / "saved")["of"]):
+            assert [selections[i].cautions for i in range(3)] == [("a",), (), ("a", "b")]
+            assert selections[::-1][0].posterior.cautions == ("a", "b")
+            assert fits.cautions == ("Fit (0,): a", "Fit (2,): a", "Fit (2,): b")
 
 
 @every_strategy
@@ -112,7 +135,7 @@ def test_a_second_sweep_sees_changed_data_and_otherwise_compiles_nothing(strateg
 
 
 @every_strategy
-def test_big_seeds_are_kept_or_refused(strategy):
+def test_big_seeds_are_kept_or_reported(strategy):
     def draw(seed):
         return jax.random.normal(jax.random.key(seed))
 
@@ -121,16 +144,21 @@ def test_big_seeds_are_kept_or_refused(strategy):
     with jax.enable_x64(False):
         unsigned = pmr.sweep(draw, seed=[1, 2**32 - 1], strategy=strategy)
         close(unsigned.values, [draw(1), draw(2**32 - 1)])
-        with pytest.raises(ValueError, match="seed holds 4294967297"):
+        with (pytest.warns if strategy == "auto" else pytest.raises)(
+            UserWarning if strategy == "auto" else ValueError,
+            match="seed holds .* would not keep apart",
+        ):
             pmr.sweep(draw, seed=seeds, strategy=strategy)
 
 
+@pytest.mark.filterwarnings("ignore:seed holds")
 def test_the_packages_own_seeds_may_be_big():
     with jax.enable_x64(False):
         found = pmr.sweep(lambda seed: pmr.studies.simulate(seed, 5).X.sum(), seed=[1, 2**32 + 1])
     assert found[0] != found[1]
 
 
+@pytest.mark.filterwarnings("ignore:x holds")
 @given(st.lists(st.integers(-(2**70), 2**70) | st.sampled_from([1e-60, 1e60]), min_size=1))
 def test_every_cell_gets_its_value_exactly(values):
     with jax.enable_x64(False):
@@ -143,8 +171,7 @@ def metric(max_iter):
     return pmr.fit(X, y, penalty="ridge", max_iter=max_iter).loss
 
 
-@pytest.mark.filterwarnings("error:strategy=")
-@pytest.mark.parametrize("strategy", ["threads", "vmap", "python"])
+@pytest.mark.parametrize("strategy", STRATEGIES)
 def test_an_unconverged_fit_is_flagged_though_only_a_metric_is_returned(strategy):
     with pytest.warns(UserWarning, match="1 of 3 cells failed"):
         result = pmr.sweep(metric, max_iter=[500, 0, 400], strategy=strategy)
@@ -163,7 +190,6 @@ JITTED = jax.jit(stand_in)
 
 
 @every_strategy
-@pytest.mark.filterwarnings("error:strategy=")
 @pytest.mark.parametrize(
     "cell",
     [
@@ -188,9 +214,10 @@ def test_it_is_flagged_through_any_transformation(strategy, cell):
 
 def test_a_host_side_failure_to_converge_is_flagged():
     with pytest.warns(UserWarning, match="did not converge: the chains"):
-        result = pmr.sweep(lambda x: bool(x and absorbed("the chains differ")), x=[0, 1])
+        result = pmr.sweep(lambda x: bool(x and warn_unconverged("the chains differ")), x=[0, 1])
     assert result.failed.tolist() == [False, True]
-    assert not absorbed("outside a sweep")
+    with pytest.warns(pmr.ConvergenceWarning, match="outside a sweep"):
+        warn_unconverged("outside a sweep")
 
 
 def test_ctrl_c_keeps_the_finished_cells():
@@ -249,7 +276,7 @@ draws = np.random.default_rng(0)
 A, X = draws.normal(size=(16, 60, 60)), draws.normal(size=(200, 10, 10))
 y = X[:, 1, 2] + draws.normal(size=200)
 expected = np.linalg.svd(A + np.arange(16)[:, None, None, None], compute_uv=False)
-for part, strategy in ((0, "vmap"), (slice(None), "vmap"), (slice(None), "threads")):
+for part, strategy in ((0, "vmap"), (slice(None), "vmap"), (slice(None), "threads"), (slice(None), "auto")):
     values = lambda x: jnp.linalg.svd(A[part] + x, compute_uv=False)
     found = pmr.sweep(values, x=range(16), strategy=strategy, chunk_size=8)
     np.testing.assert_allclose(found, expected[:, part], atol=1e-9)

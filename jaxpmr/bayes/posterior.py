@@ -26,10 +26,12 @@ from jaxpmr.sampler.state import Phase
 from jaxpmr.sampler.target import make_target
 from jaxpmr.sampler.warmup import phases, regrouped
 from jaxpmr.solvers.driver import Status
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.trees import stack
 
 
 @on_any_mesh
+@usual_promotion()
 def posterior(
     X: Any,
     y: Any,

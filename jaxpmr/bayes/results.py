@@ -21,6 +21,7 @@ from jaxpmr.inputs.training import NewData, Training, check_new
 from jaxpmr.reporting.remarks import Remarks, notes_in
 from jaxpmr.reporting.result import Remarked
 from jaxpmr.support.basics import STATIC, require
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced, namespace
 
 
@@ -110,17 +111,20 @@ class Posterior(Remarked):
         """The credible sets of columns."""
         return self.sets[1]
 
+    @usual_promotion()
     def at_fdr(self, rate: float = 0.1) -> tuple[Any, ...]:
         """A mask for each mode, with at most that expected share of indices that do not matter."""
         return sets.within_fdr(self.probabilities, rate)
 
     @property
+    @usual_promotion()
     def coef(self) -> Any:
         """The posterior mean of the coefficient. Unlike a Selection's, it has no exact zeros."""
         if np.ndim(self.status):
             return self._each(lambda one: one.coef)
         return self._shown(sampled.mean_coef(self._pooled().factors) * self.live, 0)
 
+    @usual_promotion()
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """Credible intervals ``(low, high)``, each shaped like ``coef``.
 
@@ -251,6 +255,7 @@ class Posterior(Remarked):
             X, offset, covariates, **known, n_covariates=n_covariates, n_outputs=outputs
         )
 
+    @usual_promotion()
     def _over_draws(self, new: NewData, reduce: Callable[[Any, np.ndarray], Any]) -> Any:
         """``reduce(eta, rows)`` of the draws' linear predictors, for a few samples at a time."""
         draws, parts, first = self._pooled(), [], 0

@@ -12,6 +12,7 @@ from jaxpmr.families import Family
 from jaxpmr.families.labels import n_labels
 from jaxpmr.inputs.response import sized_to
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.support.settings import usual_promotion
 
 _RESPONSES = (0.0, 0.25, 1.0, 2.0, 5.0)
 _PLACES = np.array([-6, -2, -0.5, 0, 0.5, 2, 3])  # at which eta is tried
@@ -21,6 +22,7 @@ _STABLE = (
 )
 
 
+@usual_promotion()
 def check_family(family: Family, y: Any = None) -> None:
     """Raise :class:`CheckError` unless ``fit`` can use the family.
 

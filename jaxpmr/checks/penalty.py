@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpmr.checks.tracing import CheckError, traced
 from jaxpmr.penalties.base import Penalty
+from jaxpmr.support.settings import usual_promotion
 
 _VALUE = "It is called as value(factor, lam, **params), and must sum over the factor."
 _PROX = "It is called as prox(factor, lam, step, **params), and must return a whole factor."
@@ -19,6 +20,7 @@ _SLOPE = "The solvers differentiate value twice, so it cannot hold a while_loop 
 _TRIALS = [(1, 1.0, 1.0), (1, 0.3, 0.5), (3, 2.0, 0.2), (0.3, 0.5, 0.1), (1, 0.1, 3.0)]
 
 
+@usual_promotion()
 def check_penalty(penalty: Penalty, shape: tuple[int, int] = (6, 3)) -> None:
     """Raise :class:`CheckError` unless ``fit``, ``path`` and ``select`` can use the penalty.
 

@@ -91,14 +91,15 @@ def shortened(names: Sequence[str], most: int = _LONGEST_LABEL) -> list[str]:
     ]
 
 
+def axis_label(value: Any, place: int) -> Any:
+    """A value on a sweep's axis, if it is a number or text; otherwise its name or its place."""
+    if isinstance(value, str | int | float | np.number | np.bool_ | None):
+        return value
+    return getattr(value, "name", getattr(value, "__name__", place))
+
+
 def axis_labels(values: Any) -> list[Any]:
-    """An axis's values where they are numbers or text; otherwise their names or positions."""
+    """:func:`axis_label` of each."""
     if isinstance(values, np.ndarray) and values.ndim == 1:
         return values.tolist()
-    simple = (str, int, float, type(None))
-    return [
-        value
-        if isinstance(value, simple)
-        else getattr(value, "name", getattr(value, "__name__", i))
-        for i, value in enumerate(values)
-    ]
+    return [axis_label(value, place) for place, value in enumerate(values)]

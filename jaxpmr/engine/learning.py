@@ -19,6 +19,7 @@ from jaxpmr.solvers import solve as solving
 from jaxpmr.solvers.driver import Solution, Solver, Status, run
 from jaxpmr.solvers.implicit import solution_tangent
 from jaxpmr.solvers.spared import with_spared_rows
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.trees import choose
 
 _PATIENCE = 4  # rounds without progress
@@ -185,6 +186,7 @@ _learn = jax.custom_jvp(_learn_batched, nondiff_argnums=(0, 1))
 
 
 @_learn.defjvp
+@usual_promotion()
 def _learn_jvp(solver: Solver, history: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     solution, values = _learn(solver, history, *primals)
     with jax.default_matmul_precision("highest"):

@@ -15,6 +15,7 @@ from jaxpmr.findings.patches import patches_of
 from jaxpmr.findings.subject import Subject, subject_of
 from jaxpmr.findings.view import View
 from jaxpmr.selection.results import LIKELY
+from jaxpmr.support.settings import usual_promotion
 
 State = Literal["found", "unplaced", "none", "inconclusive"]
 
@@ -90,6 +91,7 @@ class Explanation:
         return "".join(f"<p>{html.escape(text)}</p>" for text in self._paragraphs())
 
 
+@usual_promotion()
 def explain(
     result: Any,
     X: Any,

@@ -20,12 +20,14 @@ from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.training import labelled
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.reporting.result import warn_if_failed
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced
 
 DEFAULT_TOL = 1e-7
 
 
 @on_any_mesh
+@usual_promotion()
 def fit(
     X: Any,
     y: Any,

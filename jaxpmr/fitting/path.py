@@ -19,12 +19,14 @@ from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.training import labelled
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.reporting.result import warn_if_failed
+from jaxpmr.support.settings import usual_promotion
 
 DEFAULT_TOL = 1e-5
 _N_LAMS = 20
 
 
 @on_any_mesh
+@usual_promotion()
 def path(
     X: Any,
     y: Any,

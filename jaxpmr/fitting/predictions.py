@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxpmr.families import Family
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced, namespace
 
 
+@usual_promotion()
 def _evaluated(function: Callable[..., Any], batch: int, family: Family, eta: Any) -> Any:
     """``function(family, eta)`` over leading axes. NumPy in gives float64 NumPy out."""
     for _ in range(batch):

@@ -17,6 +17,7 @@ from jaxpmr.inputs.training import NewData, Training, check_new
 from jaxpmr.reporting.cautions import ConvergenceWarning as ConvergenceWarning
 from jaxpmr.reporting.result import Result
 from jaxpmr.support.basics import STATIC
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced, namespace
 
 
@@ -101,6 +102,7 @@ class Fit(Result):
             n_outputs=self.family.n_outputs,
         )
 
+    @usual_promotion()
     def linear_predictor(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
         """``b + <B, X>`` plus any offset and covariates: (n,), or (n, K) with classes."""
         batch, outputs = np.shape(self.status), self.family.n_outputs

@@ -12,6 +12,7 @@ from jaxpmr.inputs.labels import Axis, Names, by_sample, mode_labels, places, un
 from jaxpmr.inputs.samples import Samples, per_sample
 from jaxpmr.reporting.cautions import warn_once
 from jaxpmr.support.basics import STATIC
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced, namespace
 
 T = TypeVar("T")
@@ -92,6 +93,7 @@ def labelled(result: T, samples: Samples) -> T:
     return replace(result, names=samples.names, training=training)  # type: ignore[type-var]
 
 
+@usual_promotion()
 def check_new(
     X: Any,
     offset: Any = None,

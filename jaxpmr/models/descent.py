@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpmr.support.linalg import solve_positive
+from jaxpmr.support.settings import usual_promotion
 
 _MAX_STEPS = 200
 _LONGEST = 2.0  # step in a log or a logit; a longer one can land on a plateau and stay there
@@ -87,6 +88,7 @@ def _stationary(expansion: Any, data: Any, point: Array) -> Array:
 
 
 @_stationary.defjvp
+@usual_promotion()
 def _stationary_jvp(expansion: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     data, point = primals
     at, moved = jax.jvp(lambda data: expansion(data, point), (data,), tangents[:1])

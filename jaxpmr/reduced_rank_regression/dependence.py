@@ -1,145 +1,93 @@
-"""Undo drift and lots, so that the rows of X and Y can be taken for independent samples.
+"""Undo lots and drift, so that the rows of X and Y can be taken for independent samples.
 
-All responses must share one transformation, or W would lose its rank. So it is estimated from the
-response in which drift, or lots, account for the most variance.
+The effects, their prior and their filter are those of ``select``. All responses must share one
+transformation, or W would lose its rank. So an effect's shape is not sampled, but is the likeliest
+one for the response in which it accounts for the most variance.
 """
 
-import math
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.sampling import effects_of
+from jaxpmr.sampler.effects import Effect, filtered, whitened
+from jaxpmr.sampler.prior import Prior
 
-_LONGEST_LAG = 8
-_BLOCKS = 50  # that are flipped as wholes, unless lots are
-_FEWEST_LOTS = 15  # with fewer, flipping whole lots could hardly show anything
-_FLIPS = 999
-
-
-def sequence(samples: Samples) -> np.ndarray:
-    """The samples in use, in time order. Lots that run side by side come one after another."""
-    used = np.flatnonzero(samples.weights > 0)
-    keys = [key[used] for key in (samples.order, samples.groups) if key is not None]
-    if len(keys) == 2 and len(np.unique(keys[0])) == len(used):
-        del keys[1]
-    return used[np.lexsort(keys)] if keys else used
+#: The shapes that are tried: an effect's spread over the noise's, and its memory.
+_SHAPES = np.log([*itertools.product(np.geomspace(0.02, 30, 24), np.geomspace(1, 500, 12))])
 
 
-def _lot_means(samples: Samples, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each lot's weighted mean, and its total weight."""
-    sizes = np.bincount(samples.groups, samples.weights)
-    totals = np.zeros((len(sizes), values.shape[1]))
-    np.add.at(totals, samples.groups, samples.weights[:, None] * values)
-    return totals / np.where(sizes > 0, sizes, 1)[:, None], sizes
+@jax.jit
+def _likeliest_shape(effect: Effect, weights: Array, residuals: Array) -> Array:
+    """With each response's mean and noise level at their best. ``residuals`` is (responses, n)."""
+    prior, n = Prior(None, None), jnp.count_nonzero(weights)
+    residuals -= jnp.average(residuals, 1, weights, keepdims=True)
+    variances = jnp.square(residuals) @ weights / n
+    columns = jnp.concatenate([jnp.ones_like(residuals[:1]), residuals])[None]
+
+    def weigh(shape: Array) -> tuple[Array, Array]:
+        innovations, sharpness, _, _ = filtered(effect, jnp.ones(1), weights[None], shape, columns)
+        white = innovations[:, 0] * jnp.sqrt(sharpness)
+        ones, white = white[:, 0], white[:, 1:]
+        noise = (jnp.square(white).sum(0) - (ones @ white) ** 2 / (ones @ ones)) / n
+        shrinks = jnp.where(sharpness > 0, sharpness / weights[effect.path, None], 1)
+        left = noise * jnp.exp(-jnp.log(shrinks).sum() / n)  # of each response's variance
+        spread = shape[0] + 0.5 * jnp.log(noise / variances)
+        return prior.log_shape((spread, shape[1])) - 0.5 * n * jnp.log(left), variances - left
+
+    log_posteriors, explained = map(jnp.nan_to_num, lax.map(weigh, _SHAPES, batch_size=12))
+    best = log_posteriors.argmax(0)
+    return jnp.asarray(_SHAPES)[best[explained[best, jnp.arange(len(best))].argmax()]]
 
 
-def _lot_ratio(samples: Samples, residuals: np.ndarray) -> float:
-    """The variance between lots over that within them, by analysis of variance."""
-    means, sizes = _lot_means(samples, residuals)
-    lots, n = np.count_nonzero(sizes), np.count_nonzero(samples.weights)
-    if not 1 < lots < n:
-        return 0.0
-    within = samples.weights @ np.square(residuals - means[samples.groups]) / (n - lots)
-    squares = sizes @ np.square(means - np.average(means, 0, sizes))
-    between = (squares - (lots - 1) * within) / (sizes.sum() - sizes @ sizes / sizes.sum())
-    worst = between.argmax()
-    return (
-        float(between[worst] / max(within[worst], 1e-8 * between[worst]))
-        if between.max() > 0
-        else 0.0
-    )
-
-
-def _autoregression(series: np.ndarray) -> np.ndarray:
-    """Filters from the Yule-Walker equations: row j whitens a sample given the j before it."""
-    n, series = len(series), series - series.mean(0)
-    lags = np.arange(min(_LONGEST_LAG, n // 10) + 1)
-    covariances = np.stack(
-        [(series[lag:] * series[: n - lag]).mean(0) * (1 - lag / n) for lag in lags]
-    )
-    best, most = np.ones((1, 1)), 0.0
-    for own in covariances.T[covariances[0] > 0]:
-        root = np.linalg.cholesky(
-            own[abs(lags - lags[:, None])] / own[0] + 1e-10 * np.eye(len(lags))
-        )
-        left = np.square(np.diag(root))
-        size = 1 + int(np.argmin(n * np.log(left) + 0.75 * math.log(n) * lags))
-        if (explained := own[0] * (1 - left[size - 1])) > most:
-            best, most = np.linalg.inv(root[:size, :size]), explained
-    return best
+@jax.jit
+def _whitened(effect: Effect, weights: Array, shape: Array, values: Array) -> Array:
+    """Of (n, columns). Each sample keeps its place and its weight."""
+    along = whitened(effect, jnp.ones(1), weights[None], shape, values.T[None])[0].T
+    roots = jnp.sqrt(jnp.where(weights > 0, weights, 1))
+    return jnp.zeros_like(values).at[effect.path].set(along) / roots[:, None]
 
 
 class Whitening(NamedTuple):
-    """Generalised least squares for a random effect of each lot, and an autoregression in time."""
+    """Generalised least squares for the lots, and then for the drift."""
 
-    lot_ratio: float = 0.0
-    filters: np.ndarray = np.ones((1, 1))
+    weights: np.ndarray
+    shapes: tuple[tuple[Effect, np.ndarray], ...] = ()
 
     @classmethod
     def of(cls, samples: Samples, residuals: np.ndarray) -> "Whitening":
         """Estimate what ``samples.groups`` and ``samples.order`` allow for."""
-        found = cls(0.0 if samples.groups is None else _lot_ratio(samples, residuals))
-        if samples.order is None:
-            return found
-        series = found.apply(samples, residuals)[sequence(samples)]
-        return found._replace(filters=_autoregression(series))
+        found = cls(samples.weights / samples.weights[samples.weights > 0].mean())
+        for effect in effects_of(samples):
+            shape = _likeliest_shape(effect, found.weights, found.apply(residuals).T)
+            found = found._replace(shapes=(*found.shapes, (effect, np.asarray(shape))))
+        return found
 
-    def apply(self, samples: Samples, values: np.ndarray) -> np.ndarray:
-        """Transform an (n, columns) array. Each sample keeps its place."""
-        if self.lot_ratio:
-            means, sizes = _lot_means(samples, values)
-            shares = 1 - (1 + self.lot_ratio * sizes) ** -0.5
-            values = values - (shares[:, None] * means)[samples.groups]
-        rows, size = sequence(samples), len(self.filters)
-        series, result = values[rows], np.zeros(values.shape)
-        result[rows[:size]] = self.filters @ series[:size]
-        for j, tap in enumerate(self.filters[-1]):
-            result[rows[size:]] += tap * series[1 + j : len(rows) - size + 1 + j]
-        return result
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """Transform an (n, columns) array."""
+        for effect, shape in self.shapes:
+            values = np.asarray(_whitened(effect, self.weights, shape, values))
+        return values
 
     def independent(self, samples: Samples, intercept: bool) -> tuple[Samples, list[np.ndarray]]:
         """The transformed samples, which need no intercept, and the means of X and Y."""
-        ones = self.apply(samples, np.ones((len(samples.X), 1)))
-        shares = samples.weights * ones[:, 0] / (samples.weights @ np.square(ones))
-        arrays, means = [], []
-        for values in (samples.X, samples.y):
-            anchor = values[np.argmax(samples.weights > 0)] * intercept  # keeps a constant exact
-            white = self.apply(samples, values - anchor)
-            shift = shares @ white * intercept
-            arrays.append(white - ones * shift)
-            means.append(anchor + shift)
-        return replace(samples, X=arrays[0], y=arrays[1]), means
+        both, used = np.c_[samples.X, samples.y], samples.weights > 0
+        anchor = both[used.argmax()] * intercept  # keeps a constant exact
+        ones, white = np.split(self.apply(np.c_[np.ones(len(both)), both - anchor]), [1], 1)
+        shift = samples.weights * ones[:, 0] @ white / (samples.weights @ ones**2) * intercept
+        X, y = np.split(white - ones * shift, samples.shape, 1)
+        return replace(samples, X=X, y=y), np.split(anchor + shift, samples.shape)
 
-    def describe(self, samples: Samples) -> str:
+    def notes(self) -> tuple[str, ...]:
         """What was allowed for, in words."""
-        parts = []
-        if samples.groups is not None:
-            parts.append(f"lots, with {self.lot_ratio / (1 + self.lot_ratio):.0%} of the noise")
-        if samples.order is not None:
-            parts.append(f"drift, by an autoregression of order {len(self.filters) - 1}")
-        return f"Allowed for {', and '.join(parts)}."
-
-
-def chance(samples: Samples, draws: np.random.Generator) -> float:
-    """The p-value for any link between centred X and Y, from flipping the signs of whole blocks.
-
-    It does not rely on the transformation being right within a lot or a block. It looks for one
-    strong predictor, and for many weak ones.
-    """
-    rows = sequence(samples)
-    units = np.arange(len(rows))
-    if samples.groups is not None and len(np.unique(samples.groups[rows])) >= _FEWEST_LOTS:
-        _, first, lots = np.unique(samples.groups[rows], return_index=True, return_inverse=True)
-        units = first.argsort().argsort()[lots]
-    blocks = units * _BLOCKS // (units.max() + 1)
-    root = np.sqrt(samples.weights[rows, None])
-    X, Y = root * samples.X[rows], root * samples.y[rows]
-    X /= np.maximum(np.linalg.norm(X, axis=0), 1e-300)
-    scores = np.stack([X[blocks == block].T @ Y[blocks == block] for block in np.unique(blocks)])
-    signs = np.r_[np.ones((1, len(scores))), draws.choice([-1.0, 1.0], (_FLIPS, len(scores)))]
-    strengths = sum(np.square(signs @ scores[..., k]) for k in range(Y.shape[1]))
-    both = np.stack([np.max(strengths, 1), np.sum(strengths, 1)])
-    rarest = (both[:, None] >= both[:, :, None]).sum(2).min(0)
-    return float(np.mean(rarest <= rarest[0]))
+        return tuple(
+            f"Allowed for {'drift' if effect.decays else 'lots'}, with "
+            f"{1 / (1 + np.exp(-2 * shape[0])):.0%} of the noise."
+            for effect, shape in self.shapes
+        )

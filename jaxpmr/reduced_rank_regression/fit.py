@@ -24,6 +24,7 @@ from jaxpmr.solvers import APALM, BCD, BCPD, Accelerated, Newton, Optax
 from jaxpmr.solvers.driver import Solver
 from jaxpmr.solvers.forward_backward import Alternating, ForwardBackward
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.trees import cast_floats
 
 SOLVERS: dict[str, Callable[[], Solver]] = {
@@ -49,6 +50,7 @@ _SQUARES = Family(
 )
 
 
+@usual_promotion()
 def reduced_rank(
     X: Any, Y: Any, *, rank: Any = 1, lam: Any = 1.0, tol: Any = None, **settings: Any
 ) -> ReducedRankFit:
@@ -71,6 +73,7 @@ def reduced_rank(
     return replace(labelled(result, samples), notes=samples.notes)
 
 
+@usual_promotion()
 def reduced_rank_path(X: Any, Y: Any, *, rank: Any = 1, **settings: Any) -> ReducedRankFit:
     """Reduced-rank fits along a grid, from a nearly full model to the empty one.
 

@@ -1,7 +1,7 @@
 """What the reduced-rank calls return."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -10,8 +10,10 @@ from jaxpmr.display.summary import support_lines
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.labels import Names
 from jaxpmr.inputs.training import Training, check_new
+from jaxpmr.reporting.remarks import Remark, Remarks, as_cautions, texts_of
 from jaxpmr.reporting.result import Result
 from jaxpmr.support.basics import STATIC
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced
 
 
@@ -65,6 +67,24 @@ class ReducedRankFit(Result):
         """``(rows,)``."""
         return (self.rows,)
 
+    @property
+    def remarks(self) -> Remarks:
+        """The cautions and the notes, each with a label."""
+        return as_cautions(self.cautions) + tuple(Remark("note", note) for note in self.notes)
+
+    def with_remarks(self, remarks: Remarks) -> Self:
+        """A copy with these cautions and notes. In a batch, each names the fit that it is about."""
+
+        def named(remark: Remark) -> Remark:
+            if remark.member is None:
+                return remark
+            index = tuple(map(int, np.unravel_index(remark.member, self.status.shape)))
+            return remark._replace(text=f"Fit {index}: {remark.text}")
+
+        remarks = tuple(map(named, remarks))
+        return replace(self, cautions=texts_of(remarks), notes=texts_of(remarks, "note"))
+
+    @usual_promotion()
     def predict(self, X: Any) -> Any:
         """The mean of Y, (n, k). Labelled predictors are aligned by name."""
         X = check_new(X, shape=self.center.shape[-1:], names=self.names, training=self.training).X

@@ -4,32 +4,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxpmr.bayes.doubts import decisive_sample
 from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.inputs.options import check_ranks
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.training import labelled
-from jaxpmr.inputs.weights import as_counts
+from jaxpmr.inputs.weights import as_counts, lots_as_samples
 from jaxpmr.inputs.wild import tame_wild_cells
-from jaxpmr.reduced_rank_regression.dependence import Whitening, chance
+from jaxpmr.reduced_rank_regression.chance import chance
+from jaxpmr.reduced_rank_regression.dependence import Whitening
 from jaxpmr.reduced_rank_regression.fit import check_data, path_of
 from jaxpmr.reduced_rank_regression.results import ReducedRankFit
 from jaxpmr.reporting.cautions import warn_once, warn_unused
 from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.selection.criteria import CRITERIA, information_criterion
-from jaxpmr.selection.cross_validation import RULES, CrossValidation
+from jaxpmr.selection.cross_validation import RULES, cross_validated
 from jaxpmr.selection.folds import Fold, generator_of, leaks, make_folds
 from jaxpmr.selection.host import on_host
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.trees import stack
 
 _DEFAULT_MAX_RANK = 8
 _FOLDS = 5
 _LEVEL = 0.05  # of the test for any signal
 _ROUNDS = 2  # of estimating the dependence from a fit's residuals
-_OUTSIZED = 8  # times the others' typical evidence, for one sample to count as deciding
 
 
 @on_host
@@ -64,11 +65,13 @@ def reduced_rank_select(
     samples = check_data(X, Y, settings, weights=weights, groups=groups, order=order)
     samples = replace(samples, X=np.asarray(samples.X, float), y=np.asarray(samples.y))
     samples = tame_wild_cells(samples)
-    counted, cautions = as_counts(samples, weight_kind), texts_of(samples.remarks)
+    counted = lots_as_samples(as_counts(samples, weight_kind))
+    samples, cautions = lots_as_samples(samples), texts_of(samples.remarks)
     notes = (
         *samples.notes,
         *(f"The weights are {w}." for w in texts_of(counted.remarks, "weights")),
     )
+    notes += tuple(f"{line}." for line in texts_of(samples.remarks, "lots"))
     dependent = groups is not None or order is not None
     _warn_of_unused(criterion, folds, rule, None if dependent else key, settings)
     tried = check_ranks(ranks, min(_DEFAULT_MAX_RANK, *samples.shape, samples.y.shape[1]))
@@ -83,7 +86,7 @@ def reduced_rank_select(
         intercept = settings.get("intercept", True)
         whitening = _dependence(tuner, samples, intercept)
         white, (center, mean) = whitening.independent(samples, intercept)
-        notes += (whitening.describe(samples),)
+        notes += whitening.notes()
     paths = tuner.paths(white)
     warn_if_failed(paths)
     scores, chosen = tuner.choose(white, paths, criterion, splits, rule)
@@ -96,7 +99,7 @@ def reduced_rank_select(
             notes += (f"{doubt}, so nothing is selected.",)
         else:
             cautions += (f"{doubt}, so the selection may be noise. No empty model is on the grid.",)
-    cautions += _deciding_sample(white, fit)
+    cautions += _deciding_sample(tuner, white, fit, criterion, splits, rule)
     if dependent:
         fit = replace(fit, intercept=mean - center @ fit.coef, center=center, center_eta=mean)
     else:
@@ -123,7 +126,7 @@ class _Tuner:
             own = {} if grids is None else {"lams": grids[i]}
             settings = {**self.settings, "max_rank": self.ranks[-1], **own}
             fits.append(path_of(samples, rank=rank, **settings))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
+        return stack(fits)
 
     def choose(
         self,
@@ -138,7 +141,7 @@ class _Tuner:
         rank = np.minimum(paths.rank, kept)
         counts = rank * (kept + k - rank)
         if criterion == "cv":
-            cv = self._cross_validate(samples, paths.lam, folds)
+            cv = cross_validated(samples, list(folds), paths.lam, self._held_out)
             return cv.mean, cv.choose(rule, counts, paths.lam)
         n = self.n
         misfit = n * k * np.log(np.maximum(paths.loss, 1e-12 * paths.loss.max()))
@@ -146,19 +149,10 @@ class _Tuner:
         scores = information_criterion(criterion, misfit, counts, n * k, [(p, kept)], saturated)
         return scores, int(scores.argmin())
 
-    def _cross_validate(
-        self, samples: Samples, grids: Any, folds: Sequence[Fold]
-    ) -> CrossValidation:
-        weights, losses, sizes, status = samples.weights, [], [], []
-        for train, test in folds:
-            part = samples.restricted_to(train, "a fold")
-            fits = self.paths(part, grids * part.weights.sum() / weights.sum())
-            warn_if_failed(fits)
-            errors = np.square(fits.predict(samples.X[test]) - samples.y[test]).mean(-1)
-            losses.append(np.average(errors, -1, weights[test]))
-            sizes.append(weights[test].sum())
-            status.append(fits.status)
-        return CrossValidation.of(losses, sizes, status)
+    def _held_out(self, part: Samples, grids: np.ndarray, test: np.ndarray) -> tuple[Any, Any]:
+        fits = self.paths(part, grids)
+        warn_if_failed(fits)
+        return np.square(fits.predict(part.X[test]) - part.y[test]).mean(-1), fits.status
 
 
 def _residuals(samples: Samples, fit: ReducedRankFit) -> np.ndarray:
@@ -181,26 +175,19 @@ def _dependence(tuner: _Tuner, samples: Samples, intercept: bool) -> Whitening:
     return whitening
 
 
-def _deciding_sample(samples: Samples, fit: ReducedRankFit) -> tuple[str, ...]:
-    """A caution if one sample holds most of the evidence for a selected predictor."""
-    X, residuals = samples.X - np.average(samples.X, 0, samples.weights), _residuals(samples, fit)
-    for j in np.flatnonzero(fit.rows):
-        evidence = X[:, j] * ((residuals + np.outer(X[:, j], fit.coef[j])) @ fit.coef[j])
-        evidence *= samples.weights
-        i = int(evidence.argmax())
-        rest = np.delete(evidence, i)
-        spread = np.linalg.norm(rest)
-        outsized = evidence[i] > _OUTSIZED * spread / np.sqrt(np.count_nonzero(samples.weights))
-        if outsized and evidence[i] > rest.sum() and rest.sum() < 3 * spread:
-            sample, name = (
-                (samples.sample_names or range(len(X)))[i],
-                (samples.names[0] or range(j + 1))[j],
-            )
-            return (
-                f"Sample {sample} alone decides that predictor {name} is selected. Check that "
-                "sample, and fit again with a weight of 0 for it.",
-            )
-    return ()
+def _deciding_sample(
+    tuner: _Tuner, samples: Samples, fit: ReducedRankFit, *how: Any
+) -> tuple[str, ...]:
+    """As for ``select``. ``how`` is the criterion, the folds and the rule."""
+
+    def refit(fewer: Samples) -> tuple[np.ndarray, ...]:
+        paths = tuner.paths(fewer)
+        scores, chosen = tuner.choose(fewer, paths, *how)
+        return (1.0 * paths.rows[np.unravel_index(chosen, scores.shape)],)
+
+    without = samples.y - np.average(samples.y, 0, samples.weights)
+    gains = samples.weights * (np.square(without) - np.square(_residuals(samples, fit))).sum(1)
+    return decisive_sample((1.0 * fit.rows,), gains, samples, refit)
 
 
 def _warn_of_unused(criterion: str, folds: Any, rule: str, key: Any, settings: Any) -> None:

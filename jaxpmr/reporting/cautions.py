@@ -6,7 +6,7 @@ import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 
-from jaxpmr.reporting.watch import absorbed
+from jaxpmr.reporting.watch import current_watch
 
 _QUIET = contextvars.ContextVar("quiet", default=False)
 
@@ -30,14 +30,19 @@ def quietly() -> Iterator[None]:
 
 
 def warn_once(cautions: Iterable[str]) -> None:
-    """Give all the cautions as one warning, if there are any."""
-    if (text := " ".join(dict.fromkeys(cautions))) and not _QUIET.get():
-        warnings.warn(text, CautionWarning, stacklevel=_user_level())
+    """Give all the cautions as one warning. A sweep that is watching takes them, to name the cell."""
+    texts = [] if _QUIET.get() else list(dict.fromkeys(cautions))
+    if watch := current_watch():
+        watch.cautions += texts
+    elif texts:
+        warnings.warn(" ".join(texts), CautionWarning, stacklevel=_user_level())
 
 
 def warn_unconverged(message: str) -> None:
-    """Warn of a fit that failed, unless a sweep is watching and will flag its cell."""
-    if not absorbed(message):
+    """Warn of a fit that failed. A sweep that is watching flags the cell instead."""
+    if watch := current_watch():
+        watch.failure = watch.failure or message
+    else:
         warnings.warn(message, ConvergenceWarning, stacklevel=_user_level())
 
 

@@ -1,20 +1,21 @@
-"""Let a sweep learn of fits that did not converge, whatever its function returns.
+"""Let a sweep learn of a cell's cautions and unconverged fits, whatever its function returns.
 
-Outside a watch nothing here has any effect. Within one, a traced status is marked by ``REPORT``, an
-operation without a result. A sweep that compiles the function makes an output of each mark that it
-can reach. A mark that stays in a program becomes a callback.
+Outside a watch nothing here has any effect. Within one, a status arrives in one of three ways. A
+concrete one is read at once. One of the cell's own trace becomes an output of the compiled cell.
+One that lies deeper, as in the user's own ``jit`` or ``scan``, is marked by ``_MARK``: an operation
+without a result, which calls back when the program runs.
 """
 
 import contextvars
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 
 from jaxpmr.solvers.driver import Status
@@ -24,9 +25,11 @@ from jaxpmr.solvers.driver import Status
 class Watch:
     """What became of the fits in one block of code."""
 
+    trace: Any = None  #: that of a cell which is being compiled, and
+    statuses: list[Any] = field(default_factory=list)  #: the statuses that belong to it
     failure: str | None = None
-    #: A compiled program reported, and such a report does not say which thread it belongs to.
-    called_back: bool = False
+    cautions: list[str] = field(default_factory=list)
+    called_back: bool = False  #: such a report does not say which thread it belongs to
 
 
 _current: contextvars.ContextVar[Watch | None] = contextvars.ContextVar("watch", default=None)
@@ -35,20 +38,25 @@ _with_marks = jax.make_user_context(False)  # keeps jit from reusing a trace tha
 _unmarked_traces = False
 
 
+def current_watch() -> Watch | None:
+    """The watch over this thread's code, if there is one."""
+    return _current.get()
+
+
 def failure_of(status: Any) -> str | None:
     """The worst of these statuses in words, or ``None`` if all converged."""
-    worst = int(np.max(status, initial=0))
+    worst = int(np.max(np.asarray(status), initial=0))
     return f"it {Status(worst).message}" if worst else None
 
 
 @contextmanager
 def watching(*, tracing: bool = False) -> Iterator[Watch]:
-    """Gather the failures of the fits in a block, in place of their warnings."""
-    watch = Watch()
+    """Gather the failures and cautions of the fits in a block, in place of their warnings."""
+    watch = Watch(get_opaque_trace_state() if tracing else None)
     token = _current.set(watch)
     _open.add(watch)
     try:
-        # Tracing afresh means compiling afresh, so host-side code is spared it where it can be.
+        # Tracing afresh means compiling afresh, so it is spared where no trace can lack marks.
         with _with_marks(tracing or _unmarked_traces):
             yield watch
         jax.effects_barrier()
@@ -57,40 +65,34 @@ def watching(*, tracing: bool = False) -> Iterator[Watch]:
         _current.reset(token)
 
 
-def absorbed(message: str) -> bool:
-    """Tell the watch, if there is one, of a failure to converge. If there is none, warn of it."""
-    if (watch := _current.get()) is not None:
-        watch.failure = watch.failure or message
-    return watch is not None
-
-
 def reported(status: Any) -> bool:
     """Tell the watch, if there is one, of a status that may be traced."""
     global _unmarked_traces
-    is_watched = _current.get() is not None
-    if isinstance(status, jax.core.Tracer):
-        if is_watched:
-            REPORT.bind(status)
-        else:
-            _unmarked_traces = True
-    elif is_watched:
-        _report_now(status)
-    return is_watched
+    if _current.get() is None:
+        _unmarked_traces |= isinstance(status, jax.core.Tracer)
+        return False
+    _report(status)
+    return True
 
 
-def _report_now(status: Any) -> list[Any]:
-    if failure := failure_of(np.asarray(status)):
-        absorbed(failure)
+def _report(status: Any) -> list[Any]:
+    watch = _current.get() or Watch()
+    if not isinstance(status, jax.core.Tracer):
+        watch.failure = watch.failure or failure_of(status)
+    elif watch.trace == get_opaque_trace_state():
+        watch.statuses.append(status)
+    else:
+        _MARK.bind(status)
     return []
 
 
-def _report_from_program(status: Any) -> None:
+def _tell_every_watch(status: Any) -> None:
     for watch in _open.copy():
-        watch.called_back, watch.failure = True, watch.failure or failure_of(np.asarray(status))
+        watch.called_back, watch.failure = True, watch.failure or failure_of(status)
 
 
 def _call_back(status: Any) -> list[Any]:
-    jax.debug.callback(_report_from_program, status)
+    jax.debug.callback(_tell_every_watch, status)
     return []
 
 
@@ -100,10 +102,11 @@ def _effects() -> Any:
     return jax.make_jaxpr(_call_back)(0).effects
 
 
-REPORT = Primitive("jaxpmr_report")
-REPORT.multiple_results = True
-REPORT.def_impl(_report_now)
-REPORT.def_effectful_abstract_eval(lambda status: ([], _effects()))
-batching.primitive_batchers[REPORT] = lambda args, axes: (REPORT.bind(*args), [])
-ad.primitive_jvps[REPORT] = lambda primals, tangents: (REPORT.bind(*primals), [])
-mlir.register_lowering(REPORT, mlir.lower_fun(_call_back))
+# A plain callback would be repeated for each lane of a vmap.
+_MARK = Primitive("jaxpmr_report")
+_MARK.multiple_results = True
+_MARK.def_impl(_report)
+_MARK.def_effectful_abstract_eval(lambda status: ([], _effects()))
+batching.primitive_batchers[_MARK] = lambda args, axes: (_report(*args), [])
+ad.primitive_jvps[_MARK] = lambda primals, tangents: (_report(*primals), [])
+mlir.register_lowering(_MARK, mlir.lower_fun(_call_back))

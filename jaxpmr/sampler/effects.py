@@ -28,7 +28,7 @@ def _links(effect: Effect, shape: Array) -> Array:
     return effect.linked * jnp.where(effect.decays, jnp.exp(-jnp.exp(-shape[1])), 1)
 
 
-def _filter(effect: Effect, unit: Array, precision: Array, shape: Array, columns: Array) -> tuple:
+def filtered(effect: Effect, unit: Array, precision: Array, shape: Array, columns: Array) -> tuple:
     """Along the chain: innovations, their precisions, and the effect's mean and variance so far."""
     variance = (unit * jnp.exp(shape[0])) ** 2
 
@@ -46,7 +46,7 @@ def _filter(effect: Effect, unit: Array, precision: Array, shape: Array, columns
 
 def whitened(effect: Effect, unit: Array, precision: Array, shape: Array, columns: Array) -> Array:
     """``columns`` (outputs, columns, n) as independent samples of variance 1, in the chain's order."""
-    innovation, precision, _, _ = _filter(effect, unit, precision, shape, columns)
+    innovation, precision, _, _ = filtered(effect, unit, precision, shape, columns)
     return jnp.moveaxis(innovation * jnp.sqrt(precision)[..., None], 0, -1)
 
 
@@ -65,7 +65,7 @@ def draw_shape(
     candidates = shape + stride * steps[:, None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)])
 
     def log_posterior(shape: Array) -> Array:
-        innovation, sharpness, _, _ = _filter(effect, unit, precision, shape, residual[:, None])
+        innovation, sharpness, _, _ = filtered(effect, unit, precision, shape, residual[:, None])
         logs = jnp.log(jnp.where(sharpness > 0, sharpness, 1)) - sharpness * innovation[..., 0] ** 2
         return 0.5 * logs.sum() + prior.log_shape(shape)
 
@@ -77,7 +77,7 @@ def draw(
     effect: Effect, unit: Array, precision: Array, shape: Array, residual: Array, normals: Array
 ) -> Array:
     """The effect given ``residual``, (outputs, n): filter forward, and sample backward."""
-    _, _, means, doubts = _filter(effect, unit, precision, shape, residual[:, None])
+    _, _, means, doubts = filtered(effect, unit, precision, shape, residual[:, None])
     link = jnp.roll(_links(effect, shape), -1)[:, None]  # to the next sample; 0 at the end
     fresh = (1 - link**2) * (unit * jnp.exp(shape[0])) ** 2
     ahead = jnp.maximum(link**2 * doubts + fresh, jnp.finfo(doubts.dtype).tiny)

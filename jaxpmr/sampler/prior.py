@@ -72,7 +72,7 @@ class Prior(NamedTuple):
         subsets = jnp.where(count > 0, subsets - logsumexp(by_size[:, 1:], 1, keepdims=True), 0)
         return jnp.where(possible, subsets, -jnp.inf)
 
-    def log_shape(self, shape: Array) -> Array:
+    def log_shape(self, shape: Any) -> Array:
         """Of the logs of an effect's spread and memory."""
         return self.effect.log_density(shape[0]) + self.memory.log_density(shape[1])
 

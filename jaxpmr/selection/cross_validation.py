@@ -1,17 +1,17 @@
 """Choose rank and strength by held-out loss."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpmr.inputs.samples import Samples
-from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.folds import Fold
-from jaxpmr.selection.resampling import applied
-from jaxpmr.selection.scores import sample_losses
 
 RULES = ("min", "1se")
+
+#: From a training part, its grids and the test rows, to (rank, lam, test) losses and the statuses.
+HeldOutLosses = Callable[[Samples, np.ndarray, np.ndarray], tuple[Any, Any]]
 
 
 class CrossValidation(NamedTuple):
@@ -49,21 +49,18 @@ class CrossValidation(NamedTuple):
         return int(np.lexsort((mean, -strength, np.where(near, complexity.ravel(), np.inf)))[0])
 
 
-def cross_validate_paths(
-    fitter: PathFitter, samples: Samples, folds: list[Fold], grids: np.ndarray
+def cross_validated(
+    samples: Samples, folds: list[Fold], grids: np.ndarray, held_out: HeldOutLosses
 ) -> CrossValidation:
     """Refit the paths on each fold, with the standardisation and the pilot fitted inside it."""
     losses, sizes, status = [], [], []
     for train, test in folds:
+        if not (weights := samples.weights[test]).any():
+            continue
         part = samples.restricted_to(train, "a fold")
-        share = (
-            part.weights.sum() / samples.weights.sum()
-        )  # the loss is a sum, so lam scales with n
-        paths = fitter.paths(fitter.prepare(part), grids * share, samples.shape)
-        axes = np.ndim(paths.status)
-        eta = applied(replace(paths, training=None).linear_predictor, samples, test, axes)
-        terms = sample_losses(paths.family, eta, samples.y[test], samples.weights[test], axes)
-        losses.append(np.average(np.asarray(terms), -1, samples.weights[test]))
-        sizes.append(samples.weights[test].sum())
-        status.append(paths.status)
+        share = part.weights.sum() / samples.weights.sum()  # the loss is a sum, so lam scales too
+        terms, statuses = held_out(part, grids * share, test)
+        losses.append(np.average(np.asarray(terms), -1, weights))
+        sizes.append(weights.sum())
+        status.append(statuses)
     return CrossValidation.of(losses, sizes, status)

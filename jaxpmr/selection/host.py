@@ -12,6 +12,7 @@ from jaxpmr.families import Family
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.samples import Samples, check_samples
 from jaxpmr.support.parallel import devices_for
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced
 
 P = ParamSpec("P")
@@ -38,6 +39,7 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
             )
         with contextlib.ExitStack() as stack:
             stack.enter_context(jax.enable_x64(True))
+            stack.enter_context(usual_promotion())
             devices = devices_for((args, kwargs))
             if devices[0].platform not in ("cpu", "gpu"):
                 stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))

@@ -1,6 +1,8 @@
 """A selection that is a point on the paths: for the other criteria, and for other penalties."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +18,13 @@ from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.reporting.remarks import Remark, as_cautions
 from jaxpmr.sampler.target import room_for
 from jaxpmr.selection import points
+from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice, report_failures, selection_of
-from jaxpmr.selection.cross_validation import CrossValidation, cross_validate_paths
+from jaxpmr.selection.cross_validation import CrossValidation, cross_validated
 from jaxpmr.selection.evidence import centred, weigh
+from jaxpmr.selection.resampling import applied
 from jaxpmr.selection.results import LIKELY, Selection
+from jaxpmr.selection.scores import sample_losses
 
 
 def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Selection:
@@ -29,7 +34,7 @@ def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Sele
     paths = fitter.paths(data, choice.grids, samples.shape)
     if choice.folds:
         del data  # so that only one standardised copy of X exists at a time
-        cv = cross_validate_paths(fitter, samples, choice.folds, paths.lam)
+        cv = cross_validated(samples, choice.folds, paths.lam, partial(_held_out, fitter, samples))
         data = fitter.prepare(samples)
     report_failures(paths, cv)
     counts = points.parameter_counts(paths, fitter.model)
@@ -78,6 +83,16 @@ def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Sele
         remarks,
         dispersion=np.float64(dispersion),
     )
+
+
+def _held_out(
+    fitter: PathFitter, samples: Samples, part: Samples, grids: np.ndarray, test: np.ndarray
+) -> tuple[Any, np.ndarray]:
+    paths = fitter.paths(fitter.prepare(part), grids, samples.shape)
+    axes = np.ndim(paths.status)
+    eta = applied(replace(paths, training=None).linear_predictor, samples, test, axes)
+    terms = sample_losses(paths.family, eta, samples.y[test], samples.weights[test], axes)
+    return terms, paths.status
 
 
 def _likeliest_point(

@@ -1,7 +1,7 @@
 """The estimators for matrices and tensors."""
 
-import inspect
 import math
+import sys
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +17,20 @@ from jaxpmr.sklearn.base import Estimator
 from jaxpmr.support.basics import lookup
 
 
+def _is_for_a_selector() -> bool:
+    """Whether scikit-learn's feature selection is reading ``coef_``, perhaps through a wrapper.
+
+    It takes any matrix for (targets, features), and has no hook by which to learn otherwise. Released
+    programs rely both on it and on ``coef_`` being a matrix, and no plain attribute serves the two.
+    """
+    frame: Any = sys._getframe(2)
+    while frame and (module := frame.f_globals.get("__name__", "")).startswith("sklearn."):
+        if module.startswith("sklearn.feature_selection"):
+            return True
+        frame = frame.f_back
+    return False
+
+
 class _MatrixEstimator(Estimator):
     shape: tuple[int, ...] | None
     expected: Any = None
@@ -25,13 +39,10 @@ class _MatrixEstimator(Estimator):
     @property
     def coef_(self) -> np.ndarray:
         """B, shaped like one predictor, after an axis of classes if there are more than two."""
-        # SelectFromModel prefers coef_ to feature_importances_, and would read a matrix as
-        # (targets, features). It offers an estimator no way to say otherwise.
-        frame = inspect.currentframe()
-        caller = frame.f_back.f_globals.get("__name__", "") if frame and frame.f_back else ""
-        if "coef_" not in vars(self) or caller.startswith("sklearn.feature_selection"):
+        if "coef_" not in vars(self):
             raise AttributeError(f"This {type(self).__name__} has no attribute 'coef_'.")
-        return vars(self)["coef_"]
+        coef = vars(self)["coef_"]
+        return coef.reshape(-1, self.results_[0].center.size) if _is_for_a_selector() else coef
 
     @coef_.setter
     def coef_(self, value: np.ndarray) -> None:

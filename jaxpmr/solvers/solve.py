@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxpmr.solvers.driver import Solution, Solver, run
 from jaxpmr.solvers.implicit import solution_tangent
 from jaxpmr.solvers.spared import with_spared_rows
+from jaxpmr.support.settings import usual_promotion
 
 
 def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
@@ -57,17 +56,15 @@ _solve = jax.custom_jvp(run_batched, nondiff_argnums=(0, 1))
 
 
 @_solve.defjvp
+@usual_promotion()
 def _solve_jvp(
     solver: Solver, history: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
-    def zeros(x: Array) -> Any:
-        is_float = jnp.issubdtype(x.dtype, jnp.floating)
-        return jnp.zeros_like(x) if is_float else np.zeros(x.shape, jax.dtypes.float0)
-
     solution = _solve(solver, history, *primals)
     with jax.default_matmul_precision("highest"):
         params, objective = solution_tangent(primals[0], solution.params, tangents[0])
-    return solution, jax.tree.map(zeros, solution)._replace(params=params, objective=objective)
+    still = jax.custom_derivatives.zero_from_primal(solution)
+    return solution, still._replace(params=params, objective=objective)
 
 
 def solve(

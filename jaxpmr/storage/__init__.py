@@ -7,6 +7,7 @@ from jaxpmr.families import Family
 from jaxpmr.fitting.results import Fit
 from jaxpmr.storage.archive import FORMAT_VERSION, Refusal, opened, write
 from jaxpmr.storage.nodes import Decoder, Encoder, is_record
+from jaxpmr.support.basics import listing
 
 __all__ = ["FORMAT_VERSION", "load", "load_notes", "save"]
 
@@ -35,19 +36,26 @@ def load(
 
     Args:
         path: The file.
-        family: The family, if it was one of your own.
+        family: The family, if it was one of your own. Another than the file's is refused.
         max_bytes: The most that its arrays may inflate to. By default 256 MiB, or 100 times the
             size of the file if that is more.
     """
     archive = opened(path, max_bytes)
+    decoder = Decoder(archive.array, family)
     try:
-        model = Decoder(archive.array, family).value(archive.header["model"])
+        model = decoder.value(archive.header["model"])
         if not is_record(model) or (isinstance(model, Fit) and not model.coef.shape):
             raise TypeError("it holds no model")
     except (Refusal, MemoryError, ImportError):
         raise
     except Exception as error:  # zipfile, zlib, NumPy and the records each have their own errors
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}.") from error
+    if family is not None and decoder.met and not any(decoder.met.values()):
+        raise Refusal(
+            f"{path} was fitted with the family {listing(map(repr, decoder.met))}, but the one passed "
+            f"is another, named {family.name!r}. Pass family= only for one of your own, under the "
+            "name that it was saved with."
+        )
     return model
 
 

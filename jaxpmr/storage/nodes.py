@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import inspect
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -16,7 +17,6 @@ from jaxpmr.reporting.remarks import to_stored
 from jaxpmr.reporting.result import Remarked
 from jaxpmr.storage.archive import Refusal
 from jaxpmr.support.basics import is_key
-from jaxpmr.sweeping.results import Sweep
 
 #: The only classes that a file can ask for, and the module of each. They are imported on first use.
 RECORDS = {
@@ -81,7 +81,7 @@ class Encoder:
         if isinstance(value, Family):
             return self._family(value, place)
         if (fields := _fields(value)) is not None:
-            if isinstance(value, Sweep):
+            if is_record(value) and type(value).__name__ == "Sweep":
                 fields["axes"] = {name: self._axis(axis) for name, axis in value.axes.items()}
             if isinstance(value, Remarked):
                 fields["remarks"] = to_stored(value.remarks, np.shape(value.status))
@@ -147,12 +147,21 @@ class Encoder:
         return [value if is_data(value) else label for value, label in pairs]
 
 
-@dataclasses.dataclass(frozen=True)
+def _unknown(what: str) -> Refusal:
+    return Refusal(
+        f"The file holds {what}, which this jaxpmr does not know. Unless it is damaged, a newer "
+        "jaxpmr wrote it. Upgrade jaxpmr."
+    )
+
+
+@dataclasses.dataclass
 class Decoder:
     """Turns nodes back into values."""
 
     array: Callable[[str], np.ndarray]
     family: Family | None
+    #: For each family that was met, its name and whether ``family`` suits it.
+    met: dict[str, bool] = dataclasses.field(default_factory=dict)
 
     def value(self, node: Any) -> Any:
         """What ``node`` stands for. A record's fields that it lacks take their defaults."""
@@ -165,14 +174,8 @@ class Decoder:
                 return self.array(name).view(jnp.dtype(dtype))[()]
             case {"array": name}:
                 return self.array(name)[()]
-            case {
-                "type": "Sweep",
-                "fields": fields,
-            }:  # families on an axis are never the user's own
-                axes = Decoder(self.array, None).value(fields["axes"])
-                return Sweep(**self._named(fields | {"axes": None}) | {"axes": axes})
             case {"type": name, "fields": fields}:
-                return _record(name)(**self._named(fields))
+                return self._record(name, fields)
             case {"family": _}:
                 return self._family(node)
             case {"float": text}:
@@ -185,18 +188,36 @@ class Decoder:
                 return np.fromiter(map(self.value, items), object, len(items)).reshape(shape)
             case {"key": data, "impl": impl}:
                 return jax.random.wrap_key_data(self.value(data), impl=impl)
-        raise TypeError(f"no node has the keys {list(node)}")
+        raise _unknown(f"a node with the keys {list(node)}")
 
     def _named(self, items: dict[str, Any]) -> dict[str, Any]:
         return {name: self.value(item) for name, item in items.items()}
 
+    def _record(self, name: str, fields: dict[str, Any]) -> Any:
+        if name not in RECORDS:
+            raise _unknown(f"a {name}")
+        kind = _record(name)
+        if more := fields.keys() - inspect.signature(kind).parameters.keys():
+            raise _unknown(f"the field {min(more)!r} of a {name}")
+        return kind(**self._named(fields))
+
     def _family(self, node: dict[str, Any]) -> Family:
-        if self.family is None and not node["built_in"]:
+        name, given = node["family"], self.family
+        if node["built_in"]:
+            if name not in BUILT_IN:
+                raise _unknown(f"the family {name!r}")
+            base = BUILT_IN[name]()
+            suits = given is not None and (given.nll, given.mean) == (base.nll, base.mean)
+        elif given is None:
             raise Refusal(
-                f"The model uses your own family {node['family']!r}; pass it as "
-                "load(path, family=...)."
+                f"The model uses your own family {name!r}; pass it as load(path, family=...)."
             )
-        base = with_options(self.family or BUILT_IN[node["family"]](), {})
-        params = self._named(node["params"])
-        family = dataclasses.replace(base, params=params, n_outputs=node["n_outputs"])
+        else:
+            base, suits = (
+                given,
+                given.name in (name, "custom") or (name == "custom" and not _is_built_in(given)),
+            )
+        self.met[name] = self.met.get(name, False) or suits
+        params, bare = self._named(node["params"]), with_options(base, {})
+        family = dataclasses.replace(bare, params=params, n_outputs=node["n_outputs"])
         return with_options(family, node.get("options", {}))

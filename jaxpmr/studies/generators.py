@@ -13,6 +13,7 @@ from jaxpmr.engine.units import supports_of
 from jaxpmr.families import Family, as_family
 from jaxpmr.inputs.options import as_key
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.settings import usual_promotion
 
 Sampler = Callable[..., Array]
 
@@ -44,6 +45,7 @@ def paper_coef() -> np.ndarray:
     return U @ V
 
 
+@usual_promotion()
 def random_coef(
     key: Any,
     shape: tuple[int, ...] = (10, 10),
@@ -114,6 +116,7 @@ _SAMPLERS: dict[str, Sampler] = {
 }
 
 
+@usual_promotion()
 def simulate(
     key: Any,
     n: int,
@@ -179,6 +182,7 @@ def simulate(
     return Simulation(seen, y.astype(X.dtype), coef, supports_of(coef.reshape(-1, *shape)))
 
 
+@usual_promotion()
 def block_classes(
     key: Any, n: int, size: int, recipe: Literal["text", "fixed"] = "text", block: int = 20
 ) -> Simulation:
@@ -211,6 +215,7 @@ def block_classes(
     )
 
 
+@usual_promotion()
 def shifted_classes(key: Any, n: int, size: int) -> Simulation:
     """Shi, Xu and Baraniuk's scaling test: normal noise, plus 1 in one class and less 1 in the other."""
     y = jnp.arange(n) % 2

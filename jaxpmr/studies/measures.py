@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import namespace
 
 
@@ -15,6 +16,7 @@ class Accuracy(NamedTuple):
     false_negative: Any  #: of the crucial indices, those left out
 
 
+@usual_promotion()
 def accuracy(found: Any, truth: Any) -> Accuracy:
     """Compare two things that have ``supports``, such as a fit and a simulation.
 

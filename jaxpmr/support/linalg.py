@@ -9,6 +9,7 @@ large stack is then taken in pieces where the program is lowered for a CPU, and 
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from jaxpmr.support.settings import usual_promotion
 
 _SAFE_WORK = 50_000  # matrices, times their rows, columns and the longest side
 _ITERATIVE = 50  # a generous bound on how much dearer an SVD is counted
@@ -88,8 +91,20 @@ def _with_derivative(matrix: Array, inverse: Array) -> Array:
 
 
 @_with_derivative.defjvp
+@usual_promotion()
 def _pseudo_inverse_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     """Golub and Pereyra's formula, which holds while the rank stays the same."""
     A, P, dA = primals[0], _with_derivative(*primals), tangents[0]
     beside_range, beside_rows = dA.mT - dA.mT @ A @ P, dA.mT - P @ A @ dA.mT
     return P, -P @ dA @ P + P @ P.mT @ beside_range + beside_rows @ P.mT @ P
+
+
+def lapack_calls(program: str) -> list[bool]:
+    """For each LAPACK call in a lowered program's text, whether jaxlib may split its batch."""
+    found = []
+    for routine, operands in re.findall(r"custom_call @lapack_(\w+).*? : \((.*?)\) ->", program):
+        shapes = [[*map(int, s.split("x"))] for s in re.findall(r"<(\d[\dx]*)x[a-z]", operands)]
+        cost = 1 if "potrf" in routine or "trsm" in routine else _ITERATIVE
+        work = cost * max(map(math.prod, shapes)) * max(shapes[0][-2:])
+        found.append(math.prod(shapes[0][:-2]) > 1 and work > 2 * _SAFE_WORK)
+    return found

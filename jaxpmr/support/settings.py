@@ -78,3 +78,13 @@ class Settings(NamedTuple):
                 context = _CONTEXTS[name]
                 stack.callback(context.set_local, context.swap_local(value))
             yield
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """NumPy's broadcasting and JAX's standard dtypes, which the package's own code relies on.
+
+    A user may have turned on the strict rules to check their own. This also serves as a decorator.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

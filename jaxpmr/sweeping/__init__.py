@@ -1,1 +1,1 @@
-"""Functions run over named grids."""
+"""Functions run over named grids. Begin at ``sweep.py``."""

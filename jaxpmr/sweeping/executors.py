@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxpmr.support.parallel import beside_others, devices_for
 from jaxpmr.support.settings import Settings
-from jaxpmr.sweeping.blocks import Block, raised
+from jaxpmr.sweeping.finished import Finished, raised
 from jaxpmr.sweeping.grid import Columns, Grid
 from jaxpmr.sweeping.runner import Emit, Runner
 
@@ -57,10 +57,10 @@ def _unpacked(parcel: bytes) -> _Job:
 def _run_in_worker(parcel: bytes, numbers: np.ndarray, columns: bytes) -> bytes:
     with _unpacking:
         job = _unpacked(parcel)
-    blocks: list[Block] = []
+    results: list[Finished] = []
     with job.settings.applied():
-        job.run(numbers, pickle.loads(columns), blocks.append)
-    return _pickled(blocks)
+        job.run(numbers, pickle.loads(columns), results.append)
+    return _pickled(results)
 
 
 def _parcel(runner: Runner, batch: int) -> bytes:
@@ -132,13 +132,13 @@ def _gather(
         numbers = running.pop(future)
         try:
             outcome = future.result()
-            blocks = pickle.loads(outcome) if outcome else []
+            results = pickle.loads(outcome) if outcome else []
         except Exception as error:  # the executor has given up on it
             if isinstance(executor, futures.ThreadPoolExecutor):
                 raise  # from taking in a result, since a cell's own errors are caught
-            blocks = [raised(numbers, error)]
-        for block in blocks:
-            emit(block)
+            results = [raised(numbers, error)]
+        for cells in results:
+            emit(cells)
 
     try:
         while True:

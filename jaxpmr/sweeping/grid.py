@@ -1,6 +1,8 @@
 """A sweep's axes. Cells are numbered in C order."""
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpmr.support.basics import is_key
+from jaxpmr.sweeping.fingerprint import digest
 
 #: For each keyword, its values: over an axis, or over some cells.
 Columns = dict[str, Any]
@@ -33,6 +36,18 @@ class Grid:
             for (name, values), place in zip(self.axes.items(), places, strict=True)
         }
 
+    def keys(self, unseen: list[str]) -> dict[str, list[str]]:
+        """For each axis, a text for each value that is the same on any grid that holds it."""
+        keys = {}
+        for name, values in self.axes.items():
+            are_numbers = isinstance(values, np.ndarray) and values.ndim == 1
+            texts = (
+                map(repr, values.tolist()) if are_numbers else (digest(v, unseen) for v in values)
+            )
+            repeats = defaultdict(itertools.count)  # type: ignore[var-annotated]
+            keys[name] = [f"{text} {next(repeats[text])}" for text in texts]
+        return keys
+
     def of_objects(self) -> list[str]:
         """The axes that hold something other than numbers, arrays or keys."""
         return [name for name, values in self.axes.items() if isinstance(values, list)]
@@ -41,6 +56,16 @@ class Grid:
         """For each axis that JAX would corrupt in narrowing it to 32 bits, one such value."""
         found = {name: _lost_in_32_bits(values) for name, values in self.axes.items()}
         return {name: lost[0] for name, lost in found.items() if len(lost)}
+
+    def merged_seeds(self) -> list[str]:
+        """The axes with whole numbers that would give one JAX key, as they differ only past 32 bits."""
+        whole = {
+            name: np.unique(values)
+            for name, values in self.axes.items()
+            if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iu"
+        }
+        narrow = jax.dtypes.canonicalize_dtype(np.uint64)
+        return [name for name, v in whole.items() if len(np.unique(v.astype(narrow))) < len(v)]
 
     def unsigned(self) -> frozenset[str]:
         """The axes of whole numbers that JAX can hold only without a sign, as many seeds are."""
@@ -63,9 +88,14 @@ def cells(columns: Columns) -> Iterator[dict[str, Any]]:
     return (dict(zip(columns, cell, strict=True)) for cell in zip(*values, strict=True))
 
 
+def is_axis(values: Any) -> bool:
+    """Whether these are several values, and not one."""
+    return np.iterable(values) and not isinstance(values, str)
+
+
 def _as_axis(name: str, values: Any) -> Any:
     """An array if the values are keys, arrays, or numbers that one holds exactly; else a list."""
-    if isinstance(values, str) or not np.iterable(values):
+    if not is_axis(values):
         raise TypeError(f"{name} must be a sequence of values, such as [{values!r}].")
     if not is_key(values):
         values = np.asarray(values) if hasattr(values, "__array__") else list(values)

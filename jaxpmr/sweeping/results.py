@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.display.summary import Summarised, axis_labels
+from jaxpmr.display.summary import Summarised, axis_label, axis_labels
 from jaxpmr.support.basics import require
 
 _MOST_CELLS, _MOST_COLUMNS = 20, 10  # in a view
@@ -25,6 +25,8 @@ class Sweep(Summarised):
             not run.
         errors: For each failed cell's index, the reason. A cell that raised holds NaN, -1 or False.
         interrupted: Whether Ctrl-C ended the sweep early.
+        cautioned: For each cell that had cautions, its index and those. ``None`` if the sweep was
+            saved before these were kept.
     """
 
     values: Any
@@ -32,6 +34,7 @@ class Sweep(Summarised):
     failed: np.ndarray
     errors: dict[tuple[int, ...], str]
     interrupted: bool = False
+    cautioned: dict[tuple[int, ...], tuple[str, ...]] | None = None
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "values":
@@ -86,10 +89,21 @@ class Sweep(Summarised):
     def _with_cautions(self) -> tuple[str, list[tuple[str, str]]]:
         """A thousand selections may have a thousand cautions, so only the first few are shown."""
         title, lines = self._summary()
-        cautions = (
-            getattr(self.values, "cautions", ()) if isinstance(self.values, Summarised) else ()
-        )
+        cautions = self._named_cautions()
+        if self.cautioned is None and isinstance(self.values, Summarised):
+            cautions = getattr(self.values, "cautions", [])
         return title, [*(("caution", text) for text in cautions[:3]), *lines]
+
+    def _named_cautions(self) -> list[str]:
+        """The cautions of each cell that had any, after its name."""
+        found = (self.cautioned or {}).items()
+        return [f"{self._name_of(index)}: {' '.join(texts)}" for index, texts in found]
+
+    def _name_of(self, index: tuple[int, ...]) -> str:
+        """For example ``Cell (3, 0), with seed=3, n=80``."""
+        places = zip(self.axes.items(), index, strict=True)
+        values = [f"{name}={axis_label(axis[i], i)}" for (name, axis), i in places]
+        return f"Cell {index}, with {', '.join(values)}"
 
     def _repr_html_(self) -> str:
         def row(tag: str, items: list[Any]) -> str:

@@ -10,55 +10,42 @@ import jax
 import numpy as np
 
 from jaxpmr.reporting.watch import Watch, failure_of, watching
-from jaxpmr.support.parallel import devices_for, stop_if_interrupted
-from jaxpmr.sweeping.blocks import Block, block_of, block_of_value, raised
+from jaxpmr.support.parallel import stop_if_interrupted
+from jaxpmr.sweeping.finished import Finished, judged, judged_alone, raised
 from jaxpmr.sweeping.grid import Columns, cells
-from jaxpmr.sweeping.program import Keywords, Program
+from jaxpmr.sweeping.program import Keywords, Program, programs_of
 
 _HOLD = 0.05  # seconds for which quick compiled cells are gathered, to be handed on together
-Emit = Callable[[Block], None]
+
+Emit = Callable[[Finished], None]
 
 
 class Runner:
-    """Calls a function by one strategy. "auto" here means compiled, in the way that suits the device."""
+    """Calls a function by one strategy. ``unsigned`` names the axes that JAX holds without a sign."""
 
     def __init__(
-        self, function: Callable[..., Any], strategy: str, unsigned: frozenset[str] = frozenset()
+        self, function: Callable[..., Any], strategy: str, unsigned: frozenset[str]
     ) -> None:
         self.function, self.strategy, self.unsigned = function, strategy, unsigned
-        self._programs: dict[Any, Program] = {}
+        self._is_compiled = strategy in ("threads", "vmap")
+        self._programs = programs_of(function) if self._is_compiled else {}
         self._turn, self._tracing = threading.Lock(), threading.Lock()
         self._is_warm = self._needs_turns = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.function, self.strategy, self.unsigned)
 
-    def batches_on(self, platform: str) -> bool:
-        """Whether cells are batched there."""
-        return self.strategy == "vmap" or (self.strategy == "auto" and platform != "cpu")
-
-    def example(self, columns: Columns) -> Keywords:
-        """The first cell's arguments, as a program takes them."""
-        return self._typed(next(cells(columns)))
-
-    def adopt(self, example: Keywords, program: Program) -> None:
-        """Take a program that is traced already."""
-        self._programs[_types(example)] = program
-        # Two large batches at once can hang LAPACK; see models/linalg.py.
-        self._needs_turns |= bool(program.traits & {"buried report", "large batch"})
-
     def run(self, numbers: np.ndarray, columns: Columns, batch: int, emit: Emit) -> None:
         """Run these cells, and hand on results as they come. A batch has room for ``batch`` cells."""
-        platform = devices_for()[0].platform
-        if self.strategy == "python":
-            self._plain(numbers, columns, emit)
-        elif not self.batches_on(platform):
+        if not self._is_compiled:
+            self._as_written(numbers, columns, emit)
+        elif self.strategy == "threads":
             self._compiled(numbers, columns, emit)
         else:
             for first in range(0, len(numbers), batch):
                 places = np.minimum(np.arange(first, first + batch), len(numbers) - 1)  # one shape
                 part = {name: values[places] for name, values in columns.items()}
-                self._batched(numbers[first : first + batch], part, platform, emit)
+                self._batched(numbers[first : first + batch], part, emit)
 
     @contextmanager
     def _call(self) -> Iterator[Watch]:
@@ -69,18 +56,18 @@ class Runner:
                 with watching() as watch:
                     yield watch
             finally:
-                self._is_warm = True
                 self._needs_turns |= watch.called_back
+                self._is_warm = True
 
-    def _plain(self, numbers: np.ndarray, columns: Columns, emit: Emit) -> None:
+    def _as_written(self, numbers: np.ndarray, columns: Columns, emit: Emit) -> None:
         for number, cell in zip(numbers, cells(columns), strict=False):
             try:
                 with self._call() as watch:
                     value = jax.block_until_ready(self.function(**cell))
-                block = block_of_value(number, value, watch.failure)
+                finished = judged_alone(number, value, watch)
             except Exception as error:  # one bad cell must not end the sweep
-                block = raised([number], error)
-            emit(block)
+                finished = raised([number], error)
+            emit(finished)
 
     def _compiled(self, numbers: np.ndarray, columns: Columns, emit: Emit) -> None:
         held: list[tuple[int, list[np.ndarray], str | None]] = []
@@ -90,7 +77,7 @@ class Runner:
             if held and holder:
                 done, leaves, failures = zip(*held, strict=True)
                 stacked = [np.stack(leaf) for leaf in zip(*leaves, strict=True)]
-                emit(block_of(done, holder.structure, stacked, failures))
+                emit(judged(done, holder.structure, stacked, failures, holder.cautions))
                 held.clear()
 
         is_mixed, program = any(isinstance(c, list) for c in columns.values()), None
@@ -114,44 +101,38 @@ class Runner:
         finally:
             hand_on()
 
-    def _batched(self, numbers: np.ndarray, columns: Columns, platform: str, emit: Emit) -> None:
+    def _batched(self, numbers: np.ndarray, columns: Columns, emit: Emit) -> None:
         try:
-            program = self._program(self.example(columns))
+            program = self._program(self._typed(next(cells(columns))))
         except Exception as error:
             emit(raised(numbers, error))
             return
-        if "buried report" in program.traits:  # its callback could not say which cell failed
-            self._compiled(numbers, columns, emit)
-            return
         # On a CPU, a batch of LAPACK calls gains nothing, and a large one can hang.
-        call = (
-            program.in_turn if platform == "cpu" and "lapack" in program.traits else program.batch
-        )
+        call = program.in_turn if program.lapack else program.batch
         try:
-            with self._call():
+            with self._call() as watch:
                 outputs = call(self._typed(columns))
                 leaves, statuses = jax.tree.map(lambda x: np.asarray(x)[: len(numbers)], outputs)
-        except Exception:  # find the cells that are to blame
+        except Exception:
+            watch = Watch(failure="it raised")
+        if watch.failure:  # find the cells that are to blame
             self._compiled(numbers, columns, emit)
-            return
-        failures = [_failure(program, status) for status in statuses.tolist()]
-        emit(block_of(numbers, program.structure, leaves, failures))
+        else:
+            failures = [_failure(program, status) for status in statuses.tolist()]
+            emit(judged(numbers, program.structure, leaves, failures, program.cautions))
 
     def _typed(self, arguments: Keywords) -> Keywords:
         unsigned = jax.dtypes.canonicalize_dtype(np.uint64) if self.unsigned else None
         return arguments | {name: np.asarray(arguments[name], unsigned) for name in self.unsigned}
 
     def _program(self, example: Keywords) -> Program:
-        types = _types(example)
+        leaves, structure = jax.tree.flatten(example)
+        types = structure, *map(jax.typeof, leaves)
         with self._tracing:
             if types not in self._programs:
-                self.adopt(example, Program(self.function, example))
+                self._programs[types] = Program(self.function, example)
+        self._needs_turns |= any(self._programs[types].lapack)  # two large batches at once can hang
         return self._programs[types]
-
-
-def _types(cell: Keywords) -> Any:
-    leaves, structure = jax.tree.flatten(cell)
-    return structure, *map(jax.typeof, leaves)
 
 
 def _failure(program: Program, status: int) -> str | None:

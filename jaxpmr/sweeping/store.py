@@ -1,4 +1,4 @@
-"""Gather blocks of cells, in any order, into arrays that are allocated once."""
+"""Gather finished cells, in any order, into arrays that are allocated once."""
 
 from typing import Any
 
@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from jaxpmr.inputs.memory import check_memory
+from jaxpmr.reporting.remarks import CAUTION, Remark
 from jaxpmr.reporting.result import Result
-from jaxpmr.sweeping.blocks import Block, is_inexact
+from jaxpmr.sweeping.fingerprint import digest
+from jaxpmr.sweeping.finished import Finished, Said, is_inexact, parts_of
 from jaxpmr.sweeping.grid import Grid
-from jaxpmr.sweeping.reach import Reach
 from jaxpmr.sweeping.results import Sweep
 
 
@@ -20,6 +21,7 @@ class Store:
         check_memory(f"A grid of {size:,} cells", 8 * size)
         self.done = np.zeros(size, bool)  #: has a result
         self.errors: dict[int, str] = {}
+        self.said: dict[int, tuple[Said, ...]] = {}
         self.leaves: list[np.ndarray] | None = None
         self.structure: Any = None
         self.signature: str | None = None  #: of the structure, which a checkpoint may know alone
@@ -29,33 +31,34 @@ class Store:
         if structure is None or (self.structure is not None and structure == self.structure):
             return True
         # A family that was made in the cell, or came from a worker, is equal but not the same.
-        signature = Reach(lasting=True).digest(_nodes(structure))
+        signature = digest(_nodes(structure), [])
         self.signature = self.signature or signature
         if signature == self.signature and self.structure is None:
             self.structure = structure
         return signature == self.signature
 
-    def put(self, block: Block) -> bool:
-        """Take in a block, and return whether it gave results."""
-        if block.leaves is None:
-            self.errors.update(block.errors)
+    def put(self, cells: Finished) -> bool:
+        """Take in some cells, and return whether they gave results."""
+        if cells.leaves is None:
+            self.errors.update(cells.errors)
             return False
         if self.leaves is None:
             size = len(self.done)
-            check_memory("The sweep's results", size * sum(a[:1].nbytes for a in block.leaves))
-            self.leaves = [_blank((size, *a.shape[1:]), a.dtype) for a in block.leaves]
-        leaves = self._aligned(block.leaves, self.leaves) if self.accepts(block.structure) else None
+            check_memory("The sweep's results", size * sum(a[:1].nbytes for a in cells.leaves))
+            self.leaves = [_blank((size, *a.shape[1:]), a.dtype) for a in cells.leaves]
+        leaves = self._aligned(cells.leaves, self.leaves) if self.accepts(cells.structure) else None
         if leaves is None:
             reason = "its result differs in structure or shape from the first cell's"
-            self.errors.update(dict.fromkeys(block.numbers.tolist(), reason))
+            self.errors.update(dict.fromkeys(cells.numbers.tolist(), reason))
             return False
         for i, (leaf, kept) in enumerate(zip(leaves, self.leaves, strict=True)):
             if leaf.dtype != kept.dtype and (dtype := _wider(leaf.dtype, kept.dtype)) != kept.dtype:
                 self.leaves[i] = _blank(kept.shape, dtype)
                 self.leaves[i][self.done] = kept[self.done]
-            self.leaves[i][block.numbers] = leaf
-        self.errors.update(block.errors)
-        self.done[block.numbers] = True
+            self.leaves[i][cells.numbers] = leaf
+        self.errors.update(cells.errors)
+        self.said.update(cells.said)
+        self.done[cells.numbers] = True
         return True
 
     def _aligned(self, new: list[np.ndarray], kept: list[np.ndarray]) -> list[np.ndarray] | None:
@@ -74,11 +77,11 @@ class Store:
             new[i], kept[i] = _padded(new[i], shape, fill), _padded(kept[i], shape, fill)
         return new
 
-    def block(self, numbers: np.ndarray) -> Block:
+    def part(self, numbers: np.ndarray) -> Finished:
         """These finished cells."""
-        errors = {n: self.errors[n] for n in numbers.tolist() if n in self.errors}
+        errors, said = _among(numbers, self.errors), _among(numbers, self.said)
         leaves = [leaf[numbers] for leaf in self.leaves or ()]
-        return Block(numbers, self.structure, leaves, errors)
+        return Finished(numbers, self.structure, leaves, errors, said)
 
     def result(self, grid: Grid, interrupted: bool) -> Sweep:
         """The results on the grid. Cells that have none count as failed."""
@@ -89,13 +92,39 @@ class Store:
         failed = np.zeros(grid.size, bool)
         failed[list(errors)] = True
         leaves = [leaf.reshape(*grid.shape, *leaf.shape[1:]) for leaf in self.leaves or ()]
+        cautions = {
+            number: tuple(dict.fromkeys(text for _, label, text in said if label == CAUTION))
+            for number, said in self.said.items()
+        }
         return Sweep(
-            self.structure.unflatten(leaves),
+            self._remarked(self.structure.unflatten(leaves)),
             grid.axes,
             failed.reshape(grid.shape),
             _by_index(errors, grid.shape),
             interrupted,
+            _by_index({number: texts for number, texts in cautions.items() if texts}, grid.shape),
         )
+
+    def _remarked(self, values: Any) -> Any:
+        """Give the stacked results their remarks back, each marked with its cell."""
+        (parts, outline), first = parts_of(values), 0
+        for place, part in enumerate(parts):
+            own = range(first, first := first + len(jax.tree.leaves(part)))
+            if isinstance(part, Result):
+                each = part.status.size // len(self.done)  # a cell's result may be a batch itself
+                remarks = (
+                    Remark(label, text, member)
+                    for number in sorted(self.said)
+                    for leaf, label, text in self.said[number]
+                    if leaf is not None and leaf in own
+                    for member in range(number * each, (number + 1) * each)
+                )
+                parts[place] = part.with_remarks(tuple(dict.fromkeys(remarks)))
+        return outline.unflatten(parts)
+
+
+def _among(numbers: np.ndarray, by_number: dict[int, Any]) -> dict[int, Any]:
+    return {number: by_number[number] for number in numbers.tolist() if number in by_number}
 
 
 def _nodes(structure: Any) -> Any:
@@ -106,7 +135,7 @@ def _by_rank(structure: Any) -> dict[int, int | None]:
     """The leaves whose shapes follow a chosen rank, and their padding: zero, or that of a blank."""
     fills: dict[int, int | None] = {}
     numbered = structure.unflatten(range(structure.num_leaves))
-    for part in jax.tree.leaves(numbered, is_leaf=lambda node: isinstance(node, Result)):
+    for part in parts_of(numbered)[0]:
         for path, number in jax.tree.leaves_with_path(part):
             names = {getattr(step, "name", None) for step in path}
             if names & {"factors", "core", "rank_probs"}:

@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.inputs.options import check_count
+from jaxpmr.reporting.cautions import warn_once, warn_unused
 from jaxpmr.support.basics import lookup
-from jaxpmr.support.parallel import devices_for, in_threads, progress_bar, worker_count
-from jaxpmr.sweeping.blocks import Block
+from jaxpmr.support.parallel import in_threads, progress_bar, worker_count
 from jaxpmr.sweeping.checkpoint import Checkpoint
 from jaxpmr.sweeping.executors import on_executor
-from jaxpmr.sweeping.grid import Grid
-from jaxpmr.sweeping.reach import Reach
+from jaxpmr.sweeping.finished import Finished
+from jaxpmr.sweeping.grid import Grid, is_axis
 from jaxpmr.sweeping.results import Sweep
 from jaxpmr.sweeping.runner import Emit, Runner
 from jaxpmr.sweeping.store import Store
-from jaxpmr.sweeping.strategy import STRATEGIES, runner_for
 
+STRATEGIES = ("auto", "threads", "vmap", "python")
 _BATCH = 64  # cells, unless chunk_size says otherwise
 _CHUNKS = 1000  # for an executor, and the most cells in one
 
@@ -49,49 +49,63 @@ def sweep(
 
     Args:
         function: Takes the grid's names as keywords, and returns a pytree of fixed shapes.
-        strategy: ``"threads"`` compiles the function and calls it from a thread for each core or
-            device. ``"vmap"`` batches chunks of cells, which suits accelerators. ``"python"`` calls
-            it as it is, from threads, for host-side code such as :func:`select`. ``"auto"`` takes
-            the last if the function cannot be traced or is not pure, and otherwise goes by the
-            hardware.
+        strategy: By default each cell runs as it is written, from a thread for each core or device;
+            ``"python"`` is the same. ``"threads"`` compiles the whole cell first, under the rules
+            of ``jax.jit``. ``"vmap"`` also batches chunks of cells, which suits accelerators.
         chunk_size: Cells in one batch for ``"vmap"``, where it bounds the memory in use, and in one
             task for an executor.
         workers: The number of threads.
         progress: Show a progress bar. By default one is shown in a terminal and in Jupyter.
-        checkpoint: A folder that keeps the finished cells, so that the same call goes on from there.
+        checkpoint: A folder that keeps the finished cells, by their arguments. A later call with
+            the same function runs only the cells that are missing, so the grid can grow.
         executor: A ``concurrent.futures`` executor or a Dask client, to run the cells on.
         **grid: For each axis, its values: numbers, arrays, keys, names, families, anything.
+            ``version``, if it is one number or text, is no axis: it is part of what a checkpoint
+            knows the function by. Change it when a file or a library that the function uses does.
     """
     lookup("strategy", strategy, dict.fromkeys(STRATEGIES))
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
     workers = None if workers is None else check_count("workers", workers)
     _check_places(checkpoint, executor, workers)
-    cells, reach = Grid(grid), Reach(function)
+    version = None if is_axis(grid.get("version")) else grid.pop("version", None)
+    if version is not None and checkpoint is None:
+        warn_unused("version", "it is for checkpoint=; for an axis, pass a list")
+    cells = Grid(grid)
+    _check_axes(cells, strategy)
     store = Store(cells.size)
-    folder = None if checkpoint is None else Checkpoint(checkpoint, function, cells, store)
+    folder = None if checkpoint is None else Checkpoint(checkpoint, function, version, cells, store)
     todo, interrupted = np.flatnonzero(~store.done), False
     if store.structure is None and not len(todo):  # the checkpoint could not hold its class
         todo = np.zeros(1, int)
+    runner = Runner(function, strategy, cells.unsigned())
     try:
-        if len(todo):
-            runner, data = (
-                runner_for(function, cells, strategy, reach),
-                (reach.arrays, list(grid.values())),
-            )
-            with _receiving(store, folder, progress) as emit:
-                if executor is None:
-                    _run_here(runner, cells, todo, chunk_size, workers, data, emit)
-                else:
-                    length = chunk_size or min(math.ceil(len(todo) / _CHUNKS), _CHUNKS)
-                    if strategy == "vmap" and chunk_size is None:
-                        length = max(length, min(_BATCH, math.ceil(len(todo) / 16)))
-                    batch = min(chunk_size or _BATCH, length, len(todo))
-                    on_executor(executor, runner, cells, _split(todo, length), batch, emit)
+        with _receiving(store, folder, progress) as emit:
+            if len(todo) and executor is None:
+                _run_here(runner, cells, todo, chunk_size, workers, list(grid.values()), emit)
+            elif len(todo):
+                _run_on(executor, runner, cells, todo, chunk_size, emit)
     except KeyboardInterrupt:
         if store.structure is None or not store.done.any():
             raise
         interrupted = not store.done.all()
     return _result(store, cells, interrupted)
+
+
+def _check_axes(grid: Grid, strategy: str) -> None:
+    remedy = "Use smaller seeds, an axis of keys from jax.random.split, or jax.enable_x64."
+    if strategy in ("threads", "vmap"):
+        for name, value in grid.too_wide().items():
+            raise ValueError(
+                f"{name} holds {value}, which JAX would not keep apart from other values. {remedy}"
+            )
+    for name in grid.merged_seeds():
+        warnings.warn(
+            f"{name} holds numbers that jax.random.key would not keep apart. {remedy}", stacklevel=3
+        )
+    if strategy == "vmap" and (names := grid.of_objects()):
+        raise TypeError(
+            f'strategy="vmap" needs numbers, arrays or keys, and {names[0]} holds none.'
+        )
 
 
 def _check_places(checkpoint: Any, executor: Any, workers: int | None) -> None:
@@ -121,7 +135,7 @@ def _run_here(
 ) -> None:
     share = math.ceil(len(todo) / worker_count(workers, data))
     batch = min(chunk_size, len(todo)) if chunk_size else min(share, _BATCH)
-    if runner.batches_on(devices_for(data)[0].platform):
+    if runner.strategy == "vmap":
         chunks = _split(todo, batch)
     else:  # long enough to hide the cost of a thread's turn, and short enough to end together
         chunks = [todo[:1], *_split(todo[1:], min(math.ceil(share / 64), 256))]
@@ -133,21 +147,31 @@ def _run_here(
         pass
 
 
+def _run_on(
+    executor: Any, runner: Runner, grid: Grid, todo: np.ndarray, chunk_size: int | None, emit: Emit
+) -> None:
+    length = chunk_size or min(math.ceil(len(todo) / _CHUNKS), _CHUNKS)
+    if runner.strategy == "vmap" and chunk_size is None:
+        length = max(length, min(_BATCH, math.ceil(len(todo) / 16)))
+    batch = min(chunk_size or _BATCH, length, len(todo))
+    on_executor(executor, runner, grid, _split(todo, length), batch, emit)
+
+
 @contextmanager
 def _receiving(store: Store, folder: Checkpoint | None, progress: bool | None) -> Iterator[Emit]:
     """Yield a function that takes in results, from any thread, until the block ends."""
     lock, is_open = threading.Lock(), True
 
-    def emit(block: Block) -> None:
+    def emit(cells: Finished) -> None:
         with lock:
             if not is_open:
                 return
-            if store.done[block.numbers[0]]:  # it ran again, only to show its structure
-                store.accepts(block.structure)
+            if store.done[cells.numbers[0]]:  # it ran again, only to show its structure
+                store.accepts(cells.structure)
                 return
-            if store.put(block) and folder:
-                folder.add(block)
-            advance(len(block.numbers))
+            if store.put(cells) and folder:
+                folder.add(cells)
+            advance(len(cells.numbers))
 
     with progress_bar(len(store.done), "sweep", progress) as advance:
         advance(int(store.done.sum()))
@@ -175,4 +199,6 @@ def _result(store: Store, grid: Grid, interrupted: bool) -> Sweep:
         index, reason = next(iter(result.errors.items()))
         count = f"{len(result.errors)} of {grid.size}"
         warnings.warn(f"{count} cells failed; see .errors. Cell {index}: {reason}", stacklevel=3)
+    if named := result._named_cautions():
+        warn_once([f"{len(named)} of {grid.size} cells have cautions; see .cautioned. {named[0]}"])
     return result

@@ -7,49 +7,72 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr.reporting.remarks import CAUTION
 from jaxpmr.reporting.result import Result
-from jaxpmr.reporting.watch import failure_of
+from jaxpmr.reporting.watch import Watch, failure_of
 
 UNCONVERGED = "a fit did not converge"
 
+#: A remark's label and text, after a leaf of the result that held it; ``None`` if it was a warning.
+Said = tuple[int | None, str, str]
 
-class Block(NamedTuple):
+
+class Finished(NamedTuple):
     """Some cells, by their numbers."""
 
     numbers: np.ndarray
     structure: Any  #: of one cell's result, or None
     leaves: list[np.ndarray] | None  #: each with a leading axis of cells; None if they raised
     errors: dict[int, str]
+    said: dict[int, tuple[Said, ...]]  #: kept apart, so that results that differ in it still stack
 
 
-def raised(numbers: Any, error: BaseException) -> Block:
+def raised(numbers: Any, error: BaseException) -> Finished:
     """Cells that have no result."""
     numbers = np.asarray(numbers)
     errors = dict.fromkeys(numbers.tolist(), f"{type(error).__name__}: {error}")
-    return Block(numbers, None, None, errors)
+    return Finished(numbers, None, None, errors, {})
 
 
-def block_of(
-    numbers: Any, structure: Any, leaves: list[np.ndarray], failures: Sequence[str | None]
-) -> Block:
-    """Cells with results. ``failures`` says for each why a fit that it made did not converge."""
-    numbers = np.asarray(numbers)
+def parts_of(value: Any) -> tuple[list[Any], Any]:
+    """Flatten a pytree, but keep each of the package's results whole."""
+    return jax.tree.flatten(value, is_leaf=lambda part: isinstance(part, Result))
+
+
+def judged(
+    numbers: Any,
+    structure: Any,
+    leaves: list[np.ndarray],
+    failures: Sequence[str | None],
+    cautions: Sequence[str],
+) -> Finished:
+    """Cells with results. ``failures`` has one entry for each, and ``cautions`` hold for all."""
+    numbers, first = np.asarray(numbers), 0
     reasons = {i: f"{UNCONVERGED}: {failure}" for i, failure in enumerate(failures) if failure}
-    parts = jax.tree.leaves(structure.unflatten(leaves), is_leaf=lambda x: isinstance(x, Result))
-    for part in parts:
+    said: list[Said] = [(None, CAUTION, text) for text in cautions]
+    parts, outline = parts_of(structure.unflatten(leaves))
+    for place, part in enumerate(parts):
         if isinstance(part, Result):
             for i in _with_any(part.status > 0):
                 reasons.setdefault(i, f"{UNCONVERGED}: {failure_of(part.status[i])}")
+            said += [(first, label, text) for label, text, _ in getattr(part, "remarks", ())]
+            parts[place] = part.with_remarks(())
         elif is_inexact(part.dtype):
             for i in _with_any(np.isnan(part)):
                 reasons.setdefault(i, "its result holds NaN")
-    return Block(numbers, structure, leaves, {int(numbers[i]): r for i, r in reasons.items()})
+        first += len(jax.tree.leaves(part))
+    errors = {int(numbers[i]): reason for i, reason in reasons.items()}
+    if not said:
+        return Finished(numbers, structure, leaves, errors, {})
+    bare = jax.tree.structure(outline.unflatten(parts))
+    return Finished(numbers, bare, leaves, errors, dict.fromkeys(numbers.tolist(), tuple(said)))
 
 
-def block_of_value(number: int, value: Any, failure: str | None) -> Block:
+def judged_alone(number: int, value: Any, watch: Watch) -> Finished:
     """One cell, from what the function returned."""
     leaves, structure = jax.tree.flatten(value)
-    return block_of([number], structure, list(map(_stack_of_one, leaves)), [failure])
+    stacked = list(map(_stack_of_one, leaves))
+    return judged([number], structure, stacked, [watch.failure], watch.cautions)
 
 
 def is_inexact(dtype: np.dtype) -> bool:
