@@ -58,16 +58,15 @@ def product(factors: tuple[Any, ...]) -> Any:
 
 def mean_coef(factors: tuple[Any, ...]) -> Any:
     """The mean coefficient (outputs, *modes) of pooled draws, without forming each."""
-    xp = namespace(*factors)
-    wide = [xp.moveaxis(f, 0, -1).reshape(*f.shape[1:3], -1) for f in factors]
+    wide = [f.transpose(1, 2, 3, 0).reshape(*f.shape[1:3], -1) for f in factors]
     if len(wide) == 2:
         return wide[0] @ wide[1].swapaxes(1, 2) / len(factors[0])
     return product(tuple(wide)) / len(factors[0])
 
 
-def bounds(values: Any, tails: np.ndarray) -> Any:
+def bounds(values: Any, tails: np.ndarray, xp: Any) -> Any:
     """The two quantiles along the first axis, widened to those of the values that are not zero."""
-    xp, total = namespace(values), len(values)
+    total = len(values)
     ordered = xp.sort(values, 0)
     below, above = (ordered < 0).sum(0), (ordered > 0).sum(0)
     counts = below + above
@@ -113,10 +112,16 @@ def _own(family: Family, eta: Array) -> Array:
 
 
 @jax.jit
+def means(family: Family, parameters: Array, eta: Array) -> Array:
+    """The family's mean, for each draw and sample."""
+    each = jax.vmap(lambda p, eta: jax.vmap(family.with_unconstrained(p).mean_at)(eta))
+    return each(parameters, _own(family, eta))
+
+
+@jax.jit
 def mean_response(family: Family, parameters: Array, eta: Array) -> Array:
-    """The family's mean, averaged over the draws."""
-    means = jax.vmap(lambda p, eta: jax.vmap(family.with_unconstrained(p).mean_at)(eta))
-    return means(parameters, _own(family, eta)).mean(0)
+    """That, averaged over the draws."""
+    return means(family, parameters, eta).mean(0)
 
 
 def _nearly_normal(family: Family, key: Array, eta: Array, dispersion: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxpmr.reporting.remarks import Remarks, notes_in
 from jaxpmr.reporting.result import Remarked
 from jaxpmr.support.basics import STATIC, require
 from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.tracing import namespace
 
 
 def _tails(level: float) -> np.ndarray:
@@ -136,7 +136,7 @@ class Posterior(Remarked):
         step = max(2**22 * len(self.live) // (first[:, :, 0, 0].size * self.live.size), 1)
         for top in range(0, len(self.live), step):
             coefs = self._shown(sampled.product((first[:, :, top : top + step], *others)), 1)
-            parts.append(sampled.bounds(coefs, tails))
+            parts.append(sampled.bounds(coefs, tails, xp))
         low, high = xp.concatenate(parts, -self.live.ndim) * self.live + 0.0
         return low, high
 
@@ -300,8 +300,6 @@ class Posterior(Remarked):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = f"Posterior: {self.family.name}"
-        if is_traced(self):
-            return f"{title}, traced", []
-        if np.ndim(self.status):
-            return f"{title}, a batch of shape {self.status.shape}", [("status", self.message)]
+        if brief := self._in_brief(title):
+            return brief
         return title, [*self.lines(), *notes_in(self.remarks)]

@@ -8,18 +8,8 @@ import numpy as np
 
 from jaxpmr.bayes import draws as sampled
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.families import Family
 from jaxpmr.fitting.results import Fit
 from jaxpmr.inputs.training import NewData
-
-
-@jax.jit
-def _means(family: Family, parameters: jax.Array, eta: jax.Array) -> jax.Array:
-    def of_draw(values: jax.Array, eta: jax.Array) -> jax.Array:
-        own = family.with_unconstrained(values)
-        return jax.vmap(own.mean_at)(eta[:, 0] if family.n_outputs == 1 else eta)
-
-    return jax.vmap(of_draw)(parameters, eta).reshape(*eta.shape[:2], -1)
 
 
 class View:
@@ -73,4 +63,5 @@ class View:
         is_each = self.draws is not None and len(etas) > 1
         parameters = self.draws.parameters if is_each else np.zeros((1, 0))
         with jax.enable_x64(True):
-            return np.asarray(_means(self.family, parameters, etas.astype(float)))
+            means = sampled.means(self.family, parameters, etas.astype(float))
+        return np.asarray(means).reshape(*etas.shape[:2], -1)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpmr.engine.programs import compiled_fit
@@ -21,7 +20,7 @@ from jaxpmr.inputs.training import labelled
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import is_traced
+from jaxpmr.support.tracing import surely
 
 DEFAULT_TOL = 1e-7
 
@@ -123,7 +122,7 @@ def fit(
         model=model,
     )
     warn_of_unused(samples, static, key, standardize, penalty)
-    if is_unpenalised(traced.penalties) and not is_traced(lam) and not np.isin(lam, (0, 1)).all():
+    if is_unpenalised(traced.penalties) and surely((lam != 0) & (lam != 1)):
         warn_unused("lam", "there is no penalty")
     check_fit_memory(samples.X, static, 1, dtype)
     result = Fit(**compiled_fit(static, prepare(samples, standardize, dtype), traced, lam))

@@ -17,7 +17,7 @@ from jaxpmr.inputs.options import Penalties, check_grid, check_min_ratio
 from jaxpmr.inputs.samples import check_samples
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.training import labelled
-from jaxpmr.reporting.cautions import warn_unused
+from jaxpmr.reporting.cautions import warn_if_unused, warn_unused
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.support.settings import usual_promotion
 
@@ -94,9 +94,10 @@ def path(
         model=model,
     )
     warn_of_unused(samples, static, key, standardize, penalty)
-    for name, given in [("n_lams", n_lams != _N_LAMS), ("min_ratio", min_ratio is not None)]:
-        if given and lams is not None:
-            warn_unused(name, "it is for the automatic grid, and lams was given")
+    has_grid = lams is not None and "it is for the automatic grid, and lams was given"
+    warn_if_unused(
+        n_lams=n_lams != _N_LAMS and has_grid, min_ratio=min_ratio is not None and has_grid
+    )
     if is_unpenalised(traced.penalties):
         warn_unused(
             "A grid of strengths", "there is no penalty, so all fits are alike; use pmr.fit"

@@ -10,7 +10,7 @@ import numpy as np
 from jaxpmr.families import Family
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.tracing import is_traced
 
 
 @usual_promotion()
@@ -61,7 +61,7 @@ def survival_of(family: Family, eta: Any, times: Any, strata: Any = None, batch:
     known: Any = family.params.get("strata")
     if (strata is None) != (known is None):
         raise ValueError("Pass strata= if, and only if, the model was fitted with strata.")
-    each = {} if strata is None else {"stratum": namespace(strata).ravel(strata)}
+    each = {} if strata is None else {"stratum": strata.ravel()}
     if each and len(each["stratum"]) != eta.shape[batch]:
         raise ValueError(f"strata needs one entry for each of the {eta.shape[batch]} samples.")
     if each and not is_traced(strata, known):

@@ -17,7 +17,7 @@ from jaxpmr.models.tucker import Tucker
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.solvers import as_solver
 from jaxpmr.support.basics import lookup
-from jaxpmr.support.tracing import namespace
+from jaxpmr.support.tracing import as_dtype
 
 
 def make_request(
@@ -104,7 +104,7 @@ def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Sta
         if array.shape != shape:
             raise ValueError(f"init's {name} has shape {array.shape}, where {shape} is needed.")
         check_finite(f"init's {name}", array, ("index",) * array.ndim)
-        return namespace(array).asarray(array, dtype)
+        return as_dtype(array, dtype)
 
     widths = np.broadcast_to(rank, len(samples.shape)).tolist()
     shapes = [*zip(samples.shape, widths, strict=True), *[rank] * isinstance(rank, tuple)]

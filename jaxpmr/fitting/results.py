@@ -143,10 +143,8 @@ class Fit(Result):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = f"{type(self).__name__}: {self.family.name}"
-        if is_traced(self):
-            return f"{title}, traced", []
-        if np.ndim(self.status):
-            return f"{title}, a batch of shape {self.status.shape}", [self._status_line()]
+        if brief := self._in_brief(title):
+            return brief
         lam = ", ".join(f"{value:.4g}" for value in np.ravel(self.lam))
         learnt = [
             (name, np.array2string(np.asarray(self.family.params[name]), precision=4))

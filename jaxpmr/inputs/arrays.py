@@ -25,10 +25,8 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
     Traced values pass through, and so, with ``keep_on_device``, do arrays that are sharded or on
     an accelerator.
     """
-    if isinstance(value, list | tuple) and is_traced(value):
-        return jnp.asarray(value)
     if is_traced(value):
-        return value
+        return jnp.asarray(value) if isinstance(value, list | tuple) else value
     if isinstance(value, jax.Array):
         devices: Any = value.sharding.device_set
         if keep_on_device and (len(devices) > 1 or next(iter(devices)).platform != "cpu"):

@@ -1,6 +1,7 @@
 """Labels and times of the samples, as integers."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,46 +40,50 @@ def by_value(text: str) -> list[Any]:
     return [[float(part) if i % 2 else part for i, part in enumerate(parts)], text]
 
 
-def _checked(name: str, value: Any, n: int) -> Any:
-    column = value if hasattr(value, "shape") and is_traced(value) else as_column(value)
+def _coded(name: str, value: Any, n: int, comparable: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """A code from 0 for each sample, in sorted order. ``None`` and traced values pass through."""
+    if value is None:
+        return None
+    passes = hasattr(value, "shape") and is_traced(value)
+    column = value if passes else as_column(value)
     if column.shape not in [(n,), (n, 1)]:
         raise ValueError(
             f"{name} has shape {column.shape} but X has {n} samples; it needs one entry for each."
         )
     column = column.reshape(n)
-    if not is_traced(column) and (blank := blanks(column)).any():
+    if passes:
+        return column
+    if (blank := blanks(column)).any():
         raise ValueError(f"{name} is blank at sample {blank.argmax()} ({blank.sum()} such in all).")
-    return column
+    try:
+        return np.unique(comparable(column), return_inverse=True)[1]
+    except TypeError as error:
+        raise TypeError(f"{name} must hold values that can be sorted, but {error}.") from error
 
 
 def group_codes(name: str, value: Any, n: int) -> Any:
-    """A code from 0 for each sample's label. ``None`` and traced values pass through."""
-    if value is None:
-        return None
-    column = _checked(name, value, n)
-    if is_traced(column):
-        return column
-    try:
-        return np.unique(column, return_inverse=True)[1]
-    except TypeError:  # labels of mixed types
-        return np.unique(list(map(str, column)), return_inverse=True)[1]
+    """A code for each sample's label."""
+
+    def comparable(column: np.ndarray) -> np.ndarray:
+        try:
+            return np.unique(column, return_inverse=True)[1]
+        except TypeError:  # labels of mixed types
+            return np.array(list(map(str, column)))
+
+    return _coded(name, value, n, comparable)
 
 
 def time_ranks(name: str, value: Any, n: int) -> Any:
-    """Each sample's rank in time, from 0. Ties share one. ``None`` and traced values pass through."""
-    if value is None:
-        return None
-    column = _checked(name, value, n)
-    if is_traced(column):
+    """Each sample's rank in time. Ties share one."""
+
+    def comparable(column: np.ndarray) -> np.ndarray:
+        if is_pandas(value) and getattr(getattr(value, "dtype", None), "ordered", False):
+            return np.asarray(getattr(value, "cat", value).codes)
+        if column.dtype.kind in "OUST" and all(isinstance(item, str) for item in column.tolist()):
+            return _text_as_times(name, column.tolist())
         return column
-    if is_pandas(value) and getattr(getattr(value, "dtype", None), "ordered", False):
-        column = np.asarray(getattr(value, "cat", value).codes)
-    elif column.dtype.kind in "OUST" and all(isinstance(item, str) for item in column.tolist()):
-        column = _text_as_times(name, column.tolist())
-    try:
-        return np.unique(column, return_inverse=True)[1]
-    except TypeError as error:
-        raise TypeError(f"{name} must hold values that can be sorted, but {error}.") from error
+
+    return _coded(name, value, n, comparable)
 
 
 def _text_as_times(name: str, texts: list[str]) -> np.ndarray:

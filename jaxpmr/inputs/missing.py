@@ -7,7 +7,7 @@ import numpy as np
 from jaxpmr.inputs.labels import Axis
 from jaxpmr.support.basics import listing
 from jaxpmr.support.missing import dropped_by, known_means
-from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.tracing import is_traced, namespace, surely
 
 REMEDY = " For missing values, pass missing='drop' or missing='impute'."
 
@@ -35,7 +35,7 @@ def completed(
     unanswered = xp.isnan(y).reshape(n, -1).any(1)
     dropped = used & (unanswered | gaps[0].all() | dropped_by(policy, holes > 0, unread[0].all(1)))
     weights = weights * ~dropped
-    if not is_traced(weights) and not weights.any():
+    if surely(~weights.any()):
         remedy = " Try missing='impute'." * (policy == "drop")
         raise ValueError(f"No sample is left once those with missing values are dropped.{remedy}")
 

@@ -14,7 +14,7 @@ from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.solvers import Optax, Solver
-from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.tracing import as_dtype, is_traced, surely
 from jaxpmr.support.trees import cast_floats
 
 Penalties = str | Penalty | Sequence[str | Penalty | None] | None
@@ -44,7 +44,7 @@ def check_rank(rank: Any, max_rank: int | None, shape: tuple[int, ...]) -> tuple
         raise ValueError(
             f"Rank {room} is above the limit of {limit} for a coefficient of shape {shape}."
         )
-    if not is_traced(rank) and rank > room:
+    if surely(rank > room):
         raise ValueError(f"rank={rank} is above max_rank={room}.")
     return rank, room
 
@@ -61,9 +61,8 @@ def check_tucker_rank(rank: Any, max_rank: Any, shape: tuple[int, ...]) -> tuple
         if not is_traced(value):
             for one in np.ravel(value).tolist():
                 check_count(name, one)
-        xp = namespace(value)
         if value.ndim == 0:
-            value = xp.minimum(value, np.minimum(shape, math.prod(shape) // np.array(shape)))
+            value = value.clip(max=np.minimum(shape, math.prod(shape) // np.array(shape)))
         return value.astype(np.int32)
 
     rank = each("rank", rank)
@@ -76,7 +75,7 @@ def check_tucker_rank(rank: Any, max_rank: Any, shape: tuple[int, ...]) -> tuple
                 f"Tucker rank {room} is above the limit of {limit} in mode {m}: a mode's rank can "
                 f"exceed neither its length, in {shape}, nor the product of the other ranks."
             )
-    if not is_traced(rank) and (rank > room).any():
+    if surely(rank > np.array(room)):
         raise ValueError(f"rank={tuple(rank.tolist())} is above max_rank={room}.")
     return rank, room
 
@@ -108,14 +107,14 @@ def check_penalties(
 def check_strengths(name: str, lam: Any, dtype: np.dtype) -> Any:
     """``lam`` as an array of finite numbers that are at least 0."""
     lam = as_numbers(name, lam)
-    if not is_traced(lam) and not (np.isfinite(lam) & (lam >= 0)).all():
+    if surely(~((lam >= 0) & (lam < np.inf))):
         raise ValueError(f"{name} must be finite and at least 0, not {lam.tolist()}.")
-    return namespace(lam).asarray(lam, dtype)
+    return as_dtype(lam, dtype)
 
 
 def check_min_ratio(ratio: Any, default: float | None = None) -> Any:
     """A grid's smallest strength over its largest."""
-    if ratio is not None and not is_traced(ratio) and not 0 < ratio <= 1:
+    if ratio is not None and surely((ratio <= 0) | (ratio > 1) | (ratio != ratio)):
         raise ValueError(f"min_ratio must be above 0 and at most 1, not {ratio}.")
     return default if ratio is None else ratio
 
@@ -126,7 +125,7 @@ def check_tol(tol: Any, default: float, dtype: np.dtype) -> Any:
         tol = max(default, 1e-4) if dtype == np.float32 else default
     if isinstance(tol, numbers.Real) and (tol < 0 or math.isnan(tol)):
         raise ValueError(f"tol must be at least 0, not {tol}.")
-    return namespace(tol).asarray(tol, dtype)
+    return as_dtype(tol, dtype)
 
 
 def check_max_iter(max_iter: Any, solver: Solver) -> Any:
@@ -140,7 +139,7 @@ def check_max_iter(max_iter: Any, solver: Solver) -> Any:
 def warn_if_no_zeros(solver: Solver, penalties: tuple[Penalty, ...], lam: Any) -> None:
     """An optax solver never applies the prox, so it cannot select."""
     selects = any(penalty.kinks != "none" for penalty in penalties)
-    if isinstance(solver, Optax) and selects and (is_traced(lam) or np.any(lam > 0)):
+    if isinstance(solver, Optax) and selects and not surely(np.all(lam == 0)):
         warnings.warn(
             "An optax solver gives no exact zeros, so every row and column will look selected. "
             "Use a smooth penalty such as 'ridge', or solver='auto' to select.",

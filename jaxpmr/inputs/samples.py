@@ -17,7 +17,7 @@ from jaxpmr.inputs.missing import REMEDY, Filling, completed
 from jaxpmr.reporting.remarks import Remark, Remarks, texts_of
 from jaxpmr.support.basics import lookup
 from jaxpmr.support.missing import POLICIES
-from jaxpmr.support.tracing import is_traced
+from jaxpmr.support.tracing import namespace, surely
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,11 @@ class Samples:
     def lots_with_effects(self) -> Any:
         """``groups``, unless an effect for each lot would explain all of y."""
         return None if self.per_lot else self.groups
+
+    @property
+    def xp(self) -> Any:
+        """NumPy, unless y or the weights are traced. X may be traced on its own."""
+        return namespace(self.y, self.weights)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -147,7 +152,7 @@ def check_samples(
 def check_weights(weights: Any, X: Any) -> Any:
     """The sample weights, or ones."""
     weights = np.ones(len(X)) if weights is None else per_sample("weights", weights, X)[:, 0]
-    if not is_traced(weights) and (weights.min() < 0 or weights.max() == 0):
+    if surely((weights < 0) | (weights.max() == 0)):
         raise ValueError(
             f"weights must be at least 0 and not all zero, but sample {weights.argmin()} has "
             f"{weights.min():g}."

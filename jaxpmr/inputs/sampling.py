@@ -14,7 +14,7 @@ from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.sampler.effects import Effect
 from jaxpmr.sampler.prior import Prior, rank_prior
-from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.tracing import namespace, surely
 from jaxpmr.support.trees import cast_floats
 
 DEFAULT_MAX_RANK = 3
@@ -29,7 +29,7 @@ def check_prior(shape: tuple[int, ...], ranks: Any, expected: Any, dtype: np.dty
         raise ValueError(f"expected needs one number, or one for each of the {len(shape)} modes.")
     counts = [as_numbers("expected", np.nan if count is None else count) for count in given]
     for mode in active_modes(shape):
-        if not is_traced(counts[mode]) and (counts[mode] < 1 or counts[mode] > shape[mode]):
+        if surely((counts[mode] < 1) | (counts[mode] > shape[mode])):
             raise ValueError(
                 f"expected is how many indices matter if any do, so for mode {mode} it must be "
                 f"between 1 and {shape[mode]}, not {counts[mode]:g}."
@@ -41,7 +41,7 @@ def check_prior(shape: tuple[int, ...], ranks: Any, expected: Any, dtype: np.dty
 def for_sampling(samples: Samples, weight_kind: str | None) -> Samples:
     """Samples whose weights are counts, and whose wild cells are tamed."""
     samples = lots_as_samples(as_counts(samples, weight_kind))
-    if not is_traced(samples.weights) and samples.weights.sum() <= 2 + samples.covariates.shape[1]:
+    if surely(samples.weights.sum() <= 2 + samples.covariates.shape[1]):
         raise ValueError(
             f"There are too few samples to select from: they count for {samples.weights.sum():g}."
         )

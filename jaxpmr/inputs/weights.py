@@ -9,7 +9,7 @@ from jaxpmr.families.labels import n_labels
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.support.basics import lookup
-from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.tracing import is_traced
 
 WEIGHT_KINDS = ("counts", "sampling")
 _FEWEST = 10  # samples, below which counts may follow the classes by chance
@@ -29,12 +29,12 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> Samples:
             warn_unused("weight_kind", "there are no weights")
     if not samples.weighted:
         return samples
-    weights, xp = samples.weights, namespace(samples.weights, samples.y)
+    weights, xp = samples.weights, samples.xp
     whole = _are_whole(weights)
     counts = whole & ~_follow_classes(samples) if weight_kind is None else weight_kind == "counts"
     scaled = xp.where(counts, weights, _effective(weights))
     samples = replace(samples, weights=scaled)
-    if is_traced(scaled) or np.isin(weights, (0, 1)).all():
+    if xp is not np or np.isin(weights, (0, 1)).all():
         return samples
     n, total = np.count_nonzero(weights), float(scaled.sum())
     if counts:
@@ -105,7 +105,7 @@ def _effective(weights: Any, counts: Any = 1.0) -> Any:
 
 def _follow_classes(samples: Samples) -> Any:
     """Whether y holds class labels, and the weights differ between classes but not within any."""
-    weights, y, xp = samples.weights, samples.y, namespace(samples.weights, samples.y)
+    weights, y, xp = samples.weights, samples.y, samples.xp
     if y.ndim != 1:
         return np.False_
     used = weights > 0

@@ -17,7 +17,7 @@ from jaxpmr.inputs.arrays import as_numbers, cell_range, place_of
 from jaxpmr.inputs.labels import mode_labels
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.reporting.remarks import CAUTION
-from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.support.tracing import is_traced
 
 _LEAST_GAP = 4.0  # a wild value is at least this many times as far out as any tame one
 _FALSE_ALARMS = 0.001  # for each data set, if its tails fall like a power
@@ -70,7 +70,7 @@ def find_wild_cells(
     probe = probe.reshape(len(probe), *cells)
     median = np.median(probe, 0)
     spread = np.quantile(abs(probe - median), 1 - _TAIL, axis=0)
-    unit = _units(spread)
+    unit = _units(spread, np)
     low, high = (end.reshape(cells) for end in cell_range(X, used))
     reach = (np.maximum(high - median, median - low) / unit).max(1)
 
@@ -78,7 +78,7 @@ def find_wild_cells(
     for row in np.flatnonzero((reach > _LEAST_GAP) | ~spread.any(1)):  # the others have no gap
         values = X[:, row].reshape(len(X), 1, -1).astype(float)
         sample, _, column = np.nonzero(
-            _are_wild(values, y, used, median[row], unit[row], len(median))
+            _are_wild(values, y, used, median[row], unit[row], len(median), np)
         )
         found.append(np.stack([sample, np.full_like(sample, row), column]))
     sample, row, column = np.unique(np.concatenate(found, 1), axis=1)
@@ -94,8 +94,8 @@ def _tamed(X: jax.Array, y: jax.Array, used: jax.Array) -> jax.Array:
     probed = order[jnp.argsort(~used[order], stable=True)[:_PROBED]]
     probe = jnp.where(used[probed, None, None], values[probed], jnp.nan)
     median = jnp.nanmedian(probe, 0)
-    unit = _units(jnp.nanquantile(abs(probe - median), 1 - _TAIL, axis=0))
-    wild = _are_wild(values, jax.lax.stop_gradient(y), used, median, unit, len(median))
+    unit = _units(jnp.nanquantile(abs(probe - median), 1 - _TAIL, axis=0), jnp)
+    wild = _are_wild(values, jax.lax.stop_gradient(y), used, median, unit, len(median), jnp)
     return jnp.where(wild.reshape(X.shape), median.reshape(X.shape[1:]), X)
 
 
@@ -103,17 +103,17 @@ def _shuffled(n: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(n)
 
 
-def _units(spread: Any) -> Any:
+def _units(spread: Any, xp: Any) -> Any:
     """A scale for each row times one for each column, which is at least each cell's own spread."""
-    xp, by_row = namespace(spread), spread.max(1, keepdims=True)
+    by_row = spread.max(1, keepdims=True)
     by_row = xp.where(by_row > 0, by_row, 1)
     by_column = (spread / by_row).max(0)
     return by_row * xp.where(by_column > 0, by_column, 1)
 
 
-def _are_wild(values: Any, y: Any, used: Any, median: Any, unit: Any, n_rows: int) -> Any:
+def _are_wild(values: Any, y: Any, used: Any, median: Any, unit: Any, n_rows: int, xp: Any) -> Any:
     """A mask like ``values``, which is (samples, rows, the cells of a row)."""
-    xp, n = namespace(values), used.sum()
+    n = used.sum()
     deviations = xp.where(used[:, None, None], abs(values - median) / unit, 0)
     peaks = deviations.max(2)
     ranked = xp.argsort(-peaks, axis=0)[: 2 * int(_TAIL * len(values)) + _FEWEST + 2]

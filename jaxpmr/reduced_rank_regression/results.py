@@ -14,7 +14,6 @@ from jaxpmr.reporting.remarks import Remark, Remarks, as_cautions, texts_of
 from jaxpmr.reporting.result import Result
 from jaxpmr.support.basics import STATIC
 from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -101,10 +100,8 @@ class ReducedRankFit(Result):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = "Reduced-rank regression"
-        if is_traced(self):
-            return f"{title}, traced", []
-        if np.ndim(self.status):
-            return f"{title}, a batch of shape {self.status.shape}", [self._status_line()]
+        if brief := self._in_brief(title):
+            return brief
         lines = [*support_lines(self.supports, self.names), self._status_line()]
         lines += [("note", note) for note in self.notes]
         return f"{title}, rank {int(self.rank)}, lam {float(self.lam):.4g}", lines

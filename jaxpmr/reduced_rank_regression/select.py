@@ -17,7 +17,7 @@ from jaxpmr.reduced_rank_regression.chance import chance
 from jaxpmr.reduced_rank_regression.dependence import Whitening
 from jaxpmr.reduced_rank_regression.fit import check_data, path_of
 from jaxpmr.reduced_rank_regression.results import ReducedRankFit
-from jaxpmr.reporting.cautions import warn_once, warn_unused
+from jaxpmr.reporting.cautions import warn_if_unused, warn_once
 from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.selection.criteria import CRITERIA, information_criterion
@@ -191,13 +191,11 @@ def _deciding_sample(
 
 
 def _warn_of_unused(criterion: str, folds: Any, rule: str, key: Any, settings: Any) -> None:
-    if "max_rank" in settings:
-        warn_unused("max_rank", "pass ranks= to limit the ranks that are tried")
-    counted = isinstance(folds, int | np.integer)
-    if criterion != "cv":
-        for name, given in {"folds": not counted or folds != _FOLDS, "rule": rule != "min"}.items():
-            if given:
-                warn_unused(name, "it is for criterion='cv'")
+    counted, is_cv = isinstance(folds, int | np.integer), criterion == "cv"
     is_default = key is None or (isinstance(key, int | np.integer) and key == 0)
-    if not is_default and not (criterion == "cv" and counted):
-        warn_unused("key", "no folds are drawn at random")
+    warn_if_unused(
+        max_rank="max_rank" in settings and "pass ranks= to limit the ranks that are tried",
+        folds=not is_cv and (not counted or folds != _FOLDS) and "it is for criterion='cv'",
+        rule=not is_cv and rule != "min" and "it is for criterion='cv'",
+        key=not is_default and not (is_cv and counted) and "no folds are drawn at random",
+    )

@@ -5,6 +5,7 @@ import contextvars
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from jaxpmr.reporting.watch import current_watch
 
@@ -49,6 +50,13 @@ def warn_unconverged(message: str) -> None:
 def warn_unused(option: str, reason: str) -> None:
     """Say that an option cannot take effect, and why."""
     warnings.warn(f"{option} has no effect here: {reason}.", stacklevel=_user_level())
+
+
+def warn_if_unused(**reasons: Any) -> None:
+    """:func:`warn_unused` for each option that is given a reason, and not something false."""
+    for option, reason in reasons.items():
+        if reason:
+            warn_unused(option, reason)
 
 
 def _user_level() -> int:

@@ -49,6 +49,14 @@ class Result(Summarised):
         np.empty(self.status.shape, bool)[index]  # JAX would clamp an index that is out of range
         return jax.tree.map(lambda leaf: leaf[index], self)
 
+    def _in_brief(self, title: str) -> tuple[str, list[tuple[str, str]]] | None:
+        """The summary of a result that is traced or a batch; ``None`` for a single one."""
+        if is_traced(self):
+            return f"{title}, traced", []
+        if np.ndim(self.status):
+            return f"{title}, a batch of shape {self.status.shape}", [self._status_line()]
+        return None
+
     def _status_line(self) -> tuple[str, str]:
         if np.ndim(self.status):
             return "status", self.message

@@ -18,7 +18,7 @@ from jaxpmr.inputs.samples import Samples, check_samples
 from jaxpmr.inputs.sampling import DEFAULT_MAX_RANK, check_prior, for_sampling
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
-from jaxpmr.reporting.cautions import warn_once, warn_unused
+from jaxpmr.reporting.cautions import warn_if_unused, warn_once
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice
 from jaxpmr.selection.criteria import CRITERIA
@@ -157,7 +157,8 @@ def select_among(
     relax = is_evidence and is_default if relax is None else relax
     validates = criterion == "cv" or (is_evidence and not is_default)
     tried = check_ranks(ranks, min(DEFAULT_MAX_RANK, max_rank_of(samples.shape)))
-    tol = _SEED_TOL if is_evidence and is_default and relax else DEFAULT_TOL
+    only_starts = is_evidence and is_default and relax  # the paths then only start the chains
+    tol = _SEED_TOL if only_starts else DEFAULT_TOL
     static, traced = make_request(
         samples, FLOAT, rank=tried[-1], lam=1.0, default_tol=tol, penalty=penalty, **solving
     )
@@ -167,35 +168,26 @@ def select_among(
     grid = check_grid(n_lams, lams, FLOAT)
     check_fit_memory(samples.X, static, len(grid) * len(tried), FLOAT)
 
-    sampling = "it is for criterion='evidence'"
-    unused = {
-        "expected": (expected is not None and not is_evidence, sampling),
-        "precision": (precision is not None and not is_evidence, sampling),
-        "progress": (progress and not (is_evidence or relax), sampling),
-        "folds": (
-            not (isinstance(folds, int) and folds == 5) and not validates,
-            "it is for criterion='cv'",
-        ),
-        "rule": (rule != "min" and criterion != "cv", "it is for criterion='cv'"),
-        "key": (
-            key is not None and criterion in CRITERIA and not relax,
-            f"{criterion} draws nothing at random",
-        ),
-        "n_lams": (lams is not None and n_lams != 20, "lams is the grid"),
-    }
-    for name in ("groups", "order"):
-        reason = (
-            f"{criterion} takes the samples to be independent; use criterion='evidence' or 'cv'"
-        )
-        unused[name] = (getattr(samples, name) is not None and criterion in CRITERIA, reason)
-    for name, (is_unused, reason) in unused.items():
-        if is_unused:
-            warn_unused(name, reason)
+    for_evidence, for_cv = "it is for criterion='evidence'", "it is for criterion='cv'"
+    independent = (
+        f"{criterion} takes the samples to be independent; use criterion='evidence' or 'cv'"
+    )
+    is_formula = criterion in CRITERIA
+    warn_if_unused(
+        expected=expected is not None and not is_evidence and for_evidence,
+        precision=precision is not None and not is_evidence and for_evidence,
+        progress=progress and not (is_evidence or relax) and for_evidence,
+        folds=not (isinstance(folds, int) and folds == 5) and not validates and for_cv,
+        rule=rule != "min" and criterion != "cv" and for_cv,
+        key=key is not None and is_formula and not relax and f"{criterion} draws nothing at random",
+        n_lams=lams is not None and n_lams != 20 and "lams is the grid",
+        groups=samples.groups is not None and is_formula and independent,
+        order=samples.order is not None and is_formula and independent,
+    )
 
     draws = generator_of(key)
     splits = make_folds(samples, folds, None, draws) if validates else []
-    pads_modes = is_default and is_evidence and relax and model is None
-    fitter = PathFitter(static, traced, tried, standardize, pads_modes)
+    fitter = PathFitter(static, traced, tried, standardize, only_starts and model is None)
     is_long = (
         is_evidence and samples.X.size * samples.family.n_outputs > _LONG and worker_count() > 1
     )
@@ -204,7 +196,7 @@ def select_among(
         choice = Choice(
             criterion, fitter, np.tile(grid, (len(tried), 1)), splits, rule, relax, prior, effort
         )
-        if is_evidence and is_default and relax:
+        if only_starts:
             return by_evidence(choice, samples, may_grow=ranks is None and model is None)
         return on_the_paths(choice, samples)
 

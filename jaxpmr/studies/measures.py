@@ -24,8 +24,8 @@ def accuracy(found: Any, truth: Any) -> Accuracy:
     """
     xp = namespace(*found.supports, *truth.supports)
     selected, crucial = (xp.concatenate(one.supports, axis=-1) for one in (found, truth))
-    missed = 100 * (crucial & ~selected).sum(-1) / xp.maximum(crucial.sum(-1), 1)
-    spurious = 100 * (~crucial & selected).sum(-1) / xp.maximum((~crucial).sum(-1), 1)
+    missed = 100 * (crucial & ~selected).sum(-1) / crucial.sum(-1).clip(min=1)
+    spurious = 100 * (~crucial & selected).sum(-1) / (~crucial).sum(-1).clip(min=1)
     return Accuracy(
         100 * (selected == crucial).mean(-1), 100 - missed, 100 - spurious, spurious, missed
     )

@@ -15,3 +15,13 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*arrays: Any) -> Any:
     """NumPy, unless one of the arrays has to stay with JAX."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def surely(condition: Any) -> bool:
+    """Whether it is known to hold anywhere. What is traced passes the door, and shows in ``status``."""
+    return not isinstance(condition, jax.core.Tracer) and bool(np.any(condition))
+
+
+def as_dtype(value: Any, dtype: Any) -> Any:
+    """An array of that dtype, which stays with JAX if it was there."""
+    return namespace(value).asarray(value, dtype)
