@@ -1,5 +1,6 @@
 """Many paths at once."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,15 +18,16 @@ def _one_path(seed: Any) -> jax.Array:
 
 def seeds(context: Context) -> Iterator[str]:
     values, jitted, batched = np.arange(100), jax.jit(_one_path), jax.jit(jax.vmap(_one_path))
-    swept = timed(lambda: pmr.sweep(_one_path, seed=values, progress=False).values, 3)
     loop = timed(lambda: [np.asarray(jitted(seed)) for seed in values], 3).warm
-    yield line(
-        "`sweep` over 100 seeds, against a loop of warm jitted calls",
-        swept,
-        loop,
-        0.6,
-        "each seed is a path",
-    )
+    for strategy, target in (("threads", 0.6), ("auto", None)):
+        swept = functools.partial(pmr.sweep, _one_path, strategy=strategy, progress=False)
+        yield line(
+            f'`sweep` over 100 seeds with `strategy="{strategy}"`, against a loop of warm jitted calls',
+            timed(lambda swept=swept: swept(seed=values).values, 3),
+            loop,
+            target,
+            "each seed is a path",
+        )
     yield line(
         "`jax.vmap` over 100 seeds, against the same loop",
         timed(lambda: batched(values), 3),

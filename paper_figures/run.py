@@ -62,7 +62,7 @@ class Run:
                 print(label, flush=True)
             return function(seed)
 
-        result = pmr.sweep(announced, seed=seeds, strategy="python", checkpoint=folder)
+        result = pmr.sweep(announced, seed=seeds, checkpoint=folder)
         if result.interrupted:
             raise KeyboardInterrupt
         if any(not reason.startswith(UNCONVERGED) for reason in result.errors.values()):
