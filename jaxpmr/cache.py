@@ -9,7 +9,6 @@ import tempfile
 from pathlib import Path
 
 import jax
-from jax._src.compilation_cache import decompress_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxpmr.support.files import write_atomically
@@ -78,6 +77,10 @@ def _drop_damaged(folder: Path) -> None:
 
     Only entries that are new, or whose size has changed, are read.
     """
+    try:  # JAX has no public way to check an entry
+        from jax._src.compilation_cache import decompress_executable
+    except ImportError:
+        return
     record, known, whole = folder / "sizes.json", {}, {}
     with contextlib.suppress(OSError, ValueError, TypeError):
         known = dict(json.loads(record.read_bytes()))
@@ -86,6 +89,8 @@ def _drop_damaged(folder: Path) -> None:
             if (size := file.stat().st_size) != known.get(file.name):
                 decompress_executable(file.read_bytes())
             whole[file.name] = size
+        except OSError:  # another process may be tidying too
+            continue
         except Exception:  # each compressor has its own errors
             with contextlib.suppress(OSError):
                 file.unlink()

@@ -32,7 +32,17 @@ def selected(wild):
     return pmr.select(WILD if wild else X, y, ranks=1, n_lams=4, precision=0.5)
 
 
+def named(family, penalty, settings):
+    return f"{family.name}, {penalty.name}, {settings['k']}"
+
+
+PARTS = {
+    "family": [pmr.families.gaussian(), pmr.families.student_t()],
+    "penalty": [pmr.penalties.lasso(), pmr.penalties.group_lasso()],
+    "settings": [{"k": 1}, {"k": 2}],
+}
 SWEEPS = {
+    "parts": (named, PARTS),
     "numbers": (scaled, {"x": [1, 2, 3], "name": ["a", "b"]}),
     "selections": (selected, {"wild": [0, 1]}),
 }

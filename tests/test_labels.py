@@ -17,7 +17,7 @@ from jaxpmr.reporting.cautions import CautionWarning
 from jaxpmr.tables import Table
 from tests.common import ROWS, close, planted
 
-pytestmark = pytest.mark.filterwarnings("error::jaxpmr.fitting.cautions.CautionWarning")
+pytestmark = pytest.mark.filterwarnings("error::jaxpmr.CautionWarning")
 
 X, y = planted()
 IDS, SENSORS, STAGES = [f"b{i}" for i in range(100)], list("uvwxyz"), list("pqrs")
@@ -210,3 +210,14 @@ def test_plain_arrays_import_neither_pandas_nor_xarray():
         "sys.exit('pandas' in sys.modules or 'xarray' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_imputed_cells_have_a_gradient_in_the_weights():
+    holed = X.copy()
+    holed[1, 2, 2] = np.nan
+
+    def filled(weights):
+        return check_samples(holed, y, "gaussian", weights, missing="impute").X[1, 2, 2]
+
+    others = holed[:, 2, 2]
+    close(jax.grad(filled)(np.ones(len(X))), np.nan_to_num(others - np.nanmean(others)) / 99)

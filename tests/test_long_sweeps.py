@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -20,6 +21,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import jaxpmr as pmr
 from jaxpmr.sweeping.fingerprint import fingerprint
@@ -91,8 +93,6 @@ def test_a_checkpoint_refuses_another_function(tmp_path):
     with pytest.raises(RuntimeError, match="Every cell"):
         run(lambda a: 1 / 0, a=[1])  # it leaves no cell, so it has no claim
     assert run(scaled(2), a=[1, 2], b=[3]).values.tolist() == [[5], [7]]
-    with pytest.raises(ValueError, match=r"another function.*version"):
-        run(scaled(2), a=[1, 2], b=[3], version=2)
     for function, part in [(scaled(3), "scale"), (lambda a, b: a - b, "code")]:
         with pytest.raises(ValueError, match=f"another function.*{part}"):
             run(function, a=[1, 2], b=[3])
@@ -109,6 +109,12 @@ class Study:
         return x * self.setting
 
 
+class Decorator:
+    def __init__(self, function, setting):
+        functools.update_wrapper(self, function)
+        self.setting, self.itself = setting, self
+
+
 @pytest.mark.parametrize(
     "holding",
     [
@@ -123,12 +129,23 @@ class Study:
         lambda value: scaled(jnp.full(3, value)),
         lambda value: scaled(pmr.families.huber(value)),
         lambda value: scaled(Path(str(value))),
+        lambda value: functools.update_wrapper(functools.partial(scaled, value), scaled),
+        lambda value: Decorator(scaled, value),
+        lambda value: jax.custom_jvp(scaled(value)),
+        lambda value: scaled(norm(value)),
     ],
 )
 def test_a_function_is_known_by_all_that_it_holds(holding):
     one, same, other = (fingerprint(holding(value)) for value in (1, 1, 2))
     assert one == same != other
     assert not one.unseen
+
+
+def test_the_global_generators_are_no_part_of_a_function():
+    cell = scaled([norm, np.random.normal, random.random])
+    before = fingerprint(cell)
+    np.random.normal(), random.random()
+    assert fingerprint(cell) == before
 
 
 def test_a_function_that_counts_its_calls_is_still_itself(tmp_path):
@@ -247,6 +264,17 @@ def test_what_a_hash_cannot_see_is_said_unless_a_version_vouches(cell, doubt, tm
             pmr.sweep(cell, x=[1], checkpoint=tmp_path / "vouched", version="a")
     with pytest.warns(UserWarning, match=f"cannot be sure.*{doubt}"):
         pmr.sweep(cell, x=[1], checkpoint=tmp_path / "plain")
+    with pytest.warns(UserWarning, match="run without version="):
+        pmr.sweep(cell, x=[1], checkpoint=tmp_path / "plain", version="a")
+    with pytest.raises(ValueError, match=r"another function.*version"):
+        pmr.sweep(cell, x=[1], checkpoint=tmp_path / "plain", version="b")
+
+
+def test_values_that_pickle_refuses_in_part_are_told_apart_by_the_rest(tmp_path):
+    for order in ([1, 2], [2, 1]):
+        settings = [{"k": k, "lock": LOCK} for k in order]
+        found = pmr.sweep(lambda of: of["k"], of=settings, checkpoint=tmp_path, version=1)
+        assert found.values.tolist() == order
 
 
 def test_a_full_disk_costs_the_checkpoint_and_not_the_sweep(tmp_path, monkeypatch):

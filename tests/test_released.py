@@ -72,7 +72,7 @@ def test_an_old_checkpoint_resumes_and_then_grows(checkpoint, pickled):
     with pytest.warns(UserWarning, match="an earlier jaxpmr wrote it"):
         resumed = pmr.sweep(function, checkpoint=folder, **grid)
     np.testing.assert_equal(resumed.values, pickled["numbers"].values)
-    with warnings.catch_warnings(action="error"):
+    with pytest.warns(UserWarning, match="an earlier jaxpmr wrote it"):
         grown = pmr.sweep(function, checkpoint=folder, **grid | {"x": [0, 1, 2, 3]})
     assert np.array_equal(grown.draw[1:], resumed.draw)
     assert grown.product[:, 0].tolist() == [0, 3, 6, 9]
@@ -85,6 +85,15 @@ def test_an_old_checkpoint_still_refuses_another_grid_or_function(checkpoint, mo
     monkeypatch.setattr(released, "SCALE", 4.0)
     with pytest.raises(ValueError, match=r"another function.*SCALE"):
         pmr.sweep(function, checkpoint=folder, **grid)
+
+
+def test_an_old_checkpoint_knows_its_families_penalties_and_dicts(checkpoint):
+    (function, grid), folder = released.SWEEPS["parts"], checkpoint("parts")
+    for name, values in grid.items():
+        with pytest.raises(ValueError, match=f"another grid.* {name}"):
+            pmr.sweep(function, checkpoint=folder, **grid | {name: values[::-1]})
+    with pytest.warns(UserWarning, match=r"gives 8 of the cells.*changed: an earlier"):
+        assert pmr.sweep(function, checkpoint=folder, **grid)[1, 0, 1] == "student_t, lasso, 2"
 
 
 def test_old_selections_in_a_checkpoint_stack_with_new_ones(checkpoint, pickled):

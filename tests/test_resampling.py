@@ -22,7 +22,7 @@ from jaxpmr.selection.scores import concordant_pairs
 from tests.common import B, planted
 from tests.test_cautions import drifting, in_lots
 
-pytestmark = pytest.mark.filterwarnings("error::jaxpmr.fitting.cautions.CautionWarning")
+pytestmark = pytest.mark.filterwarnings("error::jaxpmr.CautionWarning")
 
 X, y = planted(n=200)
 LOTS, TIME = np.arange(200) // 10, np.random.default_rng(0).permutation(200)

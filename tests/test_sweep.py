@@ -71,6 +71,15 @@ def test_a_cell_runs_as_it_is_written(strategy):
         assert pmr.sweep(lambda x: (1 + x) - 1, x=[2.0**-40], strategy=strategy)[0] == 2.0**-40
 
 
+def test_an_axis_of_jax_gives_jax_values():
+    result = pmr.sweep(
+        lambda v, key: v.at[0].set(5) + 0 * jax.random.normal(key),
+        v=jnp.eye(2),
+        key=jax.random.split(jax.random.key(0), 1),
+    )
+    assert result.values[:, 0].tolist() == [[5, 0], [5, 1]]
+
+
 def test_an_axis_may_still_be_called_version():
     result = pmr.sweep(lambda version, x: 10 * version + x, version=[1, 2], x=[3])
     assert result.values.tolist() == [[13], [23]]

@@ -18,7 +18,7 @@ from jaxpmr.engine.options import StaticOptions, TracedOptions
 from jaxpmr.engine.outcome import Outcome, solved
 from jaxpmr.models import starts
 from jaxpmr.models.problem import Params, Problem, Regularizer
-from jaxpmr.penalties.groups import is_group_lasso
+from jaxpmr.penalties.names import kind_of
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.driver import Status
 from jaxpmr.solvers.newton import Newton
@@ -44,7 +44,7 @@ def _shares_solver(problem: Problem, static: StaticOptions) -> bool:
     return (
         static.solver.suited_to(problem) == Auto().suited_to(problem) == Newton()
         and not problem.likelihood.family.constraints
-        and all(is_group_lasso(p) and not p.may_spare_rows for p in penalties)
+        and all(kind_of(p) == "group lasso" and not p.may_spare_rows for p in penalties)
     )
 
 

@@ -13,6 +13,7 @@ from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
 from jaxpmr.penalties.base import Penalty
+from jaxpmr.reporting.cautions import user_level
 from jaxpmr.solvers import Optax, Solver
 from jaxpmr.support.tracing import as_dtype, is_traced, surely
 from jaxpmr.support.trees import cast_floats
@@ -143,7 +144,7 @@ def warn_if_no_zeros(solver: Solver, penalties: tuple[Penalty, ...], lam: Any) -
         warnings.warn(
             "An optax solver gives no exact zeros, so every row and column will look selected. "
             "Use a smooth penalty such as 'ridge', or solver='auto' to select.",
-            stacklevel=4,
+            stacklevel=user_level(),
         )
 
 

@@ -40,6 +40,7 @@ def _strengths(factor: Array, lam: Array, weights: Any = 1.0, width: Any = None)
     return lam * (factor.shape[1] if width is None else width) ** 0.5 * weights
 
 
+# ``l2`` adds a ridge at next to no cost, which lets a path's pilot share the path's solver.
 def _group_value(factor: Array, lam: Array, l2: Any = None, **scales: Any) -> Array:
     norms = row_norms(factor)
     terms = _strengths(factor, lam, **scales) * norms
@@ -50,11 +51,6 @@ def _group_value(factor: Array, lam: Array, l2: Any = None, **scales: Any) -> Ar
 def _group_prox(factor: Array, lam: Array, step: Array, l2: Any = None, **scales: Any) -> Array:
     norms = soft_threshold(row_norms(factor), step * _strengths(factor, lam, **scales))
     return with_row_norms(factor, norms if l2 is None else norms / (1 + step * lam * l2))
-
-
-def is_group_lasso(penalty: Penalty) -> bool:
-    """Whether it is one, and so takes a parameter ``l2``: a ridge, at next to no extra cost."""
-    return penalty.prox is _group_prox
 
 
 def group_lasso(weights: Weights = "adaptive") -> Penalty:

@@ -26,7 +26,7 @@ _SHAPES = np.log([*itertools.product(np.geomspace(0.02, 30, 24), np.geomspace(1,
 @jax.jit
 def _likeliest_shape(effect: Effect, weights: Array, residuals: Array) -> Array:
     """With each response's mean and noise level at their best. ``residuals`` is (responses, n)."""
-    prior, n = Prior(None, None), jnp.count_nonzero(weights)
+    prior, n = Prior(), jnp.count_nonzero(weights)
     residuals -= jnp.average(residuals, 1, weights, keepdims=True)
     variances = jnp.square(residuals) @ weights / n
     columns = jnp.concatenate([jnp.ones_like(residuals[:1]), residuals])[None]

@@ -36,7 +36,7 @@ def warn_once(cautions: Iterable[str]) -> None:
     if watch := current_watch():
         watch.cautions += texts
     elif texts:
-        warnings.warn(" ".join(texts), CautionWarning, stacklevel=_user_level())
+        warnings.warn(" ".join(texts), CautionWarning, stacklevel=user_level())
 
 
 def warn_unconverged(message: str) -> None:
@@ -44,12 +44,12 @@ def warn_unconverged(message: str) -> None:
     if watch := current_watch():
         watch.failure = watch.failure or message
     else:
-        warnings.warn(message, ConvergenceWarning, stacklevel=_user_level())
+        warnings.warn(message, ConvergenceWarning, stacklevel=user_level())
 
 
 def warn_unused(option: str, reason: str) -> None:
     """Say that an option cannot take effect, and why."""
-    warnings.warn(f"{option} has no effect here: {reason}.", stacklevel=_user_level())
+    warnings.warn(f"{option} has no effect here: {reason}.", stacklevel=user_level())
 
 
 def warn_if_unused(**reasons: Any) -> None:
@@ -59,7 +59,7 @@ def warn_if_unused(**reasons: Any) -> None:
             warn_unused(option, reason)
 
 
-def _user_level() -> int:
+def user_level() -> int:
     """The ``stacklevel`` of the nearest caller outside this package."""
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxpmr", "contextlib"):

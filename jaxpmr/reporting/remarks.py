@@ -49,11 +49,12 @@ def taken(remarks: Remarks, members: np.ndarray) -> Remarks:
 
 def to_stored(remarks: Remarks, batch: tuple[int, ...]) -> np.ndarray:
     """As a model file holds them: a row of UTF-8 for each member of a batch."""
-    rows = [
-        "".join(f"{label}\x1f{text}\x1e" for label, text, _ in taken(remarks, member)).encode()
-        for member in map(np.asarray, range(int(np.prod(batch))))
-    ]
-    return np.array(rows, bytes).view(np.uint8).reshape(*batch, -1)
+    members = range(int(np.prod(batch)))
+    each = [taken(remarks, np.asarray(member)) for member in members] if batch else [remarks]
+    rows = np.array(
+        ["".join(f"{r.label}\x1f{r.text}\x1e" for r in own).encode() for own in each], bytes
+    )
+    return rows.view(np.uint8).reshape(*batch, rows.itemsize)
 
 
 def from_stored(array: Any) -> Remarks:

@@ -70,7 +70,7 @@ class Remarked(Result):
     remarks: Remarks
 
     def __post_init__(self) -> None:
-        if not isinstance(self.remarks, tuple):
+        if not isinstance(self.remarks, tuple):  # it comes from a file, or from an older pickle
             object.__setattr__(self, "remarks", from_stored(self.remarks))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -87,8 +87,11 @@ def _report(status: Any) -> list[Any]:
 
 
 def _tell_every_watch(status: Any) -> None:
-    for watch in _open.copy():
-        watch.called_back, watch.failure = True, watch.failure or failure_of(status)
+    failure, watches = failure_of(status), _open.copy()
+    if failure and len(watches) > 1:  # only until the cells have begun to take turns
+        failure += " (in this cell, or in one that ran beside it)"
+    for watch in watches:
+        watch.called_back, watch.failure = True, watch.failure or failure
 
 
 def _call_back(status: Any) -> list[Any]:

@@ -36,8 +36,9 @@ class LogNormal(NamedTuple):
 class Prior(NamedTuple):
     """Every number of the prior. They are pytree leaves, so a new value compiles nothing."""
 
-    log_ranks: Any  #: (components + 1,): of one choice of that many components; see rank_prior
-    expected: Any  #: active indices, for each mode that has a factor; NaN where nothing is stated
+    log_ranks: Any = None  #: (components + 1,), from rank_prior; the door sets these first two
+    expected: Any = None  #: active indices of each mode that has a factor; NaN if not stated
+    sparsity: Any = 1.0  #: where nothing is stated, the share is Beta(1, 1 + sparsity * sqrt(size))
     firmness: Any = 4.0  #: the smaller beta parameter, where ``expected`` is stated
     no_signal: Any = 0.5  #: the probability that X does not matter at all
     strength: LogNormal = LogNormal(0.5, 1.25)  #: spread of one component's part of eta, in units
@@ -64,7 +65,9 @@ class Prior(NamedTuple):
         share = jnp.clip(share, 1e-4, 0.99)
         firmness = self.firmness / jnp.minimum(share, 1 - share)
         a = jnp.where(jnp.isnan(share), 1, firmness * share)
-        b = jnp.where(jnp.isnan(share), 1 + jnp.sqrt(available), firmness * (1 - share))
+        b = jnp.where(
+            jnp.isnan(share), 1 + self.sparsity * jnp.sqrt(available), firmness * (1 - share)
+        )
         possible, kept = count <= available, jnp.minimum(count, available)
         subsets = jnp.where(possible, betaln(kept + a, available - kept + b), -jnp.inf)
         by_size = subsets + log_choose(available, kept)

@@ -108,4 +108,5 @@ def padded(array: Array, size: int, axis: int = 0) -> Array:
 def along_modes(cells: Array, modes: int) -> Array:
     """The sums over all but one axis, for each of the first ``modes`` axes: (modes, size)."""
     size, axes = max(cells.shape[:modes]), range(cells.ndim)
-    return jnp.stack([padded(cells.sum([a for a in axes if a != m]), size) for m in range(modes)])
+    sums = (cells.sum(tuple(a for a in axes if a != m)) for m in range(modes))
+    return jnp.stack([padded(total, size) for total in sums])

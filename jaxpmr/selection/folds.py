@@ -10,6 +10,7 @@ from jaxpmr.inputs.labels import by_sample
 from jaxpmr.inputs.options import check_count
 from jaxpmr.inputs.response import strata_of
 from jaxpmr.inputs.samples import Samples
+from jaxpmr.support.basics import is_key
 
 Fold = tuple[np.ndarray, np.ndarray]  #: training and test indices
 
@@ -18,7 +19,7 @@ _BLOCKS = 10  # into which time is cut for subsamples
 
 def generator_of(key: Any) -> np.random.Generator:
     """A NumPy generator from a JAX key, a seed, or ``None`` for seed 0."""
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if is_key(key):
         key = jax.random.key_data(key)
     return np.random.default_rng(0 if key is None else np.asarray(key).tolist())
 

@@ -41,8 +41,7 @@ class _MatrixEstimator(Estimator):
         """B, shaped like one predictor, after an axis of classes if there are more than two."""
         if "coef_" not in vars(self):
             raise AttributeError(f"This {type(self).__name__} has no attribute 'coef_'.")
-        coef = vars(self)["coef_"]
-        return coef.reshape(-1, self.results_[0].center.size) if _is_for_a_selector() else coef
+        return self.feature_importances_ if _is_for_a_selector() else vars(self)["coef_"]
 
     @coef_.setter
     def coef_(self, value: np.ndarray) -> None:

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from jaxpmr.families import Family
+from jaxpmr.families import Family, as_family
 from jaxpmr.fitting.results import Fit
 from jaxpmr.storage.archive import FORMAT_VERSION, Refusal, opened, write
 from jaxpmr.storage.nodes import Decoder, Encoder, is_record
@@ -40,6 +40,7 @@ def load(
         max_bytes: The most that its arrays may inflate to. By default 256 MiB, or 100 times the
             size of the file if that is more.
     """
+    family = None if family is None else as_family(family)
     archive = opened(path, max_bytes)
     decoder = Decoder(archive.array, family)
     try:

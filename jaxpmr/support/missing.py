@@ -20,4 +20,4 @@ def known_means(values: Any, weights: Any, xp: Any = np) -> Any:
     known, total = weights > 0, weights.sum(0)
     anchor = xp.max(values, 0, where=known, initial=-np.inf)  # so that a frozen cell stays frozen
     anchor = xp.where(total > 0, anchor, 0)
-    return anchor + xp.sum((values - anchor) * weights, 0, where=known) / (total + (total == 0))
+    return anchor + (xp.where(known, values - anchor, 0) * weights).sum(0) / (total + (total == 0))

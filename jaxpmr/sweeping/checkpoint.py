@@ -21,7 +21,7 @@ from jaxpmr.storage.nodes import Encoder
 from jaxpmr.support.files import write_atomically
 from jaxpmr.support.version import __version__
 from jaxpmr.sweeping import first_format, log
-from jaxpmr.sweeping.fingerprint import fingerprint
+from jaxpmr.sweeping.fingerprint import fingerprint, home_of
 from jaxpmr.sweeping.finished import Finished
 from jaxpmr.sweeping.grid import Grid
 from jaxpmr.sweeping.store import Store
@@ -31,6 +31,10 @@ _SYNC_SECONDS = 5.0
 _RECORD_BYTES = 32 << 20
 
 Keys = dict[str, list[str]]  #: a grid, as :meth:`Grid.keys` gives it
+
+#: What the function of each checkpoint has become by running in this process, as by counting its
+#: calls. That is no edit. A new process starts from the function as it was written.
+_became: dict[str, list[dict[str, str]]] = {}
 
 
 class Checkpoint:
@@ -48,59 +52,71 @@ class Checkpoint:
         self._owner_file = self.folder / "sweep-function.json"
         self._logs: list[Path] = []  # those of this very grid
         self._log: IO[bytes] | None = None
+        self._may_merge = True
         self._synced, self._records, self._is_broken = -math.inf, 0, False
         self.folder.mkdir(parents=True, exist_ok=True)
-        files, (parts, unseen) = sorted(self.folder.glob("cells-*.log")), fingerprint(function)
-        self._keys, unchecked = grid.keys(unseen), list[str]()
-        self._owner: dict[str, Any] = {"format": _FORMAT, "jaxpmr": __version__}
-        self._owner |= {"version": repr(version), "states": [parts]}
+        files, (self._parts, unseen) = (
+            sorted(self.folder.glob("cells-*.log")),
+            fingerprint(function),
+        )
+        self._keys, doubts = grid.keys(unseen, home_of(function)), list[str]()
+        owner: dict[str, Any] = {
+            "format": _FORMAT,
+            "jaxpmr": __version__,
+            "parts": self._parts,
+            "doubts": [],
+        }
+        owner["version"] = None if version is None else str(version)
         if files and self._owner_file.exists():  # a folder without cells is anyone's
-            self._claim(parts, unchecked)
+            owner |= self._claimed(owner, doubts)
         for file in files:
-            self._replay(file, grid, unchecked)
-        self._write_owner()
-        if store.done.any() and (doubts := unchecked + unseen * (version is None)):
+            self._replay(file, grid, doubts)
+        write_atomically(self._owner_file, json.dumps(owner, indent=1).encode())
+        self._identity = json.dumps([str(self.folder.resolve()), owner["parts"]])
+        if store.done.any() and (doubts := doubts + unseen * (version is None)):
             warnings.warn(
-                f"{store.done.sum():,} cells come from the checkpoint {self.folder}, but it cannot be "
-                f"sure that nothing has changed: {'; '.join(list(dict.fromkeys(doubts))[:3])}. If "
-                "anything has, use another folder. A sweep that is given version= vouches for its "
-                "function itself.",
+                f"The checkpoint {self.folder} gives {store.done.sum():,} of the cells, but it cannot "
+                f"be sure that nothing has changed: {'; '.join(list(dict.fromkeys(doubts))[:3])}. If "
+                f"anything has, use another folder. If not, delete {self._owner_file.name}"
+                + ", and vouch for the function with version=" * (version is None and bool(unseen))
+                + ".",
                 stacklevel=3,
             )
 
-    def _claim(self, parts: dict[str, str], unchecked: list[str]) -> None:
-        """Refuse the cells of another function."""
-        known = first_format.read(self._owner_file)
-        if "states" not in known:
-            changed = first_format.changes(known, self._function, parts)
-            unchecked.append("an earlier jaxpmr wrote it, whose hash covers other things")
-        elif known["format"] > _FORMAT:
+    def _claimed(self, now: dict[str, Any], doubts: list[str]) -> dict[str, Any]:
+        """What to keep of the folder's owner. The cells of another function are refused."""
+        known, parts = log.read_json(self._owner_file), self._parts
+        if known.get("format", 1) > _FORMAT:
             raise ValueError(f"A newer jaxpmr wrote the checkpoint {self.folder}. Upgrade jaxpmr.")
+        if "format" not in known:
+            changed = first_format.changes(known, self._function, parts)
+            kept = {"doubts": ["an earlier jaxpmr wrote it, whose hash covers other things"]}
         else:
-            each = [
-                [k for k in parts | old if parts.get(k) != old.get(k)] for old in known["states"]
-            ]
-            changed = min(each, key=len) + ["version"] * (
-                known["version"] != self._owner["version"]
-            )
-            unchecked += [f"jaxpmr {known['jaxpmr']} wrote it"] * (known["jaxpmr"] != __version__)
-            self._owner["states"] = known["states"]
+            kept, old = {name: known[name] for name in ("parts", "doubts")}, known["parts"]
+            is_itself = parts in _became.get(json.dumps([str(self.folder.resolve()), old]), ())
+            changed = [] if is_itself else [k for k in parts | old if parts.get(k) != old.get(k)]
+            if known["jaxpmr"] != __version__:
+                kept["doubts"].append(f"jaxpmr {known['jaxpmr']} wrote it")
+            if known["version"] is None and now["version"] is not None:
+                doubts.append("its cells were run without version=")
+            elif known["version"] != now["version"]:
+                changed.append("version")
         if changed:
             raise ValueError(
                 f"The checkpoint {self.folder} belongs to another function: there is a change in "
                 f"{', '.join(changed[:5])}. Use another folder, or delete {self._owner_file.name} "
                 "if no result can differ."
             )
+        doubts += kept["doubts"]
+        return kept
 
-    def _write_owner(self) -> None:
-        write_atomically(self._owner_file, json.dumps(self._owner, indent=1).encode())
-
-    def _replay(self, file: Path, grid: Grid, unchecked: list[str]) -> None:
+    def _replay(self, file: Path, grid: Grid, doubts: list[str]) -> None:
         store, records = self._store, log.records(file)
         if (header := next(records, None)) is None:
             return
         if "keys" not in header:
-            keys = first_format.keys_in(self.folder, grid, self._keys, unchecked)
+            keys = first_format.keys_in(self.folder, grid, self._keys, doubts)
+            self._may_merge = False  # that would lose what format 1 knows its cells by
             header, records = (
                 header | {"keys": keys, "signature": None},
                 map(first_format.cells, records),
@@ -110,6 +126,8 @@ class Checkpoint:
         renumbered = _renumbering(header["keys"], self._keys)
         for numbers, leaves, errors, said in records:
             self._records += 1
+            if numbers.max() >= math.prod(map(len, header["keys"].values())):
+                raise ValueError(f"The checkpoint {self.folder} belongs to a larger grid.")
             if not (kept := (new := renumbered(numbers)) >= 0).any():
                 continue
             store.signature = store.signature or header["signature"]
@@ -156,28 +174,26 @@ class Checkpoint:
 
     def close(self) -> None:
         """Note what the function has become by running, and merge this grid's logs into one."""
-        store, old = self._store, list(self._logs)
+        _became.setdefault(self._identity, []).append(fingerprint(self._function).parts)
+        if self._log is None:
+            return
+        store, needless = self._store, list(self._logs)
+        cell_bytes = 8 + sum(leaf[:1].nbytes for leaf in store.leaves or ())
+        numbers = np.flatnonzero(store.done)
+        pieces = min(math.ceil(len(numbers) * cell_bytes / _RECORD_BYTES), len(numbers))
         try:
-            if self._log is not None:
-                with self._log:
-                    os.fsync(self._log.fileno())
-            # A function may count its calls. That is no edit, so the next sweep is to know it.
-            if (parts := fingerprint(self._function).parts) not in self._owner["states"]:
-                self._owner["states"].append(parts)
-                self._write_owner()
-            cell_bytes = 8 + sum(leaf[:1].nbytes for leaf in store.leaves or ())
-            numbers = np.flatnonzero(store.done)
-            pieces = min(math.ceil(len(numbers) * cell_bytes / _RECORD_BYTES), len(numbers))
-            if self._log is None or self._is_broken or self._records <= 2 * pieces:
+            with self._log:
+                os.fsync(self._log.fileno())
+            if self._is_broken or not self._may_merge or self._records <= 2 * pieces:
                 return
-            with self._begin() as file:
+            with self._begin() as merged:
                 for piece in np.array_split(numbers, pieces):
-                    _append(file, store.part(piece))
-                os.fsync(file.fileno())
-        except OSError:  # the old logs are still whole
-            old = self._logs[len(old) :]
-        for needless in old:
-            needless.unlink(missing_ok=True)
+                    _append(merged, store.part(piece))
+                os.fsync(merged.fileno())
+        except OSError:  # the old logs are still whole, and the merged one is not
+            needless = self._logs[len(needless) :]
+        for file in needless:
+            file.unlink(missing_ok=True)
 
 
 def _append(file: IO[bytes], cells: Finished) -> None:

@@ -5,10 +5,12 @@ are put in by their contents. Those of installed libraries keep to their names.
 """
 
 import contextlib
+import copyreg
 import dis
 import functools
 import hashlib
 import pickle
+import random
 import site
 import sys
 import sysconfig
@@ -40,25 +42,32 @@ class Fingerprint(NamedTuple):
 def fingerprint(function: Any) -> Fingerprint:
     """Of any callable."""
     unseen: list[str] = []
-    own = parts_of(function) if isinstance(function, FunctionType) else {"code": function}
-    home = _module_of(function).partition(".")[0]  # the user's, even if it is installed
+    own = held_by(function) if isinstance(function, FunctionType) else {"code": function}
+    home = home_of(function)
     parts = {name: digest(part, unseen, home) for name, part in own.items()}
     settings = {name: str(jax.config.values[name]) for name in _SETTINGS}
     return Fingerprint(parts | settings, list(dict.fromkeys(unseen)))
 
 
+def home_of(function: Any) -> str:
+    """The package of a sweep's function, which is the user's own even if it is installed."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    return _module_of(function).partition(".")[0]
+
+
 def digest(value: Any, unseen: list[str], home: str = "") -> str:
-    """The hash. Whatever it cannot cover is named in ``unseen``."""
+    """The hash, or "" if there is none. Whatever it cannot cover is named in ``unseen``."""
     hasher = _Hasher(unseen, home)
     try:
         hasher.dump(value)
-    except Exception as error:  # each class refuses pickle in its own way
+    except Exception as error:  # such as a list that holds itself
         unseen.append(f"a {type(value).__name__} cannot be hashed ({error})")
-        return type(value).__name__
+        return ""
     return hasher.hash.hexdigest()[:24]
 
 
-def parts_of(function: FunctionType) -> dict[str, Any]:
+def held_by(function: FunctionType) -> dict[str, Any]:
     """Its code and defaults, and the globals and closed-over values that it names."""
     scope, code = function.__globals__, function.__code__
     parts = {name: scope[name] for name in _operands(code, "LOAD_GLOBAL") if name in scope}
@@ -91,12 +100,13 @@ def _module_of(value: Any) -> str:
     )
 
 
-def _is_library(module: str, home: str) -> bool:
+def is_library(module: str, home: str) -> bool:
+    """Whether a module is installed, and is not in the user's own package ``home``."""
     package = module.partition(".")[0]
     files = (getattr(sys.modules.get(name), "__file__", None) for name in (module, package))
     file = next(filter(None, files), None)
     is_installed = file.startswith(_LIBRARIES) if file else package in sys.stdlib_module_names
-    return package in ("jaxpmr", "jax", "functools") or (is_installed and package != home)
+    return package in ("jaxpmr", "jax") or (is_installed and package != home)
 
 
 class _Hasher(pickle.Pickler):
@@ -111,6 +121,10 @@ class _Hasher(pickle.Pickler):
 
     def persistent_id(self, value: Any) -> Any:
         """What stands in for ``value``, or ``None`` to pickle it as it is."""
+        if hasattr(value, "__dict__") and not isinstance(value, jax.Array):
+            if id(value) in self._met:  # which also ends a cycle
+                return [self._met[id(value)][0]]
+            self._met[id(value)] = len(self._met), value
         match value:
             case FunctionType() | type() | ModuleType():
                 return self._definition(value)
@@ -133,27 +147,43 @@ class _Hasher(pickle.Pickler):
                 return [value.func]
             case staticmethod() | classmethod():
                 return [value.__func__]
+            case _ if value is np.random.mtrand._rand or value is random._inst:  # type: ignore[attr-defined]
+                return "the global generator"  # which each process seeds anew
+            case functools.partial():
+                return None
             case _ if "__wrapped__" in getattr(value, "__dict__", ()):  # as by jax.jit
-                return [value.__wrapped__, getattr(value, "keywords", None)]
+                is_own = not is_library(type(value).__module__, self._home)
+                return type(value), {
+                    k: v
+                    for k, v in vars(value).items()
+                    if k == "__wrapped__" or not k.startswith("__" if is_own else "_")
+                }
         return None
+
+    def reducer_override(self, value: Any) -> Any:
+        """Pass over what pickle refuses, such as a lock or a file, and keep what is around it."""
+        try:
+            return (
+                NotImplemented if type(value) in copyreg.dispatch_table else value.__reduce_ex__(4)
+            )
+        except Exception:  # each class refuses in its own way
+            self._unseen.append(f"a {type(value).__name__} cannot be hashed")
+            return str, (type(value).__name__,)
 
     def _definition(self, value: Any) -> Any:
         name, module = getattr(value, "__qualname__", value.__name__), _module_of(value)
-        if id(value) in self._met:
-            return name
-        self._met[id(value)] = value
-        if _is_library(module, self._home):
+        if is_library(module, self._home):
             if not isinstance(value, FunctionType):
                 return module, name
             # One that a library has made to order, as jax.grad does, is known by what it holds.
             is_listed = getattr(sys.modules.get(value.__module__), name, None) is value
-            is_listed &= _is_library(value.__module__ or "", self._home)
+            is_listed &= is_library(value.__module__ or "", self._home)
             return module, name, None if is_listed else _closure(value)
         if isinstance(value, FunctionType):
-            return parts_of(value), vars(value)
+            return held_by(value), vars(value)
         members = {
             key: member
             for key, member in vars(value).items()
-            if isinstance(member, FunctionType) or not key.startswith(("__", "_abc_"))
+            if callable(member) or not key.startswith(("__", "_abc_"))
         }
         return name, getattr(value, "__bases__", ()), members

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import is_dataclass
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
@@ -12,49 +13,43 @@ import numpy as np
 from jaxpmr.reporting.remarks import from_stored
 from jaxpmr.support.basics import is_key
 from jaxpmr.support.files import write_atomically
-from jaxpmr.sweeping.fingerprint import parts_of
+from jaxpmr.sweeping.fingerprint import held_by
 from jaxpmr.sweeping.grid import Grid
+from jaxpmr.sweeping.log import read_json
 
 _ORDER = "the order of the axes"
 _REMARK_BYTES = 8192
-
-
-def read(file: Path) -> dict[str, Any]:
-    """One of a checkpoint's JSON files."""
-    try:
-        return dict(json.loads(file.read_bytes()))
-    except (ValueError, TypeError, FileNotFoundError) as error:
-        raise ValueError(f"{file} is damaged or missing.") from error
+_PARTS = ("jaxpmr.families", "jaxpmr.penalties")
 
 
 def changes(known: dict[str, Any], function: Any, now: dict[str, str]) -> list[str]:
-    """What is sure to differ from the function that wrote ``known``: code, plain data or settings."""
-    parts = parts_of(function) if isinstance(function, FunctionType) else {}
-    found = {name: _digest(part) for name, part in parts.items()}
+    """What is sure to differ from the function that wrote ``known``: code, data or settings."""
+    parts = held_by(function) if isinstance(function, FunctionType) else {}
+    found = {name: _digest_or_none(part) for name, part in parts.items()}
     found |= {name: setting for name, setting in now.items() if name.startswith("jax_")}
     return [name for name, text in found.items() if text and (known.get(name) or text) != text]
 
 
 def keys_in(
-    folder: Path, grid: Grid, keys: dict[str, list[str]], unchecked: list[str]
+    folder: Path, grid: Grid, keys: dict[str, list[str]], doubts: list[str]
 ) -> dict[str, list[str]]:
-    """The keys of the old cells' grid. They are learnt from the first sweep over that same grid."""
-    learnt = folder / "sweep-keys.json"
-    if not learnt.exists():
-        known = read(folder / "sweep-grid.json")
-        found = {name: _digest(values) for name, values in grid.axes.items()}
-        changed = [name for name, text in found.items() if text and text != known.get(name)]
-        if changed := changed + [_ORDER] * (known[_ORDER] != list(found)):
-            raise ValueError(
-                f"The checkpoint {folder} belongs to another grid: there is a change in "
-                f"{', '.join(changed)}. An earlier jaxpmr wrote it, so run the same grid once; after "
-                "that it can grow."
-            )
-        unchecked += [
-            f"the axis {name} is taken to be as it was" for name in found if not found[name]
-        ]
+    """The keys of the old cells' grid. They are learnt from a sweep that is seen to have that grid."""
+    if (learnt := folder / "sweep-keys.json").exists():
+        return read_json(learnt)
+    known = read_json(folder / "sweep-grid.json")
+    found = {name: _digest_or_none(values) for name, values in grid.axes.items()}
+    changed = [name for name, text in found.items() if text and text != known.get(name)]
+    if changed := changed + [_ORDER] * (known[_ORDER] != list(found)):
+        raise ValueError(
+            f"The checkpoint {folder} belongs to another grid: there is a change in "
+            f"{', '.join(changed)}. An earlier jaxpmr wrote it, so run the same grid once; after "
+            "that it can grow."
+        )
+    if unread := [name for name, text in found.items() if not text]:
+        doubts.insert(0, f"its cells are misplaced unless the axis {unread[0]} is just as it was")
+    else:
         write_atomically(learnt, json.dumps(keys).encode())
-    return read(learnt)
+    return keys
 
 
 def cells(record: Any) -> tuple[Any, ...]:
@@ -71,21 +66,44 @@ def cells(record: Any) -> tuple[Any, ...]:
     return numbers, leaves, errors, said
 
 
-def _digest(value: Any) -> str | None:
-    """Format 1's hash of plain data and of code; ``None`` for anything else."""
-    kind, content = type(value).__name__, list[Any]()
+def _digest_or_none(value: Any) -> str | None:
+    try:
+        return _digest(value)
+    except (LookupError, RecursionError):
+        return None
+
+
+def _digest(value: Any) -> str:
+    """Format 1's hash of code, data, families and penalties. Anything else raises ``LookupError``."""
+    kind = type(value).__name__
+    content: Any
     if isinstance(value, str | bytes | int | float | complex | range | None):
         return repr(value)
     if isinstance(value, jax.Array | np.ndarray) and value.dtype != object:
         array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
         hashed = hashlib.sha256(array.tobytes()).hexdigest()
-        return _hashed("array", (array.shape, array.dtype.str, hashed, [[], []]))
-    if isinstance(value, CodeType):
-        content = [*map(_digest, value.co_consts)]
-        return None if None in content else _hashed(kind, (value.co_code, value.co_names, content))
-    if isinstance(value, list | tuple) and None not in (content := [*map(_digest, value)]):
-        return _hashed(kind, content)
-    return None
+        kind, content = "array", (array.shape, array.dtype.str, hashed, [[], []])
+    elif isinstance(value, list | tuple):
+        content = [*map(_digest, value)]
+    elif isinstance(value, dict):
+        content = [*map(_digest, value)], [*map(_digest, value.values())]
+    elif isinstance(value, CodeType):
+        content = value.co_code, value.co_names, [*map(_digest, value.co_consts)]
+    elif not getattr(value, "__module__", "").startswith(_PARTS):
+        raise LookupError(kind)
+    elif isinstance(value, FunctionType) and not value.__closure__:
+        content = {"code": _hashed(value.__qualname__, _digest({}))}
+    elif is_dataclass(value):
+        defaults = [
+            v
+            for k, v in vars(type(value)).items()
+            if k[0] != "_" and isinstance(v, str | int | float | tuple)
+        ]
+        of_class = _hashed("type", (kind, [*map(_digest, defaults)]))
+        content = [of_class, _hashed("tuple", [of_class]), _digest(vars(value))]
+    else:
+        raise LookupError(kind)
+    return _hashed(kind, content)
 
 
 def _hashed(*parts: Any) -> str:

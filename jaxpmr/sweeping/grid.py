@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -27,6 +28,10 @@ class Grid:
         self.axes: Columns = {name: _as_axis(name, values) for name, values in keywords.items()}
         self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
+        #: The axes that were given as JAX arrays. Here they are held in NumPy.
+        self.of_jax = frozenset(
+            name for name, v in keywords.items() if isinstance(v, jax.Array) and not is_key(v)
+        )
 
     def take(self, numbers: np.ndarray) -> Columns:
         """The arguments of these cells."""
@@ -36,15 +41,18 @@ class Grid:
             for (name, values), place in zip(self.axes.items(), places, strict=True)
         }
 
-    def keys(self, unseen: list[str]) -> dict[str, list[str]]:
+    def keys(self, unseen: list[str], home: str) -> dict[str, list[str]]:
         """For each axis, a text for each value that is the same on any grid that holds it."""
         keys = {}
         for name, values in self.axes.items():
-            are_numbers = isinstance(values, np.ndarray) and values.ndim == 1
+            repeats: dict[str, Iterator[int]] = defaultdict(itertools.count)
             texts = (
-                map(repr, values.tolist()) if are_numbers else (digest(v, unseen) for v in values)
+                # A value without a hash is never taken for one that was met before.
+                repr(value)
+                if type(value) in (bool, int, float)
+                else digest(value, unseen, home) or uuid.uuid4().hex
+                for value in _each(values)
             )
-            repeats = defaultdict(itertools.count)  # type: ignore[var-annotated]
             keys[name] = [f"{text} {next(repeats[text])}" for text in texts]
         return keys
 
@@ -81,11 +89,12 @@ class Grid:
 
 def cells(columns: Columns) -> Iterator[dict[str, Any]]:
     """The keywords of each cell, with single numbers as Python's own."""
-    values = (
-        column.tolist() if isinstance(column, np.ndarray) and column.ndim == 1 else column
-        for column in columns.values()
-    )
+    values = map(_each, columns.values())
     return (dict(zip(columns, cell, strict=True)) for cell in zip(*values, strict=True))
+
+
+def _each(values: Any) -> Any:
+    return values.tolist() if isinstance(values, np.ndarray) and values.ndim == 1 else values
 
 
 def is_axis(values: Any) -> bool:

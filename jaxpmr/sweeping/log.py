@@ -1,4 +1,4 @@
-"""A file of records. A kill can tear only the last, which its checksum gives away. Nothing is pickled."""
+"""A checkpoint's files. A kill can tear only a log's last record, which its checksum gives away."""
 
 import json
 import math
@@ -43,3 +43,11 @@ def records(file: Path) -> Iterator[Any]:
                 arrays[name] = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
                 offset += arrays[name].nbytes
             yield Decoder(arrays.__getitem__, None).value(node)
+
+
+def read_json(file: Path) -> dict[str, Any]:
+    """One of a checkpoint's JSON files."""
+    try:
+        return dict(json.loads(file.read_bytes()))
+    except (ValueError, TypeError, FileNotFoundError) as error:
+        raise ValueError(f"{file} is damaged or missing.") from error

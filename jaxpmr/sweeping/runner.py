@@ -7,6 +7,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr.reporting.watch import Watch, failure_of, watching
@@ -21,19 +22,24 @@ Emit = Callable[[Finished], None]
 
 
 class Runner:
-    """Calls a function by one strategy. ``unsigned`` names the axes that JAX holds without a sign."""
+    """Calls a function by one strategy. ``unsigned`` and ``of_jax`` are axes, as a grid names them."""
 
     def __init__(
-        self, function: Callable[..., Any], strategy: str, unsigned: frozenset[str]
+        self,
+        function: Callable[..., Any],
+        strategy: str,
+        unsigned: frozenset[str],
+        of_jax: frozenset[str],
     ) -> None:
         self.function, self.strategy, self.unsigned = function, strategy, unsigned
+        self.of_jax = of_jax if strategy == "auto" else frozenset()
         self._is_compiled = strategy in ("threads", "vmap")
         self._programs = programs_of(function) if self._is_compiled else {}
         self._turn, self._tracing = threading.Lock(), threading.Lock()
         self._is_warm = self._needs_turns = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Runner, (self.function, self.strategy, self.unsigned)
+        return Runner, (self.function, self.strategy, self.unsigned, self.of_jax)
 
     def run(self, numbers: np.ndarray, columns: Columns, batch: int, emit: Emit) -> None:
         """Run these cells, and hand on results as they come. A batch has room for ``batch`` cells."""
@@ -62,6 +68,7 @@ class Runner:
     def _as_written(self, numbers: np.ndarray, columns: Columns, emit: Emit) -> None:
         for number, cell in zip(numbers, cells(columns), strict=False):
             try:
+                cell |= {name: jnp.asarray(cell[name], columns[name].dtype) for name in self.of_jax}
                 with self._call() as watch:
                     value = jax.block_until_ready(self.function(**cell))
                 finished = judged_alone(number, value, watch)

@@ -77,7 +77,7 @@ def sweep(
     todo, interrupted = np.flatnonzero(~store.done), False
     if store.structure is None and not len(todo):  # the checkpoint could not hold its class
         todo = np.zeros(1, int)
-    runner = Runner(function, strategy, cells.unsigned())
+    runner = Runner(function, strategy, cells.unsigned(), cells.of_jax)
     try:
         with _receiving(store, folder, progress) as emit:
             if len(todo) and executor is None:
@@ -168,6 +168,7 @@ def _receiving(store: Store, folder: Checkpoint | None, progress: bool | None) -
                 return
             if store.done[cells.numbers[0]]:  # it ran again, only to show its structure
                 store.accepts(cells.structure)
+                store.errors.update(cells.errors if cells.leaves is None else {})
                 return
             if store.put(cells) and folder:
                 folder.add(cells)
@@ -187,6 +188,10 @@ def _receiving(store: Store, folder: Checkpoint | None, progress: bool | None) -
 def _result(store: Store, grid: Grid, interrupted: bool) -> Sweep:
     if store.structure is None:
         first = store.errors[min(store.errors)] if store.errors else "unlike its checkpoint"
+        if store.done.any():
+            raise RuntimeError(
+                f"The checkpoint needs one cell to run, for its result's class: {first}"
+            )
         raise RuntimeError(f"Every cell of the sweep failed. The first: {first}")
     result = store.result(grid, interrupted)
     if interrupted:
