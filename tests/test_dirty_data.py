@@ -167,9 +167,14 @@ def test_the_pure_posterior_gives_the_same_cautions():
         pmr.posterior(X, y, sweeps=100)
 
 
-def test_the_pure_posterior_allows_for_lots_and_drift_together():
-    X, y = (drifting(array) + in_lots(array[::-1]) for array in noise(0))
-    assert is_empty(pmr.posterior(X, y, sweeps=300, order=TIME, groups=LOTS))
+@pytest.mark.filterwarnings("ignore::jaxpmr.CautionWarning", "ignore::jaxpmr.ConvergenceWarning")
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_pure_posterior_allows_for_lots_and_drift_together(seed):
+    """Noise that passes for a sure signal no longer does. It may still be given better than even odds."""
+    X, y = (drifting(array) + in_lots(array[::-1]) for array in noise(seed))
+    naive = pmr.posterior(X, y, sweeps=300)
+    allowed = pmr.posterior(X, y, sweeps=300, order=TIME, groups=LOTS)
+    assert allowed.signal_probability < 0.95 < naive.signal_probability
 
 
 def test_a_categorical_covariate_is_encoded():

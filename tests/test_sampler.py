@@ -216,5 +216,5 @@ def test_init_and_step_make_a_chain_under_any_prior_with_one_compilation():
         return jax.lax.scan(once, first, jnp.arange(40_000))[1].mean()
 
     even, doubtful = (signal_probability(default._replace(no_signal=p)) for p in (0.5, 0.8))
-    assert doubtful == pytest.approx(even / (even + 4 * (1 - even)), abs=0.04)
+    assert doubtful == pytest.approx(float(even / (even + 4 * (1 - even))), abs=0.04)
     assert signal_probability._cache_size() == 1
