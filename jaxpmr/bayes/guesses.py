@@ -27,10 +27,8 @@ def guess_from(fits: list[Fit], data: Data, n_factors: int) -> Guess:
             factors.append(
                 np.pad(own, [(0, 0), (0, len(scale) - own.shape[1]), (0, 0)]) * scale[:, None]
             )
-        slopes, center = (
-            fit.covariate_coef.reshape(outputs, -1),
-            scaling.center[*map(slice, fit.center.shape)],
-        )
+        slopes = fit.covariate_coef.reshape(outputs, -1)
+        center = scaling.center[*map(slice, fit.center.shape)]
         level = (
             fit.intercept
             + fit.coef.reshape(outputs, -1) @ center.ravel()

@@ -106,6 +106,5 @@ def _sampled(
     shape, kept = data.X.shape[:-1], min(sweeps, collect.KEPT)
     result = collect.posterior_of(target, trace, data, shape, fitted.family, kept, jnp)
     valid = jnp.isfinite(data.X).all() & data.likelihood.is_valid()
-    return replace(
-        result, status=jnp.where(valid, result.status, int(Status.INVALID_INPUT))
-    ), fitted
+    status = jnp.where(valid, result.status, int(Status.INVALID_INPUT))
+    return replace(result, status=status), fitted

@@ -55,12 +55,8 @@ def _nearest(
         sweeps += 1
     norms = [np.linalg.norm(factor, axis=0) + 1e-300 for factor in factors]
     level = math.prod(norms) ** (1 / len(norms))
-    return (
-        [f / norm * level for f, norm in zip(factors, norms, strict=True)],
-        solution[size * rank :],
-        change,
-        sweeps,
-    )
+    balanced = [f / norm * level for f, norm in zip(factors, norms, strict=True)]
+    return balanced, solution[size * rank :], change, sweeps
 
 
 def projected(
@@ -79,9 +75,8 @@ def projected(
         mean = np.zeros((outputs, *data.X.shape[:-1]))
         mean[:, *map(slice, shape)] = mean_coef(draws.factors) * outer(scales) * posterior.live
         slopes, parameters = draws.covariate_coef.mean(0), draws.parameters.mean(0)
-        fixed = np.c_[
-            draws.center_eta.mean(0) + slopes @ covariates.center, slopes * covariates.scales[0]
-        ]
+        level = draws.center_eta.mean(0) + slopes @ covariates.center
+        fixed = np.c_[level, slopes * covariates.scales[0]]
         goals, cells = mean.reshape(outputs, -1) @ data.X.reshape(-1, n), np.ix_(*supports)
         for k in range(outputs - posterior.family.reference):
             weight = np.maximum(fitted.curvature[k], 0)
@@ -107,10 +102,8 @@ def projected(
         fitted_at(target, parameters, likelihood.offset + fixed @ likelihood.covariates + inner)
     )
     in_units = tuple(factor / scale[:, None] for factor, scale in zip(factors, scales, strict=True))
-    coef, slopes = (
-        product(in_units) * posterior.live,
-        fixed[:, 1:] * covariates.live / covariates.scales[0],
-    )
+    coef = product(in_units) * posterior.live
+    slopes = fixed[:, 1:] * covariates.live / covariates.scales[0]
     center_eta = fixed[:, 0] * posterior.family.intercept - slopes @ covariates.center
     intercept = center_eta - coef.reshape(outputs, -1) @ posterior.center.ravel()
     parts = (coef, intercept, slopes, in_units, center_eta)

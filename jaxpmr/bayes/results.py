@@ -178,10 +178,8 @@ class Posterior(Remarked):
             raise ValueError(
                 "Classes have no order, so no interval; predict gives their probabilities."
             )
-        if family.sample is None and (family.n_outputs, family.y_columns, family.learn) != (
-            1,
-            1,
-            (),
+        if family.sample is None and (
+            family.n_outputs != 1 or family.y_columns != 1 or family.learn
         ):
             raise ValueError(
                 f"The {family.name} family has no sample function to draw a new y with."
@@ -189,12 +187,10 @@ class Posterior(Remarked):
         if (trials is not None) != family.trials:
             raise ValueError("Pass trials= if, and only if, the family is binomial.")
         new = self._new(X, offset, covariates)
-        each = (
-            {}
-            if trials is None
-            else {"trials": trials + np.zeros(len(new.X)) if np.ndim(trials) == 0 else trials}
-        )
-        each = {name: per_sample(name, values, new.X)[:, 0] for name, values in each.items()}
+        each = {}
+        if trials is not None:
+            trials = trials + np.zeros(len(new.X)) if np.ndim(trials) == 0 else trials
+            each["trials"] = per_sample("trials", trials, new.X)[:, 0]
 
         def bounds(eta: Any, rows: np.ndarray) -> Any:
             more = {name: values[rows] for name, values in each.items()}
@@ -263,14 +259,11 @@ class Posterior(Remarked):
         with jax.enable_x64(True) if xp is np else contextlib.nullcontext():
             for batch in sampled.in_batches(new, 4 * draws.center_eta.size):
                 with jax.default_matmul_precision("highest"):
-                    eta = sampled.linear_predictors(draws, self.center, self.live, batch).astype(
-                        dtype
-                    )
-                count = eta.shape[1]
+                    eta = sampled.linear_predictors(draws, self.center, self.live, batch)
+                eta, count = eta.astype(dtype), eta.shape[1]
                 # Repeating the last sample up to a power of two spares most compilations.
-                rows = np.minimum(
-                    np.arange(max(2 ** (count - 1).bit_length(), 128) * (count > 0)), count - 1
-                )
+                length = max(2 ** (count - 1).bit_length(), 128) * (count > 0)
+                rows = np.minimum(np.arange(length), count - 1)
                 parts.append(xp.asarray(reduce(eta[:, rows], first + rows))[:count])
                 first += count
         return xp.concatenate(parts)

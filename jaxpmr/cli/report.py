@@ -20,7 +20,7 @@ import jaxpmr as pmr
 from jaxpmr.cli.analysis import Analysis
 from jaxpmr.display.summary import shortened
 from jaxpmr.findings import words
-from jaxpmr.findings.explain import Explanation, explain
+from jaxpmr.findings.explain import Explanation
 from jaxpmr.plot.explained import quantiles, readings_of
 
 _METRICS = {
@@ -116,13 +116,7 @@ def render(analysis: Analysis) -> str:
     )
     environment.filters |= {"wrap": _breakable, "number": words.number}
     skill, table = analysis.skill, analysis.table
-    found = getattr(analysis, "explanation", None) or explain(
-        analysis.selection,
-        table,
-        response=analysis.response,
-        skill=skill,
-        covariates=table.covariates,
-    )
+    found = analysis.explanation
     names = "".join([analysis.response, table.response_unit, *found.subject.classes])
     return environment.from_string(template).render(
         analysis=analysis,

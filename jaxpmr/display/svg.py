@@ -86,7 +86,6 @@ def _caption(heat: Heat, shown: list[np.ndarray], is_scaled: bool) -> str:
     text += " Bold names are selected."
     text += " A green bracket joins a set, of which at least one matters." * any(heat.sets)
     for noun, indices, size in zip(("rows", "columns"), shown, heat.values.shape, strict=True):
-        text += f" It shows the strongest {len(indices)} of {size:,} {noun}." * (
-            len(indices) < size
-        )
+        if len(indices) < size:
+            text += f" It shows the strongest {len(indices)} of {size:,} {noun}."
     return text

@@ -58,9 +58,8 @@ def top(problem: Problem, pilot: Params) -> Array:
         )
 
     def ratio(factors: Factors, direction: Array, size: Array) -> Array:
-        scale = size / jnp.sqrt(
-            jnp.average(jnp.square(direction).sum(0), weights=likelihood.weights)
-        )
+        variance = jnp.average(jnp.square(direction).sum(0), weights=likelihood.weights)
+        scale = size / jnp.sqrt(variance)
         pull = -scale * jnp.vdot(likelihood.slope(baseline + scale * direction), direction)
         return pull / _pressure(problem, tuple(f * scale ** (1 / len(factors)) for f in factors))
 

@@ -70,9 +70,8 @@ def _refitted(
     penalty = jax.grad(lambda size: problem.regularizers[0].value(size * first))
     one = jnp.ones((), first.dtype)
     pressure, bend = jax.jvp(penalty, (one,), (one,))
-    resize &= jnp.isfinite(pressure + bend) & ~np.bool_(
-        problem.regularizers[0].penalty.may_constrain
-    )
+    is_free = ~np.bool_(problem.regularizers[0].penalty.may_constrain)
+    resize &= jnp.isfinite(pressure + bend) & is_free
     pressure, bend = jnp.where(resize, pressure, 0), jnp.where(resize, jnp.maximum(bend, 0), 0)
 
     def objective(point: Array) -> Array:
@@ -86,9 +85,8 @@ def _refitted(
     point = jnp.concatenate([0 * one[None], params.fixed.ravel(), values])
     point = descend(lambda at: expand(objective, at), point, unitless, problem.null.magnitude)
     params = params.with_factor(0, first * jnp.exp(point[0]))
-    return params._replace(fixed=point[1 : 1 + count].reshape(params.fixed.shape)), point[
-        1 + count :
-    ]
+    fixed = point[1 : 1 + count].reshape(params.fixed.shape)
+    return params._replace(fixed=fixed), point[1 + count :]
 
 
 class _Round(NamedTuple):

@@ -32,9 +32,8 @@ def solved(
         static.solver, problem, start, traced.tol, traced.max_iter, static.history
     )
     problem = learning.at_values(problem, values)
-    valid = (lam >= 0).all() & (
-        (traced.rank >= 1) & (traced.rank <= jnp.asarray(static.max_rank))
-    ).all()
+    in_range = (traced.rank >= 1) & (traced.rank <= jnp.asarray(static.max_rank))
+    valid = (lam >= 0).all() & in_range.all()
     loss = solution.objective - problem.penalty(solution.params)  # spares a pass over X
     return Outcome(_diagnosed(problem, solution, valid), values, loss, lam)
 

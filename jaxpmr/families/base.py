@@ -156,10 +156,8 @@ class Family:
         for name, constraint in self.constraints.items():
             old = self.params[name]
             part = vector[first : first + np.size(old)]
-            params[name], first = (
-                constraint.from_real(part).reshape(np.shape(old)),
-                first + len(part),
-            )
+            params[name] = constraint.from_real(part).reshape(np.shape(old))
+            first += len(part)
         return self.with_params(**params)
 
     def __repr__(self) -> str:

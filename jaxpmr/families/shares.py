@@ -12,12 +12,8 @@ from jaxpmr.families.common import HALF_LOG_2PI, logistic, stirling_error
 def _beta(eta: Array, y: Array, precision: Array) -> Array:
     a, b = precision * logistic(eta), precision * logistic(-eta)
     # Stirling's formula is taken out of each lgamma, so that the large terms cancel exactly.
-    log_mean, log_rest, log_y, log_other = (
-        log_sigmoid(eta),
-        log_sigmoid(-eta),
-        jnp.log(y),
-        jnp.log1p(-y),
-    )
+    log_mean, log_rest = log_sigmoid(eta), log_sigmoid(-eta)
+    log_y, log_other = jnp.log(y), jnp.log1p(-y)
     errors = stirling_error(jnp.stack([a, b])).sum() - stirling_error(precision) + HALF_LOG_2PI
     spread = log_y + log_other - 0.5 * (jnp.log(precision) + log_mean + log_rest)
     return a * (log_mean - log_y) + b * (log_rest - log_other) + spread + errors

@@ -138,6 +138,10 @@ class Fit(Result):
         eta = self.linear_predictor(X, offset=offset, covariates=covariates)
         return survival_of(self.family, eta, times, strata, np.ndim(self.status))
 
+    def _learnt_lines(self) -> list[tuple[str, str]]:
+        values = {name: np.asarray(self.family.params[name]) for name, _ in self.family.learn}
+        return [(name, np.array2string(value, precision=4)) for name, value in values.items()]
+
     def _repr_html_(self) -> str:
         return super()._repr_html_() + heatmap_html(self)
 
@@ -146,11 +150,11 @@ class Fit(Result):
         if brief := self._in_brief(title):
             return brief
         lam = ", ".join(f"{value:.4g}" for value in np.ravel(self.lam))
-        learnt = [
-            (name, np.array2string(np.asarray(self.family.params[name]), precision=4))
-            for name, _ in self.family.learn
+        lines = [
+            *support_lines(self.supports, self.names),
+            *self._learnt_lines(),
+            self._status_line(),
         ]
-        lines = [*support_lines(self.supports, self.names), *learnt, self._status_line()]
         if self.training is not None and np.any(counts := self.training.n_missing):
             text = "{:,.0f} sample(s) dropped, {:,.0f} value(s) imputed".format(*counts.tolist())
             lines.append(("missing", text))

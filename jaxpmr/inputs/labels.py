@@ -56,11 +56,8 @@ def names_of(index: Any) -> Axis:
     """A pandas index as text. The default one, which only counts from 0, names nothing."""
     if index is None:
         return None
-    if type(index).__name__ == "RangeIndex" and (index.start, index.step, index.name) == (
-        0,
-        1,
-        None,
-    ):
+    is_range = type(index).__name__ == "RangeIndex"
+    if is_range and (index.start, index.step, index.name) == (0, 1, None):
         return None
     return tuple(map(str, (index.astype(str) if index.nlevels == 1 else index).tolist()))
 

@@ -48,9 +48,8 @@ def pad_samples(array: np.ndarray, n: int) -> Any:
 
 def prepared(samples: Samples, standardize: bool, modes: bool) -> Data:
     """The standardised data in float64, with the samples padded and, if asked, the modes too."""
-    given = (
-        samples.source[0] if samples.source else samples
-    )  # so that folds share the whole's shape
+    # Folds share the shape of the whole.
+    given = samples.source[0] if samples.source else samples
     n, *sizes = padded_shape(given.X.shape, modes)
     X: Any = aligned_empty((*sizes, n), FLOAT)
     X.fill(0)

@@ -15,7 +15,7 @@ from jaxpmr.inputs.labels import Axis, Labels, Names, by_sample, is_xarray, mode
 from jaxpmr.inputs.memory import check_memory
 from jaxpmr.inputs.missing import REMEDY, Filling, completed
 from jaxpmr.reporting.remarks import Remark, Remarks, texts_of
-from jaxpmr.support.basics import lookup
+from jaxpmr.support.basics import check_choice
 from jaxpmr.support.missing import POLICIES
 from jaxpmr.support.tracing import namespace, surely
 
@@ -108,7 +108,7 @@ def check_samples(
     check_memory(f"A copy of X, of shape {X.shape},", X.size * working_dtype(X).itemsize, X)
     given = check_names([row_names, col_names], X.shape[1:])
     names = tuple(ours or own for ours, own in zip(given, labels.modes, strict=True))
-    lookup("missing", "error" if missing is None else missing, dict.fromkeys(POLICIES))
+    check_choice("missing", "error" if missing is None else missing, POLICIES)
     gaps = missing not in (None, "error")
     check_finite("X", X, ("sample", *mode_labels(X.ndim - 1)), names, gaps, REMEDY)
     columns = {"y": y, "weights": weights, "offset": offset, "covariates": covariates}

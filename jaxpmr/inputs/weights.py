@@ -8,7 +8,7 @@ import numpy as np
 from jaxpmr.families.labels import n_labels
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.reporting.cautions import warn_unused
-from jaxpmr.support.basics import lookup
+from jaxpmr.support.basics import check_choice
 from jaxpmr.support.tracing import is_traced
 
 WEIGHT_KINDS = ("counts", "sampling")
@@ -24,7 +24,7 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> Samples:
     numbers are counts, except where the class alone decides them.
     """
     if weight_kind is not None:
-        lookup("weight_kind", weight_kind, dict.fromkeys(WEIGHT_KINDS))
+        check_choice("weight_kind", weight_kind, WEIGHT_KINDS)
         if not samples.weighted:
             warn_unused("weight_kind", "there are no weights")
     if not samples.weighted:
@@ -88,7 +88,7 @@ def merged(samples: Samples) -> Samples:
 def with_class_weights(weights: Any, factors: Any, weight_kind: str | None = None) -> Any:
     """Counts of independent samples, for weights of either kind times each sample's class weight."""
     if weight_kind is not None:
-        lookup("weight_kind", weight_kind, dict.fromkeys(WEIGHT_KINDS))
+        check_choice("weight_kind", weight_kind, WEIGHT_KINDS)
     counts = _are_whole(weights) if weight_kind is None else weight_kind == "counts"
     return _effective(factors, weights) if counts else _effective(factors * weights)
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxpmr.penalties import sums
 from jaxpmr.penalties.iterative import smooth_prox
 from jaxpmr.penalties.names import BUILT_IN
-from jaxpmr.support.basics import STATIC, lookup
+from jaxpmr.support.basics import STATIC, check_choice, lookup
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Penalty:
 
     def __post_init__(self) -> None:
         if self.kinks is not None:
-            lookup("kind of kinks", self.kinks, dict.fromkeys(["rows", "entries", "none"]))
+            check_choice("kind of kinks", self.kinks, ["rows", "entries", "none"])
         if self.prox is None or self.is_smooth:
             if self.kinks not in (None, "none") or self.constrains:
                 raise ValueError("A penalty with kinks or a constraint needs a prox.")

@@ -32,9 +32,8 @@ def _short(text: str) -> str:
 
 
 def _titled(name: str, unit: str) -> str:
-    return _short(name) + plain(f" ({unit})") * bool(
-        unit and unit not in name[1:][-len(unit) - 1 :]
-    )
+    lacks_unit = bool(unit) and unit not in name[1:][-len(unit) - 1 :]
+    return _short(name) + plain(f" ({unit})") * lacks_unit
 
 
 def _variable(subject: Subject, found: Finding) -> str:

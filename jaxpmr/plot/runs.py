@@ -180,9 +180,8 @@ def sweep(
             color=COLOURS[i % len(COLOURS)],
             label=label,
         )
-    wide = all(isinstance(p, int | float) and p > 0 for p in places) and max(places) >= 20 * min(
-        places
-    )
+    are_positive = all(isinstance(p, int | float) and p > 0 for p in places)
+    wide = are_positive and max(places) >= 20 * min(places)
     ax.set(xlabel=x, ylabel=y)
     if wide:
         ax.set_xscale("log")

@@ -24,7 +24,7 @@ from jaxpmr.selection.criteria import CRITERIA, information_criterion
 from jaxpmr.selection.cross_validation import RULES, cross_validated
 from jaxpmr.selection.folds import Fold, generator_of, leaks, make_folds
 from jaxpmr.selection.host import on_host
-from jaxpmr.support.basics import lookup
+from jaxpmr.support.basics import check_choice
 from jaxpmr.support.trees import stack
 
 _DEFAULT_MAX_RANK = 8
@@ -60,8 +60,8 @@ def reduced_rank_select(
             is empty unless a test finds a link between X and Y at the 5% level.
         **settings: Passed to :func:`reduced_rank_path`. The others are as for :func:`select`.
     """
-    lookup("criterion", criterion, dict.fromkeys(["cv", *CRITERIA]))
-    lookup("rule", rule, dict.fromkeys(RULES))
+    check_choice("criterion", criterion, ["cv", *CRITERIA])
+    check_choice("rule", rule, RULES)
     samples = check_data(X, Y, settings, weights=weights, groups=groups, order=order)
     samples = replace(samples, X=np.asarray(samples.X, float), y=np.asarray(samples.y))
     samples = tame_wild_cells(samples)

@@ -38,9 +38,8 @@ def polya_gamma(count: Array, eta: Array, uniform: Array) -> Array:
 
     slope = jnp.tanh(size / 2)
     mean = slope / (2 * size) - sum(weights(size))
-    variance = (2 * slope - size * (1 - slope**2)) / (4 * size**3) - sum(
-        w**2 for w in weights(size)
-    )
+    whole_variance = (2 * slope - size * (1 - slope**2)) / (4 * size**3)
+    variance = whole_variance - sum(w**2 for w in weights(size))
     shape = jnp.maximum(mean**2 / jnp.maximum(variance, jnp.finfo(eta.dtype).tiny), 9)
     several = jnp.maximum(count, 1)
     terms = jnp.where(count > 1, gamma(several, uniform[:-1]), -jnp.log(uniform[:-1]))

@@ -51,11 +51,9 @@ def _metropolis(target: Target, chain: Chain, parts: Array, phase: Phase, unifor
         return (parts * position.scales[:, None]).sum(1)
 
     def log_prior(position: Position) -> Array:
-        learnt = (
-            ((position.parameters - centre) / (target.prior.parameter_spread * sizes)) ** 2
-        ).sum()
+        moved = (position.parameters - centre) / (target.prior.parameter_spread * sizes)
         scales = target.prior.strength.log_density(position.log_scales + spread).sum()
-        return scales + target.prior.log_ranks[position.in_use.sum()] - 0.5 * learnt
+        return scales + target.prior.log_ranks[position.in_use.sum()] - 0.5 * (moved**2).sum()
 
     rest = chain.eta - signal(chain.position)
 
@@ -90,14 +88,12 @@ def _rebalance(target: Target, position: Position, mode: Array, uniforms: Array)
     odds = 0.5 * squares * (1 - jnp.exp(-2 * shift)) - entries * shift
     spread = target.log_root_cells(position.active.sum(1))
     strengths = position.log_scales + spread
-    odds += target.prior.strength.log_density(
-        strengths + shift
-    ) - target.prior.strength.log_density(strengths)
-    idle = ~(
-        position.in_use & position.active.any(1).all()
-    )  # then the scale is a draw from its prior
+    prior = target.prior.strength
+    odds += prior.log_density(strengths + shift) - prior.log_density(strengths)
+    # An idle component's scale is a draw from its prior.
+    idle = ~(position.in_use & position.active.any(1).all())
     shift *= (jnp.log(uniforms[1]) < odds) & ~idle
-    fresh = jnp.log(target.prior.strength.median) + target.prior.strength.spread * normals - spread
+    fresh = jnp.log(prior.median) + prior.spread * normals - spread
     return position._replace(
         factors=position.factors.at[mode].set(factor * jnp.exp(-shift)),
         log_scales=jnp.where(idle, fresh, position.log_scales + shift),

@@ -86,10 +86,7 @@ def room_for(size: int, width: int, most: int = MOST_ACTIVE) -> int:
 def dispersion_range(likelihood: Likelihood, at_null: Array) -> Array:
     """``Target.dispersion``, by the family's rule."""
     family, y = likelihood.family, likelihood.y
-    fixed, over = (
-        jnp.asarray(family.dispersion == "fixed"),
-        jnp.asarray(family.dispersion == "over"),
-    )
+    fixed, over = (jnp.asarray(family.dispersion == rule) for rule in ("fixed", "over"))
     if family.dispersion == "auto":
         is_label = ((y == 0) | (y == 1)).all() | (abs(y) == 1).all()
         fixed = is_label | (family.n_outputs > 1) | bool(family.learn)

@@ -123,9 +123,8 @@ def _doubts_at(fit: Fit, choice: Choice, samples: Samples, data: Data) -> tuple[
     fitted = points.fitted(fit, samples, data, choice.prior)
     is_told = bool(choice.folds) and not (samples.groups is None and samples.order is None)
     found = doubts.about_residuals(fitted, samples, is_told)
-    return found + doubts.decisive_sample(
-        tuple(1.0 * s for s in fit.supports), fitted.gains, samples, refit
-    )
+    chances = tuple(1.0 * support for support in fit.supports)
+    return found + doubts.decisive_sample(chances, fitted.gains, samples, refit)
 
 
 def _relaxed(choice: Choice, samples: Samples, data: Data, fit: Fit) -> tuple[Fit, float] | None:

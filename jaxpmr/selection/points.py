@@ -63,9 +63,8 @@ def information(criterion: str, paths: Path, data: Data, counts: np.ndarray) -> 
     dispersion = np.clip(deviance / n, lowest, highest)
     # An estimated dispersion heads for zero long before the parameters use up the samples.
     room = (n if lowest == 1 else 2 * n / 3) * outputs
-    saturated = (counts > 0) & (
-        counts + len(likelihood.covariates) * paths.family.n_outputs >= room
-    )
+    n_fixed = len(likelihood.covariates) * paths.family.n_outputs
+    saturated = (counts > 0) & (counts + n_fixed >= room)
     live, kept = data.scaling.live, sizes_of(paths)
     subsets = [
         (int(np.moveaxis(live, m, 0).reshape(live.shape[m], -1).any(1).sum()), kept[..., m])

@@ -152,14 +152,12 @@ class Selection(Remarked, Fit):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if np.ndim(self.status):
             return super()._summary()
-        title, signal = (
-            f"Selection by {self.criterion}: {self.family.name}",
-            self.signal_probability,
-        )
+        title = f"Selection by {self.criterion}: {self.family.name}"
+        signal = self.signal_probability
         lines = [] if signal is None else [("signal", f"probability {float(signal):.2f}")]
-        notes = notes_in(self.remarks) + [self._status_line()] * (
-            self.posterior is None and not self.converged
-        )
+        notes = notes_in(self.remarks)
+        if self.posterior is None and not self.converged:
+            notes.append(self._status_line())
         is_empty = not any(support.any() for support in self.supports)
         if is_empty and (self.posterior is None or signal <= LIKELY):
             return f"{title}; no signal was found, so nothing is selected", lines + notes
@@ -175,7 +173,4 @@ class Selection(Remarked, Fit):
             )
         if self.dispersion != 1:
             lines.append(("dispersion", f"{float(self.dispersion):.3g}"))
-        learnt = ((name, np.asarray(self.family.params[name])) for name, _ in self.family.learn)
-        return title, lines + [
-            (name, np.array2string(v, precision=4)) for name, v in learnt
-        ] + notes
+        return title, lines + self._learnt_lines() + notes

@@ -28,7 +28,7 @@ from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.host import on_host
 from jaxpmr.selection.on_paths import on_the_paths
 from jaxpmr.selection.results import Selection
-from jaxpmr.support.basics import lookup
+from jaxpmr.support.basics import check_choice
 from jaxpmr.support.parallel import progress_bar, worker_count
 
 _LONG = 20_000  # entries of X, above which a selection shows its progress
@@ -149,8 +149,8 @@ def select_among(
     **solving: Any,
 ) -> Selection:
     """:func:`select` on checked samples. ``model`` may be one of one factor."""
-    lookup("criterion", criterion, dict.fromkeys(["evidence", *CRITERIA, "cv"]))
-    lookup("rule", rule, dict.fromkeys(RULES))
+    check_choice("criterion", criterion, ["evidence", *CRITERIA, "cv"])
+    check_choice("rule", rule, RULES)
     if precision is not None and not 0 < precision <= 0.5:
         raise ValueError(f"precision must be above 0 and at most 0.5, not {precision}.")
     is_evidence, is_default = criterion == "evidence", _is_default(penalty)

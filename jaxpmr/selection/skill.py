@@ -18,7 +18,7 @@ from jaxpmr.selection.resampling import Resampling, applied, is_ours, null_model
 from jaxpmr.selection.scores import METRIC_NAMES, HeldOut, scores_of
 from jaxpmr.selection.scores import auc as auc
 from jaxpmr.selection.select import select
-from jaxpmr.support.parallel import in_threads, progress_bar
+from jaxpmr.support.parallel import with_progress
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -97,11 +97,7 @@ def cross_validate(
         null = HeldOut(test, family.with_params(**shared), null_eta, mean_of(family, null_eta))
         return HeldOut(test, fit.family, eta, mean), null, getattr(fit, "cautions", ())
 
-    outcomes = []
-    with progress_bar(len(splits), "cross-validation", progress) as advance:
-        for outcome in in_threads(run, splits):
-            outcomes.append(outcome)
-            advance(1)
+    outcomes = with_progress(run, splits, "cross-validation", progress)
     parts, nulls, inner = map(list, zip(*outcomes, strict=True))
     rows = np.concatenate([part.rows for part in parts])
     predictions = np.full((len(samples.X), *parts[0].mean.shape[1:]), np.nan)

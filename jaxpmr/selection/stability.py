@@ -17,7 +17,7 @@ from jaxpmr.selection.folds import generator_of, shuffled_units
 from jaxpmr.selection.host import on_host
 from jaxpmr.selection.resampling import Resampling, applied, null_model, recurring
 from jaxpmr.selection.select import select
-from jaxpmr.support.parallel import in_threads, progress_bar
+from jaxpmr.support.parallel import with_progress
 
 _FRACTION = 0.8
 _ATTEMPTS = 20  # at a subsample of lots or blocks that holds every class
@@ -153,11 +153,7 @@ def stability(
         fit = runs.select(samples.restricted_to(subsamples[number], f"subsample {number}"))
         return fit.supports, getattr(fit, "cautions", ()), drift(fit) if number == 0 else ()
 
-    outcomes = []
-    with progress_bar(len(subsamples), "stability", progress) as advance:
-        for outcome in in_threads(run, range(len(subsamples))):
-            outcomes.append(outcome)
-            advance(1)
+    outcomes = with_progress(run, range(len(subsamples)), "stability", progress)
     found, inner, drifts = zip(*outcomes, strict=True)
     cautions = runs.cautions + drifts[0]
     cautions += recurring(inner, cautions)

@@ -11,7 +11,7 @@ from jaxpmr.models.curvature import flatten
 from jaxpmr.models.problem import Params, Problem, Regularizer
 from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
 from jaxpmr.solvers.driver import Solver, State
-from jaxpmr.support.basics import lookup
+from jaxpmr.support.basics import check_choice
 from jaxpmr.support.trees import choose
 
 
@@ -58,7 +58,7 @@ class APALM(Solver):
     min_tol: ClassVar[float] = 1e-3
 
     def __post_init__(self) -> None:
-        lookup("momentum", self.momentum, dict.fromkeys(["adaptive", "nesterov", "none"]))
+        check_choice("momentum", self.momentum, ["adaptive", "nesterov", "none"])
         self._require("beta", lambda beta: 0 <= beta <= 1, "from 0 to 1")
         self._require("beta_max", lambda beta: 0 <= beta <= 1, "from 0 to 1")
         self._require("rate", lambda rate: rate >= 1, "at least 1")

@@ -8,7 +8,7 @@ import jax
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
 from jaxpmr.solvers.driver import Solver, State
-from jaxpmr.support.basics import lookup
+from jaxpmr.support.basics import check_choice
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class BCPD(Solver):
     eta: float = 2.0
 
     def __post_init__(self) -> None:
-        lookup("step rule", self.steps, dict.fromkeys(["lipschitz", "printed", "adaptive"]))
+        check_choice("step rule", self.steps, ["lipschitz", "printed", "adaptive"])
         self._require("eta", lambda eta: eta > 1, "above 1, so that the step shrinks")
 
     def init(self, problem: Problem, params: Params) -> State:

@@ -213,10 +213,8 @@ class Decoder:
                 f"The model uses your own family {name!r}; pass it as load(path, family=...)."
             )
         else:
-            base, suits = (
-                given,
-                given.name in (name, "custom") or (name == "custom" and not _is_built_in(given)),
-            )
+            is_unnamed = name == "custom" and not _is_built_in(given)
+            base, suits = given, given.name in (name, "custom") or is_unnamed
         self.met[name] = self.met.get(name, False) or suits
         params, bare = self._named(node["params"]), with_options(base, {})
         family = dataclasses.replace(bare, params=params, n_outputs=node["n_outputs"])

@@ -1,7 +1,7 @@
 """Small helpers that every layer shares."""
 
 import importlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -22,11 +22,16 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def check_choice(kind: str, name: object, choices: Collection[str]) -> str:
+    """Return ``name``, or list the names that exist."""
+    if not isinstance(name, str) or name not in choices:
+        raise ValueError(f"Unknown {kind} {name!r}. Choose from: {', '.join(choices)}.")
+    return name
+
+
 def lookup(kind: str, name: object, table: Mapping[str, T]) -> T:
-    """Return ``table[name]``, or list the names that exist."""
-    if not isinstance(name, str) or name not in table:
-        raise ValueError(f"Unknown {kind} {name!r}. Choose from: {', '.join(table)}.")
-    return table[name]
+    """``table[name]``, checked."""
+    return table[check_choice(kind, name, table)]
 
 
 def is_key(value: object) -> bool:

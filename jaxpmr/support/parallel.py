@@ -149,3 +149,15 @@ def in_threads(
     finally:
         stop.set()
         pool.shutdown(wait, cancel_futures=True)
+
+
+def with_progress(
+    function: Callable[[Any], T], jobs: Sequence[Any], label: str, progress: bool | None
+) -> list[T]:
+    """All the results of :func:`in_threads`, with a bar that counts them."""
+    results = []
+    with progress_bar(len(jobs), label, progress) as advance:
+        for result in in_threads(function, jobs):
+            results.append(result)
+            advance(1)
+    return results

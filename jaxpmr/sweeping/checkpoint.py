@@ -55,10 +55,8 @@ class Checkpoint:
         self._may_merge = True
         self._synced, self._records, self._is_broken = -math.inf, 0, False
         self.folder.mkdir(parents=True, exist_ok=True)
-        files, (self._parts, unseen) = (
-            sorted(self.folder.glob("cells-*.log")),
-            fingerprint(function),
-        )
+        files = sorted(self.folder.glob("cells-*.log"))
+        self._parts, unseen = fingerprint(function)
         self._keys, doubts = grid.keys(unseen, home_of(function)), list[str]()
         owner: dict[str, Any] = {
             "format": _FORMAT,
@@ -117,10 +115,8 @@ class Checkpoint:
         if "keys" not in header:
             keys = first_format.keys_in(self.folder, grid, self._keys, doubts)
             self._may_merge = False  # that would lose what format 1 knows its cells by
-            header, records = (
-                header | {"keys": keys, "signature": None},
-                map(first_format.cells, records),
-            )
+            header = header | {"keys": keys, "signature": None}
+            records = map(first_format.cells, records)
         if list(header["keys"].items()) == list(self._keys.items()):
             self._logs.append(file)
         renumbered = _renumbering(header["keys"], self._keys)

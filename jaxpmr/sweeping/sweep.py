@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpmr.inputs.options import check_count
 from jaxpmr.reporting.cautions import warn_once, warn_unused
-from jaxpmr.support.basics import lookup
+from jaxpmr.support.basics import check_choice
 from jaxpmr.support.parallel import in_threads, progress_bar, worker_count
 from jaxpmr.sweeping.checkpoint import Checkpoint
 from jaxpmr.sweeping.executors import on_executor
@@ -63,7 +63,7 @@ def sweep(
             ``version``, if it is one number or text, is no axis: it is part of what a checkpoint
             knows the function by. Change it when a file or a library that the function uses does.
     """
-    lookup("strategy", strategy, dict.fromkeys(STRATEGIES))
+    check_choice("strategy", strategy, STRATEGIES)
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
     workers = None if workers is None else check_count("workers", workers)
     _check_places(checkpoint, executor, workers)

@@ -97,10 +97,8 @@ def _from_arrays(kind: str, item: Any, options: Options, log: Log) -> Contents:
         if options.response
         else (None, None)
     )
-    n, axis_names = (
-        None if response is None else len(response.y),
-        item.axis_names if kind == "r" else {},
-    )
+    n = None if response is None else len(response.y)
+    axis_names = item.axis_names if kind == "r" else {}
     grid, used = arrays.readings_in(named, axis_names, kind, name, n, options, log)
 
     doubt_variables(grid.X, grid.variables, options, log)

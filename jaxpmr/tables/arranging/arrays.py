@@ -103,9 +103,8 @@ def _sample_axis(
     if not axes:
         advice = " If the samples' readings are stacked, pass --slices." if len(shape) == 2 else ""
         raise TableError(f"{name!r} has shape {shape}, but there are {n} responses.{advice}")
-    if len(axes) > 1 and (
-        kind == "mat" or axes[0] != 0
-    ):  # only MATLAB has no habit of samples first
+    # Only MATLAB has no habit of putting the samples first.
+    if len(axes) > 1 and (kind == "mat" or axes[0] != 0):
         raise TableError(
             f"It is unclear which axis of {name!r}, of shape {shape}, holds the samples. Pass "
             "--sample-axis."
@@ -115,9 +114,8 @@ def _sample_axis(
 
 def _averaged(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The means of equal runs along the last axis, and whether each lacks a reading."""
-    member = slice_of(np.arange(X.shape[2]), np.asarray(X.shape[2]), count)[:, None] == np.arange(
-        count
-    )
+    slices = slice_of(np.arange(X.shape[2]), np.asarray(X.shape[2]), count)
+    member = slices[:, None] == np.arange(count)
     counts, totals = ~np.isnan(X) @ member.astype(float), np.nan_to_num(X) @ member
     means = np.divide(totals, counts, out=np.full(totals.shape, np.nan), where=counts > 0)
     return means, counts < member.sum(0)
@@ -169,9 +167,8 @@ def readings_in(
 
     def labels(axis: int, *candidates: str) -> list[str]:
         source = arrays if own[axis] is None else {candidates[0]: np.asarray(own[axis]).astype(str)}
-        return _labels(source, list(candidates), X.shape[axis]) or [
-            str(i + 1) for i in range(X.shape[axis])
-        ]
+        found = _labels(source, list(candidates), X.shape[axis])
+        return found or [str(i + 1) for i in range(X.shape[axis])]
 
     samples = labels(0, "sample_names", "batch_names", "sample_ids", "ids")
     variables = labels(1, "row_names", f"{name}names", "variables", "variable_names")

@@ -93,9 +93,7 @@ def _check_mixtures(
     for name in labels:
         keys = sheet.keys(name)
         pairs = len(pd.unique(axes.samples.codes * np.int64(len(keys.labels) + 1) + keys.codes))
-        is_everywhere = pairs > 0.8 * len(axes.samples.labels) * len(keys.labels) and pairs < len(
-            sheet
-        )
+        is_everywhere = 0.8 * len(axes.samples.labels) * len(keys.labels) < pairs < len(sheet)
         if len(keys.labels) < 2 or not is_everywhere or usual_columns("stage", [name]):
             continue
         lines = pd.DataFrame(

@@ -26,9 +26,7 @@ class Readings:
     """An array whose missing cells have not been dealt with yet."""
 
     X: np.ndarray  #: NaN where a cell has no reading
-    incomplete: (
-        np.ndarray
-    )  #: cells that lack their value, or some of the readings that they average
+    incomplete: np.ndarray  #: cells that lack their value, or some of the readings in it
     samples: list[str]
     variables: list[str]
     stages: list[str]
@@ -84,19 +82,13 @@ def _repeat(sheet: Sheet, axes: Axes) -> TableError | None:
         if seen.sum() < len(own):
             rows = np.arange(len(cells)) if present is None else np.flatnonzero(present)
             again = int(pd.Series(own).duplicated().argmax())
-            first, second = (
-                sheet.place(rows[(own == own[again]).argmax()]),
-                sheet.place(rows[again]),
-            )
-            relation, advice = (
-                "sample, variable and stage",
-                "To average them, pass --layout profiles.",
-            )
+            first = sheet.place(rows[(own == own[again]).argmax()])
+            second = sheet.place(rows[again])
+            relation = "sample, variable and stage"
+            advice = "To average them, pass --layout profiles."
             if axes.roles.layout == "wide":
-                relation, advice = (
-                    " and ".join(map(repr, axes.roles.sample)),
-                    "Remove or rename one.",
-                )
+                relation = " and ".join(map(repr, axes.roles.sample))
+                advice = "Remove or rename one."
             advice = _missing_key(sheet, axes, cells) or advice
             return TableError(f"A duplicate: {second} has the {relation} of {first}. {advice}")
     return None

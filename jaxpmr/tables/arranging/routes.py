@@ -114,9 +114,8 @@ def remedies(grid: Readings, holes: np.ndarray, unread: np.ndarray, has_model: b
     ):
         flags.append(f"--slices {shortest}, as the shortest sample has that many readings")
     elif not can_impute and not has_model:
-        for labels, lacking in [(grid.variables, sparse.any(1)), (grid.stages, sparse.any(0))][
-            : 1 if grid.timing else 2
-        ]:
+        axes = [(grid.variables, sparse.any(1)), (grid.stages, sparse.any(0))]
+        for labels, lacking in axes[:1] if grid.timing else axes:
             if 2 * lacking.sum() <= len(labels) and lacking.sum() <= 8:
                 names = [label for label, lacks in zip(labels, lacking, strict=True) if lacks]
                 return f"Most samples lack {listing(names)}. Pass {flag('ignore', *names)}."

@@ -125,11 +125,8 @@ def match(wanted: Sequence[str], labels: Sequence[str], *keys: Callable[[str], s
         taken = set(places.tolist())
         spare = [(key(label), i) for i, label in enumerate(labels) if i not in taken]
         waiting = [(key(wanted[i]), i) for i in np.flatnonzero(places < 0).tolist()]
-        offered, asked, place = (
-            Counter(k for k, _ in spare),
-            Counter(k for k, _ in waiting),
-            dict(spare),
-        )
+        offered, asked = Counter(k for k, _ in spare), Counter(k for k, _ in waiting)
+        place = dict(spare)
         for name, i in waiting:
             if offered[name] == asked[name] == 1:
                 places[i] = place[name]

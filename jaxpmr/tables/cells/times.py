@@ -91,9 +91,8 @@ def _offset(zone: str) -> float:
 
 def _each(cells: pa.Array, convert: Callable[[str], float]) -> np.ndarray:
     encoded = cells.dictionary_encode()
-    return np.array([convert(c) for c in encoded.dictionary.to_pylist()], float)[
-        encoded.indices.to_numpy()
-    ]
+    distinct = np.array([convert(c) for c in encoded.dictionary.to_pylist()], float)
+    return distinct[encoded.indices.to_numpy()]
 
 
 def _split(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:

@@ -101,9 +101,8 @@ def _unmarked(names: list[str]) -> Split | None:
     patterns = [(r"(?P<variable>.*\D)(?P<stage>\d+)", True), *((p, False) for p in _LAST_RESORTS)]
     for found in filter(None, (_grid(names, *pattern) for pattern in patterns)):
         variables, stages = (set(labels) for labels in zip(*found.parts.values(), strict=True))
-        if min(len(variables), len(stages)) > 1 and len(found.parts) > 0.75 * len(variables) * len(
-            stages
-        ):
+        is_full = len(found.parts) > 0.75 * len(variables) * len(stages)
+        if is_full and min(len(variables), len(stages)) > 1:
             return found
     return None
 
