@@ -55,6 +55,15 @@ def test_drift_and_lots_alone_select_nothing(option, criterion):
     assert sum(fit.rows.any() for fit in fits) <= 1
 
 
+def test_cycles_alone_select_nothing():
+    def cycling(draws, k):
+        return lfilter([1], [1, -1.5, 0.9], draws.normal(size=(N + 100, k)), axis=0)[100:]
+
+    fits = [select(*noise(cycling, seed), order=TIME) for seed in range(10)]
+    assert sum(fit.rows.any() for fit in fits) <= 1
+    assert "Allowed for cycles" in fits[0].summary()
+
+
 @pytest.mark.parametrize("option", KINDS)
 def test_a_signal_is_fitted_as_by_least_squares_with_the_true_covariance(option):
     kind, labels, covariance = KINDS[option]

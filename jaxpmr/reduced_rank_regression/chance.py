@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxpmr.inputs.samples import Samples
+from jaxpmr.reduced_rank_regression.cycles import sequence
 
 _BLOCKS = 50  # that are flipped as wholes, unless lots are
 _FEWEST_LOTS = 15  # with fewer, flipping whole lots could hardly show anything
@@ -14,7 +15,7 @@ def chance(samples: Samples, draws: np.random.Generator) -> float:
 
     It looks for one strong predictor, and for many weak ones.
     """
-    rows = _sequence(samples)
+    rows = sequence(samples)
     units = np.arange(len(rows))
     if samples.groups is not None and len(np.unique(samples.groups[rows])) >= _FEWEST_LOTS:
         _, first, lots = np.unique(samples.groups[rows], return_index=True, return_inverse=True)
@@ -29,12 +30,3 @@ def chance(samples: Samples, draws: np.random.Generator) -> float:
     both = np.stack([np.max(strengths, 1), np.sum(strengths, 1)])
     rarest = (both[:, None] >= both[:, :, None]).sum(2).min(0)
     return float(np.mean(rarest <= rarest[0]))
-
-
-def _sequence(samples: Samples) -> np.ndarray:
-    """The samples in use, in time order. Lots that run side by side come one after another."""
-    used = np.flatnonzero(samples.weights > 0)
-    keys = [key[used] for key in (samples.order, samples.groups) if key is not None]
-    if len(keys) == 2 and len(np.unique(keys[0])) == len(used):
-        del keys[1]
-    return used[np.lexsort(keys)] if keys else used

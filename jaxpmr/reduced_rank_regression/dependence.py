@@ -9,21 +9,25 @@ import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.sampling import effects_of
+from jaxpmr.reduced_rank_regression.cycles import autoregression, sequence, without_cycles
 from jaxpmr.sampler.effects import Effect, filtered, whitened
 from jaxpmr.sampler.prior import Prior
+from jaxpmr.support.compiling import compiled
 
-#: The shapes that are tried: an effect's spread over the noise's, and its memory.
-_SHAPES = np.log([*itertools.product(np.geomspace(0.02, 30, 24), np.geomspace(1, 500, 12))])
+# The shapes that are tried: an effect's spread over the noise's, and its memory. Lots have no memory,
+# but as many shapes, so that both share a compilation.
+_OF_DRIFT = np.log([*itertools.product(np.geomspace(0.02, 30, 12), np.geomspace(1, 500, 6))])
+_OF_LOTS = np.log([*itertools.product(np.geomspace(0.02, 30, len(_OF_DRIFT)), [1])])
+_AT_ONCE = 2**14  # residuals, up to which all shapes are weighed side by side
 
 
-@jax.jit
+@compiled
 def _likeliest_shape(effect: Effect, weights: Array, residuals: Array) -> Array:
     """With each response's mean and noise level at their best. ``residuals`` is (responses, n)."""
     prior, n = Prior(), jnp.count_nonzero(weights)
@@ -41,12 +45,14 @@ def _likeliest_shape(effect: Effect, weights: Array, residuals: Array) -> Array:
         spread = shape[0] + 0.5 * jnp.log(noise / variances)
         return prior.log_shape((spread, shape[1])) - 0.5 * n * jnp.log(left), variances - left
 
-    log_posteriors, explained = map(jnp.nan_to_num, lax.map(weigh, _SHAPES, batch_size=12))
+    shapes = jnp.where(effect.decays, _OF_DRIFT, _OF_LOTS)
+    weighed = lax.map(weigh, shapes, batch_size=len(shapes) if residuals.size <= _AT_ONCE else 4)
+    log_posteriors, explained = map(jnp.nan_to_num, weighed)
     best = log_posteriors.argmax(0)
-    return jnp.asarray(_SHAPES)[best[explained[best, jnp.arange(len(best))].argmax()]]
+    return shapes[best[explained[best, jnp.arange(len(best))].argmax()]]
 
 
-@jax.jit
+@compiled
 def _whitened(effect: Effect, weights: Array, shape: Array, values: Array) -> Array:
     """Of (n, columns). Each sample keeps its place and its weight."""
     along = whitened(effect, jnp.ones(1), weights[None], shape, values.T[None])[0].T
@@ -55,10 +61,11 @@ def _whitened(effect: Effect, weights: Array, shape: Array, values: Array) -> Ar
 
 
 class Whitening(NamedTuple):
-    """Generalised least squares for the lots, and then for the drift."""
+    """Generalised least squares for the lots, then for the drift, and last for any cycles."""
 
     weights: np.ndarray
     shapes: tuple[tuple[Effect, np.ndarray], ...] = ()
+    cycles: tuple[np.ndarray, np.ndarray] | None = None  #: filters, and the samples in time order
 
     @classmethod
     def of(cls, samples: Samples, residuals: np.ndarray) -> "Whitening":
@@ -67,13 +74,17 @@ class Whitening(NamedTuple):
         for effect in effects_of(samples):
             shape = _likeliest_shape(effect, found.weights, found.apply(residuals).T)
             found = found._replace(shapes=(*found.shapes, (effect, np.asarray(shape))))
-        return found
+        if samples.order is None:
+            return found
+        rows = sequence(samples)
+        filters = autoregression(found.apply(residuals - residuals[rows].mean(0))[rows])
+        return found._replace(cycles=(filters, rows)) if len(filters) > 1 else found
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Transform an (n, columns) array."""
         for effect, shape in self.shapes:
             values = np.asarray(_whitened(effect, self.weights, shape, values))
-        return values
+        return without_cycles(*self.cycles, values) if self.cycles else values
 
     def independent(self, samples: Samples, intercept: bool) -> tuple[Samples, list[np.ndarray]]:
         """The transformed samples, which need no intercept, and the means of X and Y."""
@@ -86,8 +97,9 @@ class Whitening(NamedTuple):
 
     def notes(self) -> tuple[str, ...]:
         """What was allowed for, in words."""
-        return tuple(
+        notes = tuple(
             f"Allowed for {'drift' if effect.decays else 'lots'}, with "
             f"{1 / (1 + np.exp(-2 * shape[0])):.0%} of the noise."
             for effect, shape in self.shapes
         )
+        return (*notes, "Allowed for cycles, by an autoregression.") if self.cycles else notes
