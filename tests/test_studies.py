@@ -99,7 +99,7 @@ def test_a_failed_cell_is_flagged_and_the_rest_finish():
     np.testing.assert_array_equal(result.values, [np.nan, 1, 0.5])
     assert "ZeroDivisionError" in result.errors[0,]
     X, y = planted()
-    with pytest.warns(UserWarning, match="did not converge"):
+    with pytest.warns(UserWarning, match="lam must be finite and at least 0"):
         fits = pmr.sweep(lambda lam: pmr.fit(X, y, lam=lam, penalty="ridge"), lam=[1.0, -1.0, 2.0])
     assert fits.failed.tolist() == [False, True, False]
     assert fits.coef.shape == (3, 6, 4)
