@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxpmr.support.linalg import solve_positive
 from jaxpmr.support.settings import usual_promotion
+from jaxpmr.support.trees import choose
 
 _MAX_STEPS = 200
 _LONGEST = 2.0  # step in a log or a logit; a longer one can land on a plateau and stay there
@@ -60,9 +61,7 @@ def descend(
         done = accept & (there.value >= here.value - slack) & (damping < 1e-3)
         done |= ~accept & (-here.gradient @ step < slack)  # a shorter step would gain even less
         damping = jnp.where(accept, jnp.maximum(damping / 10, eps**0.5), damping * 10)
-        point, here = jax.tree.map(
-            lambda *ab: jnp.where(accept, *ab), (trial, there), (point, here)
-        )
+        point, here = choose(accept, (trial, there), (point, here))
         return point, here, damping, count + 1, done | (damping > 1e30)
 
     # The first step is of length zero, so that the loss is compiled only once.

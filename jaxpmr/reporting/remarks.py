@@ -34,11 +34,16 @@ def notes_in(remarks: Remarks) -> list[tuple[str, str]]:
     return list(dict.fromkeys((label, text) for label, text, _ in remarks if label != CAUTION))
 
 
-def taken(remarks: Remarks, members: np.ndarray) -> Remarks:
-    """The remarks of a part of a batch. ``members`` holds that part's former flat indices."""
+def _by_member(remarks: Remarks) -> dict[int | None, list[Remark]]:
     by_member: dict[int | None, list[Remark]] = {}
     for remark in remarks:
         by_member.setdefault(remark.member, []).append(remark)
+    return by_member
+
+
+def taken(remarks: Remarks, members: np.ndarray) -> Remarks:
+    """The remarks of a part of a batch. ``members`` holds that part's former flat indices."""
+    by_member = _by_member(remarks)
     own = (
         remark._replace(member=new if members.ndim else None)
         for new, old in enumerate(members.ravel().tolist())
@@ -49,8 +54,9 @@ def taken(remarks: Remarks, members: np.ndarray) -> Remarks:
 
 def to_stored(remarks: Remarks, batch: tuple[int, ...]) -> np.ndarray:
     """As a model file holds them: a row of UTF-8 for each member of a batch."""
-    members = range(int(np.prod(batch)))
-    each = [taken(remarks, np.asarray(member)) for member in members] if batch else [remarks]
+    members, by_member = range(int(np.prod(batch))), _by_member(remarks)
+    shared = by_member.get(None, [])
+    each = [(*shared, *by_member.get(member, ())) for member in members] if batch else [remarks]
     rows = np.array(
         ["".join(f"{r.label}\x1f{r.text}\x1e" for r in own).encode() for own in each], bytes
     )

@@ -117,7 +117,7 @@ def _check_places(checkpoint: Any, executor: Any, workers: int | None) -> None:
             f"{type(executor).__name__}."
         )
     if executor is not None and workers is not None:
-        warnings.warn("workers has no effect here: the executor has its own.", stacklevel=3)
+        warn_unused("workers", "the executor has its own")
 
 
 def _split(numbers: np.ndarray, length: int) -> list[np.ndarray]:
