@@ -30,9 +30,9 @@ class Features(NamedTuple):
         center: Each cell's mean, and
         spread: its standard deviation, or 1 if it is frozen.
         unit: The scale of each cell's row and column; 0 if it has no curve, as with two values.
-        knots: (*modes, knots): evenly spaced quantiles of x, from the least to the greatest.
-        means: (*modes, features).
-        slopes: (*modes, features): of the best line through each feature of each cell.
+        knots: ``(*modes, knots)``: evenly spaced quantiles of x, from the least to the greatest.
+        means: ``(*modes, features)``.
+        slopes: ``(*modes, features)``: of the best line through each feature of each cell.
     """
 
     basis: Basis
@@ -59,21 +59,21 @@ class Features(NamedTuple):
         )
 
     def one(self, number: Array, x: Array, u: Array) -> Array:
-        """A feature of centred values (*modes, n), which lie within their ranges and have these ranks."""
+        """A feature of centred values ``(*modes, n)``, which lie within their ranges and have these ranks."""
         value = self.basis.feature(number, x * (1 / self.spread)[..., None], u)
         value -= lax.dynamic_index_in_dim(self.means, number, -1)
         value = (self.unit * self.sizes[number])[..., None] * value - self.lines[number] * x
         return jnp.where((self.unit > 0)[..., None] & jnp.isfinite(value), value, 0)
 
     def all(self, x: Array) -> Array:
-        """(features, *modes, n), of any values. Beyond a cell's range, each runs along its best line."""
+        """``(features, *modes, n)``, of any values. Beyond a cell's range, each runs along its best line."""
         within = jnp.clip(x, self.knots[..., :1], self.knots[..., -1:])
         each = jax.vmap(self.one, (0, None, None))
         found = each(jnp.arange(len(self.sizes)), within, ranks_of(within, self.knots))
         return found + jnp.moveaxis(self.slopes, -1, 0)[..., None] * (x - within)
 
     def typical(self) -> Any:
-        """(values, *modes): one from each equal share of the training samples."""
+        """``(values, *modes)``: one from each equal share of the training samples."""
         middles = (self.knots[..., 1:] + self.knots[..., :-1]) / 2
         return self.center + middles.transpose(-1, *range(middles.ndim - 1))
 
@@ -93,7 +93,7 @@ def ranks_of(x: Array, knots: Array) -> Array:
 @jax.jit
 @jax.default_matmul_precision("highest")
 def learn(basis: Basis, X: Array, weights: Array, knots: Array) -> tuple[Features, Array]:
-    """From centred X, (*modes, n), and its cells' quantiles. Also each entry's rank, in ``LEVELS``."""
+    """From centred X, ``(*modes, n)``, and its cells' quantiles. Also each entry's rank, in ``LEVELS``."""
     (*shape, n), share, numbers = X.shape, weights / weights.sum(), np.arange(basis.size)
 
     def of_cell(x: Array, knots: Array) -> tuple[Array, ...]:

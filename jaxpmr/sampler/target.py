@@ -92,7 +92,7 @@ def make_target(
     data: Data, effects: tuple[Effect, ...], prior: Prior, most: int = MOST_ACTIVE
 ) -> Target:
     """Centre the prior on the model without X, with room for ``most`` indices of a mode."""
-    cells, prior = cells_of(data), jax.tree.map(jnp.asarray, prior)
+    cells, prior = jax.tree.map(jnp.asarray, (cells_of(data), prior))
     X, live = cells["X"], data.scaling.live.reshape(cells["X"].shape[:-1])
     likelihood = data.likelihood.without_idle_intercept().calibrated()
     fixed, weights = likelihood.null().fixed, likelihood.weights
