@@ -24,7 +24,7 @@ DRAWS = {
     "formation": 3,
     "faces": 1,
     "cifar2": 1,
-    "accumulator": 1,
+    "accumulator": 3,
     "robot_lp1": 1,
     "digits": 1,
 }
