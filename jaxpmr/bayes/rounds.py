@@ -10,6 +10,7 @@ from jaxpmr.bayes import collect, diagnostics, doubts
 from jaxpmr.bayes.effort import CHAINS, ROUND, Effort, Plan
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data
+from jaxpmr.inputs.padding import LARGE
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.sampling import effects_of
 from jaxpmr.sampler import warmup
@@ -19,6 +20,7 @@ from jaxpmr.sampler.starts import Guess
 from jaxpmr.sampler.state import Chain, Phase, Trace
 from jaxpmr.sampler.target import MOST_ACTIVE, Target, cells_of, make_target, room_for
 from jaxpmr.support.compiling import compiled
+from jaxpmr.support.machine import give_back_memory
 from jaxpmr.support.parallel import devices_for, in_threads
 from jaxpmr.support.trees import stack
 
@@ -80,6 +82,8 @@ def compile_ahead(data: Data, samples: Samples, prior: Prior, guess: Guess) -> N
     target, chains = _started(data, samples, prior, guess, 0, _first_room(data))
     if _is_cpu(target):
         _advanced(target, jax.tree.map(lambda leaf: leaf[:1], chains), Phase.of(0))
+    if data.X.size > LARGE:
+        give_back_memory()
 
 
 def _start(

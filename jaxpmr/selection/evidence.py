@@ -15,7 +15,6 @@ from jaxpmr.bayes.rounds import Sampled
 from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Path
 from jaxpmr.inputs.curves import with_features
-from jaxpmr.inputs.padding import LARGE
 from jaxpmr.inputs.response import check_response
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.weights import merged
@@ -26,7 +25,6 @@ from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice, report_failures, selection_of
 from jaxpmr.selection.results import Selection
 from jaxpmr.solvers.driver import Status
-from jaxpmr.support.machine import give_back_memory
 from jaxpmr.support.parallel import in_threads
 
 _FEWEST_FOR_PATHS, _ENTRIES_FOR_PATHS = 2000, 2**21
@@ -55,8 +53,6 @@ def by_evidence(choice: Choice, samples: Samples, may_grow: bool) -> Selection:
     paths: Any
     paths, _ = in_threads(lambda job: job(), jobs, first_alone=False)
     report_failures(paths, None)
-    if samples.X.size > LARGE:
-        give_back_memory()
     sampled = weigh(choice, samples, data, paths, may_grow)
     posterior = sampled.posterior
     scores = points.surprise(paths, posterior.probabilities)
