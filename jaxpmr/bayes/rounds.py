@@ -49,6 +49,7 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
             break
         most *= 2
 
+    _tidy(data)
     trace, eta = _rounds(target, chains, effort, plan)
     fitted = jax.device_get(fitted_at(target, trace.positions.parameters.mean((0, 1)), eta))
     on_host = jax.device_get(_lean(target))
@@ -82,6 +83,10 @@ def compile_ahead(data: Data, samples: Samples, prior: Prior, guess: Guess) -> N
     target, chains = _started(data, samples, prior, guess, 0, _first_room(data))
     if _is_cpu(target):
         _advanced(target, jax.tree.map(lambda leaf: leaf[:1], chains), Phase.of(0))
+    _tidy(data)
+
+
+def _tidy(data: Data) -> None:
     if data.X.size > LARGE:
         give_back_memory()
 

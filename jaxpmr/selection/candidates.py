@@ -54,7 +54,12 @@ class PathFitter:
         data = jax.device_put(data, may_alias=True)
         each = [self.traced._replace(rank=np.int32(rank)) for rank in self.ranks]
         found = [_path(self.static, data, *pair) for pair in zip(each, grids, strict=True)]
-        return _cropped(stack(found), shape) if self.pads_modes else stack(found)
+        paths = stack([replace(path, center=None) for path in found])  # all have the same one
+        paths = replace(
+            paths,
+            center=np.broadcast_to(found[0].center[0], (*grids.shape, *found[0].center.shape[1:])),
+        )
+        return _cropped(paths, shape) if self.pads_modes else paths
 
 
 def _only_path(static: StaticOptions, data: Data, traced: TracedOptions, lams: Any) -> Path:
