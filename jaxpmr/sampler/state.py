@@ -27,11 +27,6 @@ class Position(NamedTuple):
         """Of each component; 0 where it is not in use."""
         return jnp.exp(self.log_scales) * self.in_use
 
-    @property
-    def idle(self) -> Array:
-        """The components that add nothing to eta."""
-        return ~(self.in_use & self.active.any(1).all())
-
 
 class Chain(NamedTuple):
     """Everything that passes from one step to the next."""
@@ -48,7 +43,7 @@ class Phase(NamedTuple):
 
     sweeps: Any
     support: Any
-    rank: Any  #: and with it the features of a basis, even on a fixed support
+    rank: Any
     tune: Any
 
     @classmethod
