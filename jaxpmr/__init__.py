@@ -12,7 +12,8 @@ from jaxpmr.support.version import __version__
 keep_old_names()
 
 if TYPE_CHECKING:
-    from jaxpmr import datasets, families, penalties, solvers, studies
+    from jaxpmr import bases, datasets, families, penalties, solvers, studies
+    from jaxpmr.bases import Basis
     from jaxpmr.bayes.posterior import posterior
     from jaxpmr.bayes.results import Posterior
     from jaxpmr.cache import enable_cache
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from jaxpmr.sweeping.sweep import sweep
 
 _HOMES = {
+    "bases": ["Basis"],
     "bayes.posterior": ["posterior"],
     "bayes.results": ["Posterior"],
     "cache": ["enable_cache"],
@@ -60,7 +62,7 @@ _HOMES = {
     "sweeping.results": ["Sweep"],
     "sweeping.sweep": ["sweep"],
 }
-_MODULES = ["datasets", "families", "penalties", "solvers", "studies"]
+_MODULES = ["bases", "datasets", "families", "penalties", "solvers", "studies"]
 _MODULES_OF_EXTRAS = ["plot", "sklearn", "tables"]
 
 __all__ = [*_MODULES, *(name for names in _HOMES.values() for name in names)]

@@ -10,7 +10,7 @@ import jax
 import jaxpmr as pmr
 from paper_figures.run import Run
 
-STUDIES = ["planted", "selection", "prediction", "sampler", "robustness", "families"]
+STUDIES = ["planted", "curves", "selection", "prediction", "sampler", "robustness", "families"]
 STUDIES += ["jeong_fang", "readings", "dryer", "shi", "yang_min", "dubois"]
 
 

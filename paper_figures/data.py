@@ -21,7 +21,10 @@ class Real(NamedTuple):
 
 @functools.cache
 def load(name: str, folder: str | None = None) -> Real:
-    """``hydraulic`` is every seventh cycle, in its own order; ``accumulator`` is in steps of 5 s."""
+    """``hydraulic`` is every seventh cycle, in its own order; ``accumulator`` is in steps of 5 s.
+
+    ``robot_lp1_commonest`` sets that class against the rest.
+    """
     if name == "dryer":
         return Real(*pmr.datasets.load_dryer()[:2], "bernoulli")
     if name == "covid":
@@ -39,12 +42,17 @@ def load(name: str, folder: str | None = None) -> Real:
 
         digits = load_digits()
         return Real(digits.images, digits.target, "multinomial")
+    if name == "robot_lp1_commonest":
+        X, y, *_ = load("robot_lp1", folder)
+        return Real(X, 1.0 * (y == np.bincount(y.astype(int)).argmax()), "bernoulli")
     file = np.load(f"{folder}/{'hydraulic' if name == 'accumulator' else name}.npz")
     X, y = file["X"].astype(float), file["y"].astype(float)
     if name == "accumulator":
         return Real(
             X.reshape(-1, 17, 12, 5).mean(-1), 1.0 * file["Y"][:, 3], "gaussian", file["groups"]
         )
+    if name == "formation":
+        return Real(X, y, "gaussian", file["groups"])
     if name == "hydraulic":
         return Real(X[::7], y[::7], "bernoulli")
     return Real(X, y, "multinomial" if y.max() > 1 else "bernoulli")

@@ -49,6 +49,7 @@ def once(seed: int, name: str, family: str, truth: str, folder: str | None) -> d
     X = data.load(name, folder).X
     coef, y, again = plant(seed, X, family, truth)
     found = pmr.select(X, y, family, precision=PRECISION)
+    straight = pmr.select(X, y, family, precision=PRECISION, basis="linear")
     real = (coef.any(1), coef.any(0))
     matters, chosen, kept = map(np.concatenate, (real, found.supports, found.at_fdr(0.1)))
     sets = [
@@ -58,6 +59,8 @@ def once(seed: int, name: str, family: str, truth: str, folder: str | None) -> d
     return {
         "false": (chosen & ~matters).sum() / max(chosen.sum(), 1),
         "found": chosen[matters].mean(),
+        "found_by_linear": np.concatenate(straight.supports)[matters].mean(),
+        "called_straight": found.curve_probability < 0.5,
         "false_at_fdr": (kept & ~matters).sum() / max(kept.sum(), 1),
         "sets": len(sets),
         "true_sets": sum(true for true, _ in sets),

@@ -1,5 +1,6 @@
-"""The default beside tuned ridge and L1 on flattened X, on the same folds."""
+"""The default beside its straight model, and beside ridge, L1 and trees on flattened X, on the same folds."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -10,16 +11,20 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 import jaxpmr as pmr
 from paper_figures import data
-from paper_figures.peers import flat_predictions
+from paper_figures.peers import RIVALS, flat_predictions
 from paper_figures.run import FIRST_SEED, Run
 
 #: How many times the folds are drawn. One draw of a small data set is mostly noise.
 DRAWS = {
+    "lam_etch": 3,
+    "robot_lp4": 2,
+    "robot_lp1_commonest": 2,
     "dryer": 5,
     "covid": 1,
+    "formation": 3,
     "faces": 1,
     "cifar2": 1,
-    "accumulator": 1,
+    "accumulator": 3,
     "robot_lp1": 1,
     "digits": 1,
 }
@@ -29,6 +34,12 @@ def compare(name: str, folder: str | None, seed: int) -> dict[str, Any]:
     """Accuracy for classes, and otherwise the share of the null model's held-out loss that is explained."""
     real = data.load(name, folder)
     skill, y = pmr.cross_validate(real.X, real.y, real.family, groups=real.groups, key=seed), real.y
+    same = functools.partial(
+        pmr.cross_validate, real.X, y, real.family, folds=skill.folds, key=seed
+    )
+    ours = {"jaxpmr": skill, "linear": same(groups=real.groups, basis="linear")}
+    if name == "formation":  # the groups still make the folds
+        ours |= {"without_groups": same(), "linear_without_groups": same(basis="linear")}
     null = np.zeros(len(y))
     for train, test in skill.folds:
         null[test] = y[train].mean()
@@ -45,9 +56,8 @@ def compare(name: str, folder: str | None, seed: int) -> dict[str, Any]:
         "data": name,
         "fold_seed": str(seed),
         "measure": "accuracy" if real.family == "multinomial" else "share",
-        "jaxpmr": score(skill.predictions),
-        "ridge": score(flat_predictions(real, skill.folds, l1=False)),
-        "l1": score(flat_predictions(real, skill.folds, l1=True)),
+        **{model: score(found.predictions) for model, found in ours.items()},
+        **{rival: score(flat_predictions(real, skill.folds, rival)) for rival in RIVALS},
     }
 
 

@@ -10,13 +10,23 @@ from jaxpmr import studies
 from paper_figures.run import PRECISION, Run
 
 
+def _found(selection: pmr.Selection, data: Any) -> float:
+    matters = np.concatenate([data.coef.any(1), data.coef.any(0)])
+    return np.concatenate(selection.supports)[matters].mean()
+
+
 def paper_design(seed: int, n: int, truth: str) -> dict[str, Any]:
     """IID predictors without noise; the paper's B, or a new one for each seed."""
     data = studies.simulate(seed, n, coef=studies.paper_coef() if truth == "paper" else None)
     default = pmr.select(data.X, data.y, "bernoulli", precision=PRECISION)
+    straight = pmr.select(data.X, data.y, "bernoulli", precision=PRECISION, basis="linear")
     bic = pmr.select(data.X, data.y, "bernoulli", criterion="bic")
     return {
         "evidence": studies.accuracy(default, data).accuracy,
+        "linear": studies.accuracy(straight, data).accuracy,
+        "found": _found(default, data),
+        "found_by_linear": _found(straight, data),
+        "called_straight": default.curve_probability < 0.5,
         "bic": studies.accuracy(bic, data).accuracy,
     }
 

@@ -39,7 +39,7 @@ def test_near_copies_and_neighbouring_slices_make_one_finding():
 
 
 def test_a_chance_changes_in_percentage_points_draw_by_draw():
-    posterior = replace(selected(plant()).posterior, family=pmr.families.bernoulli())
+    posterior = replace(selected(plant()).posterior, family=pmr.families.bernoulli(), features=None)
     (found,) = explain(posterior, plant(), plant().y > 0, level=0.8).findings
     draws, moved = posterior.draws.pooled(), plant().X.copy()
     moved[:, *np.ix_(*found.indices)] += np.array(found.steps)[:, None]

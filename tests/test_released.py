@@ -99,9 +99,15 @@ def test_an_old_checkpoint_knows_its_families_penalties_and_dicts(checkpoint):
 def test_old_selections_in_a_checkpoint_stack_with_new_ones(checkpoint, pickled):
     (function, grid), folder = released.SWEEPS["selections"], checkpoint("selections")
     with warnings.catch_warnings(action="ignore"):
-        pmr.sweep(function, checkpoint=folder, **grid)
+        old = pmr.sweep(function, checkpoint=folder, **grid)
+        pmr.sweep(function, checkpoint=folder, wild=[0, 1, 2])
         grown = pmr.sweep(function, checkpoint=folder, wild=[0, 1, 2])
-    assert not grown.failed.any()
+    assert not grown.errors
+    assert old.values.posterior.features is None
+    assert [cell.posterior.features is None for cell in grown] == [True, True, False]
+    for kept in (old[0], grown[0], grown.values[0]):
+        close(kept.predict(released.X), pickled["selections"][0].predict(released.X), 1e-12)
+    assert repr(grown[0]) == repr(old[0])
     assert np.array_equal(grown.coef[:2], pickled["selections"].coef)
     assert list(grown.cautioned) == [(1,), (2,)]
     assert grown[1].cautions == grown[2].cautions != grown[0].cautions

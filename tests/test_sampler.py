@@ -88,7 +88,7 @@ def enumerated(X, y, family, count=60_000):
 def test_probabilities_match_enumeration(name):
     X, y = tiny(name)
     family = replace(pmr.families.poisson(), dispersion="fixed") if name == "poisson" else name
-    found = pmr.posterior(X, y, family, key=0, chains=2, sweeps=8000)
+    found = pmr.posterior(X, y, family, basis="linear", key=0, chains=2, sweeps=8000)
     exact = enumerated(X, y, name)
     assert 0.2 < exact[-1] < 0.98
     sampled = np.r_[found.row_probs, found.col_probs, found.signal_probability]

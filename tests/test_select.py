@@ -130,6 +130,7 @@ def test_padding_adds_at_most_a_quarter(shape):
     )
     assert shape[0] <= wanted[0]
     assert np.prod(wanted) <= max(1.25 * np.prod(shape), 2**14)
+    assert np.prod(shape) <= 2**24 or wanted == tuple(shape)
 
 
 def test_a_sample_or_a_row_fewer_compiles_nothing(caplog):

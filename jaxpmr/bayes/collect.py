@@ -12,9 +12,9 @@ import numpy as np
 from jaxpmr.bayes import diagnostics, sets
 from jaxpmr.bayes.draws import Draws, product
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.engine.data import Data, active_modes, outer
 from jaxpmr.sampler.state import Trace
-from jaxpmr.sampler.target import Target
+from jaxpmr.sampler.target import MOST_FEATURES, Target
 from jaxpmr.solvers.driver import Status
 
 KEPT = 250  #: draws of each chain
@@ -25,8 +25,21 @@ def included_in(active: Any) -> Any:
     return active & active.any(-1, keepdims=True).all(-2, keepdims=True)
 
 
-def _by_mode(included: Any, data: Data, shape: tuple[int, ...]) -> tuple[Any, ...]:
+def _features_in_use(target: Target, active: Any) -> Any:
+    """(chain, draw): none, where there is no signal."""
+    return included_in(active)[:, :, len(target.prior.expected) :, 1:].sum((2, 3))
+
+
+def indicators(target: Target, active: Any, xp: Any = np) -> Any:
+    """(chain, draw, indicators): all whose probability is reported."""
+    included = included_in(active)[:, :, : len(target.prior.expected)]
+    flat = included.reshape(*included.shape[:2], -1)
+    return xp.concatenate([flat, _features_in_use(target, active)[..., None] > 0], -1)
+
+
+def _by_mode(target: Target, active: Any, data: Data, shape: tuple[int, ...]) -> tuple[Any, ...]:
     """A mode without a factor of its own matters wherever anything does."""
+    included = included_in(active)[:, :, : len(target.prior.expected)]
     own = dict(zip(active_modes(data.X.shape[:-1]), range(included.shape[2]), strict=False))
     signal, live = included.any((2, 3))[..., None], _live(data, shape)
     axes = range(len(shape))
@@ -44,12 +57,16 @@ def _live(data: Data, shape: tuple[int, ...]) -> Any:
 
 def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp: Any) -> Draws:
     at, scaling, covariates = trace.positions, data.scaling, data.covariate_scaling
-    included = _by_mode(included_in(trace.positions.active), data, shape)
+    included = _by_mode(target, at.active, data, shape)
     leading, width = at.factors[:, :, 0].shape[:3], at.factors.shape[-1]
     own = dict(zip(active_modes(data.X.shape[:-1]), xp.moveaxis(at.factors, 2, 0), strict=False))
     sizes = xp.exp(at.log_scales) * at.in_use
     first = min(own)
     own[first] = own[first] * target.unit[:, None, None] * sizes[:, :, None, None]
+    shapes = None
+    if data.features is not None:  # the line is always active, so its weight is never 0
+        basis = at.factors[:, :, -1, :, : 1 + len(data.features.sizes)]
+        own[first], shapes = own[first] * basis[..., :1, :], basis[..., 1:, :] / basis[..., :1, :]
     factors = []
     for mode, size in enumerate(shape):
         stand_in = (np.ones((1, width)) if size == 1 else np.eye(size, width)).astype(sizes.dtype)
@@ -75,6 +92,7 @@ def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp:
         at.parameters,
         xp.exp(at.effect_shapes[..., :1]) * target.unit,
         trace.loss,
+        shapes,
     )
 
 
@@ -95,20 +113,30 @@ def posterior_of(
 ) -> Posterior:
     """Probabilities come from every sweep, and everything else from ``kept`` evenly spaced ones."""
     dtype, sweeps = trace.loss.dtype, trace.loss.shape[1]
-    included, cells = included_in(trace.positions.active), tuple(map(slice, shape))
+    active, cells = trace.positions.active, tuple(map(slice, shape))
     probabilities = tuple(
-        mode.mean((0, 1), dtype=dtype) for mode in _by_mode(included, data, shape)
+        mode.mean((0, 1), dtype=dtype) for mode in _by_mode(target, active, data, shape)
     )
     spaced = np.linspace(0, sweeps - 1, kept).round().astype(int)
     ranks = _ranks(trace)[..., None] == np.arange(len(target.prior.log_ranks))
-    error, ratio = diagnostics.monte_carlo_error(included), diagnostics.r_hat(trace.loss)
+    error, ratio = (
+        diagnostics.monte_carlo_error(indicators(target, active, xp)),
+        diagnostics.r_hat(trace.loss),
+    )
     status = xp.where(
         diagnostics.converged(error, ratio), int(Status.CONVERGED), int(Status.MAX_ITER)
     )
     usable = xp.isfinite(trace.loss).all() & xp.isfinite(target.unit).all()
+    features, feature_probs = data.features, None
+    if features is not None:
+        features = features.of_cells(lambda array: array[cells]).unstandardised(
+            data.scaling.center[cells], outer(data.scaling.scales)[cells]
+        )
+        counts = _features_in_use(target, active)[..., None] == np.arange(MOST_FEATURES)
+        feature_probs = counts.mean((0, 1), dtype=dtype)
     return Posterior(
         probabilities=probabilities,
-        signal_probability=included.any((2, 3)).mean(dtype=dtype),
+        signal_probability=included_in(active).any((2, 3)).mean(dtype=dtype),
         rank_probs=ranks.mean((0, 1), dtype=dtype),
         draws=_draws(target, jax.tree.map(lambda leaf: leaf[:, spaced], trace), data, shape, xp),
         monte_carlo_error=error.astype(dtype),
@@ -118,4 +146,6 @@ def posterior_of(
         center=data.scaling.center[cells],
         live=_live(data, shape),
         family=family,
+        features=features,
+        feature_probs=feature_probs,
     )

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import string
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +31,8 @@ class Draws(NamedTuple):
         parameters: The family's learnt parameters, as ``family.unconstrained()`` gives them.
         spreads: The standard deviation of the lot effects and of the drift, (effects, outputs).
         loss: The negative log-likelihood.
+        shapes: With a basis, (outputs, features, components): the weight of each feature in a
+            component, where that of the value itself is 1. All are 0 in a draw that is straight.
     """
 
     factors: tuple[Any, ...]
@@ -43,6 +44,7 @@ class Draws(NamedTuple):
     parameters: Any
     spreads: Any
     loss: Any
+    shapes: Any = None
 
     def pooled(self) -> "Draws":
         """With the chains end to end."""
@@ -51,17 +53,37 @@ class Draws(NamedTuple):
 
 def product(factors: tuple[Any, ...]) -> Any:
     """The coefficients (..., *modes) of factors (..., size, components)."""
-    modes = string.ascii_lowercase[: len(factors)]
-    formula = ",".join(f"...{m}R" for m in modes) + f"->...{modes}"
-    return namespace(*factors).einsum(formula, *factors)
+    if len(factors) > 2:  # NumPy's einsum would take one entry at a time
+        *lead, _, width = factors[0].shape
+        joint = (factors[0][..., None, :] * factors[1][..., None, :, :]).reshape(*lead, -1, width)
+        return product((joint, *factors[2:])).reshape(*lead, *(f.shape[-2] for f in factors))
+    return factors[0] @ factors[1].swapaxes(-1, -2) if len(factors) == 2 else factors[0].sum(-1)
 
 
 def mean_coef(factors: tuple[Any, ...]) -> Any:
     """The mean coefficient (outputs, *modes) of pooled draws, without forming each."""
-    wide = [f.transpose(1, 2, 3, 0).reshape(*f.shape[1:3], -1) for f in factors]
-    if len(wide) == 2:
-        return wide[0] @ wide[1].swapaxes(1, 2) / len(factors[0])
-    return product(tuple(wide)) / len(factors[0])
+    (count, outputs, _, width), sizes = factors[0].shape, [f.shape[2] for f in factors]
+    step, total = max(_AT_ONCE // (outputs * width * math.prod(sizes[1:])), 1), 0
+    for top in range(0, count, step):
+        first, *others = (
+            f[top : top + step].transpose(1, 2, 0, 3).reshape(outputs, f.shape[2], -1)
+            for f in factors
+        )
+        rest = first[:, :1] ** 0
+        for factor in others:
+            rest = (rest[:, :, None] * factor[:, None]).reshape(outputs, -1, rest.shape[-1])
+        total = total + first @ rest.swapaxes(1, 2)
+    return namespace(total).reshape(total, (outputs, *sizes)) / count
+
+
+def inner_products(factors: tuple[Any, ...], cells: Any) -> Any:
+    """(draws, outputs, n): of each draw's coefficient with each row of ``cells``, (n, cells)."""
+    (count, outputs), size, parts = factors[0].shape[:2], cells.shape[1], []
+    step = max(_AT_ONCE // (outputs * size), 1)
+    for first in range(0, count, step):
+        coef = product(tuple(factor[first : first + step] for factor in factors))
+        parts.append((coef.reshape(-1, size) @ cells.T).reshape(len(coef), outputs, len(cells)))
+    return namespace(*parts).concatenate(parts)
 
 
 def bounds(values: Any, tails: np.ndarray, xp: Any) -> Any:
@@ -78,16 +100,13 @@ def bounds(values: Any, tails: np.ndarray, xp: Any) -> Any:
     return xp.where(counts >= _FEWEST_NONZERO * total, widened, xp.stack([low, high]))
 
 
-def linear_predictors(draws: Draws, center: Any, live: Any, new: NewData) -> Any:
-    """(draws, n, outputs), for pooled draws and a new lot at an unknown time."""
+def linear_predictors(draws: Draws, center: Any, live: Any, new: NewData, curves: Any) -> Any:
+    """(draws, n, outputs), for pooled draws and a new lot at an unknown time, given what curves add."""
     xp, (count, outputs) = namespace(draws.loss, new.X), draws.center_eta.shape
     cells = ((new.X - center) * live).reshape(len(new.X), live.size)
-    step, parts = max(_AT_ONCE // (outputs * live.size), 1), []
-    for first in range(0, count, step):
-        coef = product(tuple(factor[first : first + step] for factor in draws.factors))
-        parts.append((coef.reshape(-1, live.size) @ cells.T).reshape(len(coef), outputs, -1))
     eta = (
-        xp.concatenate(parts)
+        inner_products(draws.factors, cells)
+        + curves
         + draws.center_eta[..., None]
         + draws.covariate_coef @ new.covariates.T
     )

@@ -14,6 +14,7 @@ from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data
 from jaxpmr.families import Family
 from jaxpmr.inputs.arrays import working_dtype
+from jaxpmr.inputs.curves import check_basis, with_features
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import as_key, check_count
 from jaxpmr.inputs.samples import Samples, check_samples
@@ -40,6 +41,7 @@ def posterior(
     key: Any = None,
     ranks: int | Sequence[int] | None = None,
     expected: Any = None,
+    basis: Any = "auto",
     chains: int = 4,
     sweeps: int = 1000,
     warmup: int = 200,
@@ -68,15 +70,19 @@ def posterior(
         warmup: Sweeps of each chain that tune the sampler and are then dropped.
     """
     named = (weights, offset, covariates, trials, row_names, col_names)
-    samples = check_samples(X, y, family, *named, groups=groups, order=order, missing=missing)
+    basis = check_basis(basis, "shapes")
+    samples = check_samples(
+        X, y, family, *named, groups=groups, order=order, missing=missing, basis=basis
+    )
     samples = for_sampling(samples, weight_kind)
     dtype = working_dtype(samples.X)
-    prior = check_prior(samples.shape, ranks, expected, dtype)
+    prior = check_prior(samples.shape, ranks, expected, dtype, basis)
     lengths = check_count("sweeps", sweeps, least=4), check_count("warmup", warmup, least=8)
     seeds = jax.random.bits(as_key(key), (check_count("chains", chains), 2), jnp.uint32)
 
     def run(samples: Samples) -> tuple[Posterior, doubts.Fitted]:
-        return _sampled(prepare(samples, True, dtype), effects_of(samples), prior, seeds, *lengths)
+        data = with_features(prepare(samples, True, dtype), basis)
+        return _sampled(data, effects_of(samples), prior, seeds, *lengths)
 
     result = doubts.checked(*run(samples), samples, lambda fewer: run(fewer)[0], "raise sweeps=")
     warn_once(result.cautions)

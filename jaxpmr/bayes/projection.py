@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.bayes.draws import mean_coef, product
+from jaxpmr.bayes.curves import mean_coefs
+from jaxpmr.bayes.draws import product
 from jaxpmr.bayes.guesses import parameters_of
 from jaxpmr.bayes.rounds import Sampled, fitted_at
 from jaxpmr.engine.data import Data, outer
@@ -73,7 +74,9 @@ def projected(
     parameters = parameters_of(likelihood.family)
     if rank:
         mean = np.zeros((outputs, *data.X.shape[:-1]))
-        mean[:, *map(slice, shape)] = mean_coef(draws.factors) * outer(scales) * posterior.live
+        mean[:, *map(slice, shape)] = mean_coefs(draws, posterior.features, posterior.live)[
+            0
+        ] * outer(scales)
         slopes, parameters = draws.covariate_coef.mean(0), draws.parameters.mean(0)
         level = draws.center_eta.mean(0) + slopes @ covariates.center
         fixed = np.c_[level, slopes * covariates.scales[0]]
@@ -126,5 +129,8 @@ def projected(
         history=None,
         center=posterior.center,
         center_eta=center_eta,
-        family=at_fit.family,
+        # A baseline hazard has to suit the curves too, since predictions have them.
+        family=posterior.family
+        if posterior.family.coupling and posterior.curve_probability > 0.5
+        else at_fit.family,
     )

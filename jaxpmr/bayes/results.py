@@ -1,6 +1,7 @@
 """What ``posterior`` returns, and what ``select`` keeps of it."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,12 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpmr.bayes import curves, sets
 from jaxpmr.bayes import draws as sampled
-from jaxpmr.bayes import sets
 from jaxpmr.bayes.draws import Draws
-from jaxpmr.display.summary import labels_of, support_lines
+from jaxpmr.display.summary import curve_lines, labels_of, support_lines
 from jaxpmr.display.svg import heatmap_html
+from jaxpmr.engine.features import Features
 from jaxpmr.families import Family
+from jaxpmr.fitting.curves import Curve, cell_of, values_of
 from jaxpmr.inputs.labels import Names, mode_labels
 from jaxpmr.inputs.samples import per_sample
 from jaxpmr.inputs.training import NewData, Training, check_new
@@ -51,6 +54,8 @@ class Posterior(Remarked):
         remarks: The ``cautions`` and the summary's notes, each with a label.
         names: For each mode, its names or ``None``.
         training: What predicting needs to know of the training data.
+        features: The basis as it was learnt, or ``None`` if all effects were taken to be straight.
+        feature_probs: Then the probability of each number of features in use, from 0.
     """
 
     probabilities: tuple[Any, ...]
@@ -67,6 +72,8 @@ class Posterior(Remarked):
     remarks: Remarks = field(default=(), metadata=STATIC)
     names: Names = field(default=(), metadata=STATIC)
     training: Training | None = None
+    features: Features | None = None
+    feature_probs: Any = None
 
     @property
     def row_probs(self) -> Any:
@@ -79,6 +86,23 @@ class Posterior(Remarked):
         if len(self.probabilities) < 2:
             raise AttributeError("This predictor has one mode, so it has rows but no columns.")
         return self.probabilities[1]
+
+    @property
+    def curve_probability(self) -> Any:
+        """The probability that any effect is not a straight line."""
+        if self.feature_probs is None:
+            return 0 * self.signal_probability
+        return self.feature_probs[..., 1:].sum(-1)
+
+    @functools.cached_property
+    @usual_promotion()
+    def curved(self) -> np.ndarray:
+        """A mask of the cells whose effect clearly bends. Unlike the rest, it cannot be traced."""
+        if np.ndim(self.status):
+            return self._each(lambda one: one.curved)
+        if self.features is None:
+            return np.zeros(self.live.shape, bool)
+        return curves.curved_cells(*jax.device_get((self._pooled(), self.features, self.live)))
 
     @property
     def supports(self) -> tuple[Any, ...]:
@@ -119,10 +143,13 @@ class Posterior(Remarked):
     @property
     @usual_promotion()
     def coef(self) -> Any:
-        """The posterior mean of the coefficient. Unlike a Selection's, it has no exact zeros."""
+        """The posterior mean of the coefficient. Unlike a Selection's, it has no exact zeros.
+
+        Of a cell that is curved, it is the slope of the best line through the curve.
+        """
         if np.ndim(self.status):
             return self._each(lambda one: one.coef)
-        return self._shown(sampled.mean_coef(self._pooled().factors) * self.live, 0)
+        return self._shown(curves.mean_coefs(self._pooled(), self.features, self.live)[0], 0)
 
     @usual_promotion()
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
@@ -131,14 +158,35 @@ class Posterior(Remarked):
         A cell's interval holds its effect with that probability, and also given that the cell
         matters. So an unsure cell's runs from zero to as far as its effect might go.
         """
-        (first, *others), tails = self._pooled().factors, _tails(level)
-        xp, parts = namespace(first), []
-        step = max(2**22 * len(self.live) // (first[:, :, 0, 0].size * self.live.size), 1)
-        for top in range(0, len(self.live), step):
-            coefs = self._shown(sampled.product((first[:, :, top : top + step], *others)), 1)
-            parts.append(sampled.bounds(coefs, tails, xp))
+        draws, tails, (first, *others) = self._pooled(), _tails(level), map(range, self.live.shape)
+        xp, parts = namespace(draws.loss), []
+        step = max(2**22 * len(first) // (draws.center_eta.size * self.live.size), 1)
+        for top in first[::step]:
+            coefs = curves.slopes(draws, self.features, (first[top : top + step], *others))
+            parts.append(sampled.bounds(self._shown(coefs, 1), tails, xp))
         low, high = xp.concatenate(parts, -self.live.ndim) * self.live + 0.0
         return low, high
+
+    @usual_promotion()
+    def curve(self, *cell: int | str, level: float = 0.9, at: Any = None) -> Curve:
+        """The effect of one cell, such as ``curve(2, "drying")``, over its range or ``at`` some values.
+
+        As with :meth:`interval`, the band holds it with that probability at each value, and also
+        given that the cell matters.
+        """
+        indices, tails, draws = cell_of(self, cell), _tails(level), self._pooled()
+        values, own = values_of(self, self.features, indices, at), np.ix_(*indices)
+        slopes = (curves.slopes(draws, self.features, indices) * self.live[own]).reshape(
+            *draws.center_eta.shape, 1
+        )
+        X = curves.in_range(
+            draws, self.features, self.live, values.reshape(-1, *[1] * len(cell)), indices
+        )
+        effects = slopes * (X - self.center[own]).ravel()
+        if self.features is not None:
+            effects = effects + curves.added(draws, self.features, X, indices, bends=True)
+        effects = self._shown(effects, 1)
+        return Curve(values, effects.mean(0), *sampled.bounds(effects, tails, namespace(effects)))
 
     def linear_predictor(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
         """The posterior mean of the linear predictor: (n,), or (n, outputs)."""
@@ -208,7 +256,11 @@ class Posterior(Remarked):
         modes = [label.replace("-", "_").replace(" ", "_") for label in mode_labels(self.live.ndim)]
         outputs = ["output"] * (self.family.n_outputs > 1)
         values = {name: getattr(draws, name) for name in ("rank", "dispersion", "loss")}
-        values["coef"] = self._shown(sampled.product(draws.factors) * np.asarray(self.live), 2)
+        coefs = curves.slopes(draws.pooled(), self.features, [*map(range, self.live.shape)])
+        coefs = coefs.reshape(*draws.loss.shape, *coefs.shape[1:])
+        values["coef"] = self._shown(coefs * np.asarray(self.live), 2)
+        if draws.shapes is not None:
+            values["curved"] = (draws.shapes.any((2, 3, 4)) & (draws.rank > 0)).astype(np.int8)
         dims = {"coef": outputs + modes}
         for mode, included in zip(modes, draws.included, strict=True):
             values[f"{mode}_matters"], dims[f"{mode}_matters"] = included.astype(np.int8), [mode]
@@ -256,10 +308,11 @@ class Posterior(Remarked):
         """``reduce(eta, rows)`` of the draws' linear predictors, for a few samples at a time."""
         draws, parts, first = self._pooled(), [], 0
         xp, dtype = namespace(draws.loss, new.X), draws.loss.dtype
+        new = new._replace(X=curves.in_range(draws, self.features, self.live, new.X))
         with jax.enable_x64(True) if xp is np else contextlib.nullcontext():
             for batch in sampled.in_batches(new, 4 * draws.center_eta.size):
                 with jax.default_matmul_precision("highest"):
-                    eta = sampled.linear_predictors(draws, self.center, self.live, batch)
+                    eta = etas_of(self, batch)
                 eta, count = eta.astype(dtype), eta.shape[1]
                 # Repeating the last sample up to a power of two spares most compilations.
                 length = max(2 ** (count - 1).bit_length(), 128) * (count > 0)
@@ -285,6 +338,8 @@ class Posterior(Remarked):
         return [
             *lines,
             ("signal", f"probability {float(self.signal_probability):.2f}"),
+            *curve_lines(self.curved, self.names, float(self.curve_probability))
+            * (self.features is not None),
             ("probabilities", error),
         ]
 
@@ -296,3 +351,10 @@ class Posterior(Remarked):
         if brief := self._in_brief(title):
             return brief
         return title, [*self.lines(), *notes_in(self.remarks)]
+
+
+def etas_of(posterior: Posterior, new: NewData) -> Any:
+    """Each draw's linear predictors of checked data: (draws, n, outputs)."""
+    draws, features = posterior.draws.pooled(), posterior.features
+    more = 0 if features is None else curves.added(draws, features, new.X)
+    return sampled.linear_predictors(draws, posterior.center, posterior.live, new, more)

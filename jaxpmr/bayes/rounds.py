@@ -9,7 +9,8 @@ import numpy as np
 from jaxpmr.bayes import collect, diagnostics, doubts
 from jaxpmr.bayes.effort import CHAINS, ROUND, Effort, Plan
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.engine.data import Data
+from jaxpmr.inputs.padding import LARGE
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.sampling import effects_of
 from jaxpmr.sampler import warmup
@@ -17,8 +18,9 @@ from jaxpmr.sampler.chain import advance, init_all
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.starts import Guess
 from jaxpmr.sampler.state import Chain, Phase, Trace
-from jaxpmr.sampler.target import MOST_ACTIVE, Target, make_target, room_for
+from jaxpmr.sampler.target import MOST_ACTIVE, Target, cells_of, make_target, room_for
 from jaxpmr.support.compiling import compiled
+from jaxpmr.support.machine import give_back_memory
 from jaxpmr.support.parallel import devices_for, in_threads
 from jaxpmr.support.trees import stack
 
@@ -40,15 +42,17 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
         for phase in warmup.phases(plan.warm, effort.support):
             chains = jax.device_get(_regrouped(target, _advanced(target, chains, phase)[0], phase))
             effort.tell((spent := spent + int(phase.sweeps)) / (plan.warm + plan.limit))
-        is_roomy = np.median(chains.position.active.sum(-1).max(-1)) < 0.85 * target.room
-        is_widest = most == MOST_ACTIVE or target.room == room_for(max(samples.shape), target.width)
+        sizes = chains.position.active[:, : len(prior.expected)].sum(-1)
+        is_roomy = np.median(sizes.max(-1)) < 0.85 * target.room
+        is_widest = most == MOST_ACTIVE or target.room >= room_for(max(samples.shape), target.width)
         if is_roomy or is_widest:
             break
         most *= 2
 
+    _tidy(data)
     trace, eta = _rounds(target, chains, effort, plan)
     fitted = jax.device_get(fitted_at(target, trace.positions.parameters.mean((0, 1)), eta))
-    on_host = jax.device_get(target._replace(X=None))
+    on_host = jax.device_get(_lean(target))
     found = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family, plan.round, np)
     return Sampled(found, target, fitted)
 
@@ -64,7 +68,7 @@ def _rounds(target: Target, chains: Chain, effort: Effort, plan: Plan) -> tuple[
         first = len(traces) // (3 if plan.round < ROUND else 12)
         active = np.concatenate([trace.positions.active for trace in traces[first:]], 1)
         loss = np.concatenate([trace.loss for trace in traces[first:]], 1)
-        error = diagnostics.monte_carlo_error(collect.included_in(active))
+        error = diagnostics.monte_carlo_error(collect.indicators(target, active))
         agree = diagnostics.converged(error, diagnostics.r_hat(loss))
         done = len(traces) * plan.round / (plan.limit if agree else 2 * plan.limit)
         done = max(done, agree * (effort.precision / max(error, 1e-9)) ** 2)
@@ -79,13 +83,24 @@ def compile_ahead(data: Data, samples: Samples, prior: Prior, guess: Guess) -> N
     target, chains = _started(data, samples, prior, guess, 0, _first_room(data))
     if _is_cpu(target):
         _advanced(target, jax.tree.map(lambda leaf: leaf[:1], chains), Phase.of(0))
+    _tidy(data)
+
+
+def _tidy(data: Data) -> None:
+    if data.X.size > LARGE:
+        give_back_memory()
 
 
 def _start(
     data: Data, effects: Any, prior: Prior, keys: Any, guess: Guess, most: int
 ) -> tuple[Target, Chain]:
     target = make_target(data, effects, prior, most)
-    return target._replace(X=None), init_all(target, keys, guess)  # X would be copied
+    return _lean(target), init_all(target, keys, guess)
+
+
+def _lean(target: Target) -> Target:
+    """Without what is as large as X, which a program would copy to return it."""
+    return target._replace(X=None, features=None, ranks=None)
 
 
 _begin = compiled(_start, static_argnums=5)
@@ -98,10 +113,10 @@ fitted_at = compiled(doubts.fitted_at)
 def _started(
     data: Data, samples: Samples, prior: Prior, guess: Guess, seed: int, most: int
 ) -> tuple[Target, Chain]:
-    *shape, n = data.X.shape
+    n = data.X.shape[-1]
     keys = np.random.default_rng(seed).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     target, chains = _begin(data, effects_of(samples, n), prior, keys, guess, most)
-    target = target._replace(X=data.X.reshape(*(shape[m] for m in active_modes(tuple(shape))), n))
+    target = target._replace(**cells_of(data))
     return jax.device_put(target, devices_for()[0], may_alias=True), jax.device_get(chains)
 
 

@@ -24,15 +24,15 @@ def likeness(X: Any, weights: Any, probabilities: tuple[Any, ...], xp: Any) -> t
     """
     stride = -(-X.size // _MOST_ENTRIES)
     stride = max(min(stride, X.shape[-1] // 200), 1)
-    X, found = X[..., ::stride] * xp.sqrt(weights[::stride]), []
+    X, roots, found = X[..., ::stride], xp.sqrt(weights[::stride]), []
     for mode in range(len(probabilities)):
         lines = X
         for other, chance in enumerate(probabilities):
             if other != mode:
                 likeliest = xp.argsort(-chance)[:16]
                 weight = (chance[likeliest] + 1e-6).reshape(-1, *[1] * (X.ndim - other - 1))
-                lines = xp.take(lines, likeliest, other) * weight
-        lines = xp.moveaxis(lines, mode, 0).reshape(X.shape[mode], -1)
+                lines = lines[(slice(None),) * other + (likeliest,)] * weight
+        lines = xp.moveaxis(lines * roots, mode, 0).reshape(X.shape[mode], -1)
         inner = lines @ lines.T
         sizes = xp.sqrt(xp.where(xp.diagonal(inner) > 0, xp.diagonal(inner), 1))
         found.append((inner / sizes / sizes[:, None]).astype(np.float32))

@@ -103,6 +103,15 @@ class Analysis:
             )
         return found
 
+    def curves(self) -> list[dict[str, Any]]:
+        """What each curved cell adds to the linear predictor, over its range."""
+        found = []
+        for j, k in np.argwhere(self.selection.curved):
+            parts = self.selection.curve(j, k, level=LEVEL)._asdict().items()
+            place = {"variable": self.table.row_names[j], "stage": self.table.col_names[k]}
+            found.append(place | {name: None if x is None else x.tolist() for name, x in parts})
+        return found
+
     def _crucial(self) -> list[str]:
         lines = []
         for mode, noun in enumerate(["variables", "stages"]):
@@ -129,6 +138,10 @@ class Analysis:
         tables = [str(replace(part, cautions=())) for part in (self.stability, self.skill) if part]
         if (signal := self.selection.signal_probability) is not None:
             tables.insert(0, f"Probability of any signal: {signal:.2f}")
+        if self.selection.posterior and self.selection.posterior.features:
+            tables.insert(
+                1, f"Probability of a curved effect: {self.selection.curve_probability:.2f}"
+            )
         lines = [
             *map(_wrapped, [headline, *cautions, *rest]),
             *(self._crucial() if is_placed else []),
@@ -144,11 +157,13 @@ class Analysis:
             "cols": self.chosen(1),
             "cautions": self.cautions,
             "signal_probability": None if signal is None else float(signal),
+            "curve_probability": float(selection.curve_probability) if has_sets else None,
             "row_probs": rows.get("probability"),
             "col_probs": cols.get("probability"),
             "row_sets": self.sets(0) if has_sets else None,
             "col_sets": self.sets(1) if has_sets else None,
             "effects": self.effects(),
+            "curves": self.curves(),
             "interval_level": LEVEL if has_sets else None,
             "explanation": self.explanation.to_dict(),
             "row_rates": rows.get("rate"),

@@ -77,6 +77,11 @@ def inspect(files: tuple[Path, ...], family: str | None, as_json: bool, **readin
     show_default=True,
 )
 @click.option(
+    "--basis",
+    type=flags.choice("shapes", "polynomial", "hinges", "linear"),
+    help="The curves to weigh beside straight lines. [default: shapes; linear with other criteria]",
+)
+@click.option(
     "--stability", is_flag=True, help="Also select on 100 subsamples, and give the rates."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -98,6 +103,7 @@ def select(
     files: tuple[Path, ...],
     family: str | None,
     criterion: str,
+    basis: str | None,
     stability: bool,
     as_json: bool,
     report: Path | None,
@@ -125,7 +131,9 @@ def select(
     source = files[0].resolve().name + f" and {len(files) - 1} more" * (len(files) > 1)
     # On a screen the summary itself shows the cautions, and need not be echoed.
     warn = as_json or not sys.stdout.isatty()
-    settings = flags.given({"criterion": criterion, "key": seed, "precision": precision})
+    settings = flags.given(
+        {"criterion": criterion, "basis": basis, "key": seed, "precision": precision}
+    )
     analysis = analyse(
         table, source, response, family, settings, stability, report is not None, warn
     )

@@ -15,10 +15,11 @@ from jaxpmr.support.basics import require
 _FOLD_PRECISION = 0.05  # predictions need far fewer draws than probabilities do
 
 
-def flat_predictions(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> np.ndarray:
-    """Held-out probabilities of ridge logistic regression on flattened X, tuned within each fold."""
+def flat_predictions(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> dict[str, np.ndarray]:
+    """Held-out probabilities on flattened X: of ridge, tuned within each fold, and of a forest."""
+    from sklearn.ensemble import ExtraTreesClassifier
     from sklearn.linear_model import LogisticRegression
-    from sklearn.model_selection import GridSearchCV
+    from sklearn.model_selection import GridSearchCV, cross_val_predict
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
@@ -30,10 +31,15 @@ def flat_predictions(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> np.ndarr
         {f"logisticregression__{strength}": np.logspace(-3, 3, 13)},
         scoring="neg_log_loss",
     )
-    X, held_out = X.reshape(len(X), -1), np.full(len(y), np.nan)
-    for train, test in folds:
-        held_out[test] = tuned.fit(X[train], y[train]).predict_proba(X[test])[:, 1]
-    return held_out
+    models = {
+        "tuned ridge on flattened X": tuned,
+        "a forest of 500 extra trees": ExtraTreesClassifier(500, random_state=0),
+    }
+    X = X.reshape(len(X), -1)
+    return {
+        name: cross_val_predict(model, X, y, cv=folds, method="predict_proba")[:, 1]
+        for name, model in models.items()
+    }
 
 
 def skill_lines(y: np.ndarray, predictions: dict[str, np.ndarray], folds: list[Any]) -> list[str]:
@@ -51,7 +57,7 @@ def skill_lines(y: np.ndarray, predictions: dict[str, np.ndarray], folds: list[A
 
 
 def show() -> None:
-    """Select on the dryer, and cross-validate beside a flat model."""
+    """Select on the dryer, and cross-validate beside flat models."""
     require("sklearn", "demo")
     X, y, variables, slices = pmr.datasets.load_dryer()
     print(
@@ -80,5 +86,5 @@ def show() -> None:
         skill = pmr.cross_validate(X, y, "bernoulli", precision=_FOLD_PRECISION)
     flat = flat_predictions(X, y, skill.folds)
     print(f"\nSkill on held-out batches, in the same {len(skill.folds)} folds:")
-    models = {"jaxpmr": skill.predictions, "tuned ridge on flattened X": flat}
+    models = {"jaxpmr": skill.predictions, **flat}
     print(*skill_lines(y, models, skill.folds), sep="\n")

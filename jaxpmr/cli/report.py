@@ -64,6 +64,10 @@ def _raw_data(found: Explanation, index: int) -> list[str]:
     ]
 
 
+def _curve(found: Explanation, index: int, ax: Any) -> None:
+    pmr.plot.curve(found, ax=ax, index=index)
+
+
 def _shares(analysis: Analysis) -> dict[str, str]:
     """Where each slice lies in the batch; empty if the stages are no slices."""
     slices = zip(analysis.table.col_names, analysis.table.spans or (), strict=False)
@@ -122,6 +126,10 @@ def render(analysis: Analysis) -> str:
         analysis=analysis,
         found=found,
         raw_data=[_raw_data(found, index) for index in range(len(found.findings))],
+        curves=[
+            finding.course and _picture(partial(_curve, found, index), _SMALL)
+            for index, finding in enumerate(found.findings)
+        ],
         heatmap=_heatmap(analysis, found) if found.state in ("found", "unplaced") else None,
         predictions=found.misfits
         and _picture(

@@ -14,6 +14,7 @@ class Heat(NamedTuple):
     is_mean: bool  #: of a posterior
     chances: Any  #: for each mode, or None
     sets: list[list[np.ndarray]]  #: for each mode, those of several members
+    curved: np.ndarray  #: a mask like ``values``
 
 
 def heat_of(result: Any, scale: Any = None, average: bool = True) -> Heat:
@@ -33,6 +34,10 @@ def heat_of(result: Any, scale: Any = None, average: bool = True) -> Heat:
         chances, sets = None, ()  # a coefficient of another shape was put in its place
     if source is posterior and posterior.signal_probability < 0.75:  # noise is to look faint
         limit /= max(min(float(mode.max()) for mode in posterior.probabilities), 1e-3)
+    curved: Any = np.asarray(getattr(result, "curved", ()))
+    shape = values.reshape(len(values), -1).shape
+    if curved.shape[:2] != shape[: curved.ndim] or not curved.size:
+        curved = np.zeros(shape, bool)
     by_mode: list[Any] = [*sets, [], []]
     return Heat(
         values.reshape(len(values), -1),
@@ -41,4 +46,5 @@ def heat_of(result: Any, scale: Any = None, average: bool = True) -> Heat:
         source is posterior,
         chances and [np.asarray(mode) for mode in chances[:2]],
         [[members for members in mode if len(members) > 1] for mode in by_mode[:2]],
+        curved.reshape(*shape, -1).any(2),
     )

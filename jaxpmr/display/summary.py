@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.support.basics import listing
+
 _MOST_NAMES = 12
 _LONGEST_LABEL = 28
 
@@ -70,6 +72,19 @@ def support_lines(
         text = f"{len(chosen)} of {len(support)}" + (": " + ", ".join(items) if items else "")
         lines.append((("rows", "columns")[mode] if mode < 2 else f"mode {mode}", text))
     return lines
+
+
+def curve_lines(
+    curved: Any, names: Sequence[Sequence[str] | None], probability: float | None = None
+) -> list[tuple[str, str]]:
+    """A line with the probability of any curve, and the rows that have a curved cell."""
+    parts = [] if probability is None else [f"probability {probability:.2f}"]
+    if np.any(curved):
+        labels = labels_of(names[0] if names else None, len(curved))
+        rows = [labels[i] for i in np.flatnonzero(np.reshape(curved, (len(curved), -1)).any(1))]
+        noun = "" if names and names[0] else "row " if len(rows) == 1 else "rows "
+        parts.append(f"in {noun}{listing(rows, _MOST_NAMES)}")
+    return [("curves", "; ".join(parts))] * bool(parts)
 
 
 def shortened(names: Sequence[str], most: int = _LONGEST_LABEL) -> list[str]:

@@ -40,6 +40,11 @@ def heatmap_html(result: Any) -> str:
                 f'<rect x="{left + _CELL * j}" y="{top + _CELL * i}" width="{_CELL}" height="{_CELL}" '
                 f'fill="{_UP if value > 0 else _DOWN}" fill-opacity="{abs(value):.2f}"/>'
             )
+    for i, j in np.argwhere(heat.curved[np.ix_(*shown)]):
+        parts.append(
+            f'<circle cx="{left + _CELL * (j + 0.5):g}" cy="{top + _CELL * (i + 0.5):g}" r="4" '
+            'fill="none" stroke="currentColor" stroke-width="1.5"/>'
+        )
     # The columns are drawn as rows, in a frame that is turned on its side.
     frames = [
         ("", top, left - 5, "end", right),
@@ -84,6 +89,9 @@ def _caption(heat: Heat, shown: list[np.ndarray], is_scaled: bool) -> str:
     )
     text += "." if heat.is_norm else ": orange is positive, blue negative."
     text += " Bold names are selected."
+    text += " A ring marks a curved effect, of which the colour shows only the slope." * bool(
+        heat.curved.any()
+    )
     text += " A green bracket joins a set, of which at least one matters." * any(heat.sets)
     for noun, indices, size in zip(("rows", "columns"), shown, heat.values.shape, strict=True):
         if len(indices) < size:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxpmr.engine.features import Features
 from jaxpmr.models.likelihood import Likelihood
 
 
@@ -25,6 +26,8 @@ class Data(NamedTuple):
     likelihood: Likelihood
     scaling: Scaling
     covariate_scaling: Scaling
+    features: Features | None = None  #: if effects may be curved
+    ranks: Any = None  #: for the sampler, which gets X without the features' mode
 
 
 def along(vector: Any, mode: int, order: int) -> Any:

@@ -38,6 +38,10 @@ def standardised_start(problem: Problem, data: Data, given: Start) -> Params:
         fixed = fixed.at[1:].set(slopes.T / units)
     if given.intercept is not None and problem.likelihood.family.intercept:
         shift = (scaling.center * scaling.live / outer(scaling.scales)).ravel()
+        if data.features is not None:  # the intercept is that of each cell's best line
+            tilts = data.features.slopes * data.features.center[..., None]
+            tilts = jnp.concatenate([0 * tilts[..., :1], tilts], -1)
+            shift += (tilts * scaling.live / outer(scaling.scales)).ravel()
         intercept = given.intercept / units + problem.model.coef(kept).reshape(outputs, -1) @ shift
         fixed = fixed.at[0].set(intercept + (covariates.center / covariates.scales[0]) @ fixed[1:])
     return Params(kept, fixed)
@@ -64,6 +68,13 @@ def in_users_units(problem: Problem, data: Data, outcome: Outcome, rank: Array) 
     center_eta = fixed[0] * family.intercept - slopes @ covariates.center
     center_eta -= flat @ scaling.center_error.ravel()
     intercept = center_eta - flat @ scaling.center.ravel()
+    supports, center, curve_coef = supports_of(coef), scaling.center, None
+    if (features := data.features) is not None:  # each cell's best line, and what bends about it
+        supports, center, curve_coef = supports[:-1], center[..., 0], coef[..., 1:]
+        tilt = (curve_coef * features.slopes).sum(-1)
+        coef, tilt = coef[..., 0] + tilt, tilt.reshape(outputs, -1)
+        center_eta += tilt @ (center - features.center).ravel()
+        intercept -= tilt @ features.center.ravel()
     if family.thresholds is not None and not family.intercept:
         cuts = family.params[family.thresholds] - intercept[0]
         family = family.with_params(**{family.thresholds: cuts})
@@ -79,10 +90,9 @@ def in_users_units(problem: Problem, data: Data, outcome: Outcome, rank: Array) 
     factors = (factors[0] * units[:, None, None], *factors[1:])
     if core is not None:
         core = core.reshape(outputs, *(factor.shape[-1] for factor in factors))
-    supports = supports_of(coef)
-    per_output = (coef, intercept, slopes, factors, center_eta, core)
+    per_output = (coef, intercept, slopes, factors, center_eta, core, curve_coef)
     if outputs == 1:
-        coef, intercept, slopes, factors, center_eta, core = jax.tree.map(
+        coef, intercept, slopes, factors, center_eta, core, curve_coef = jax.tree.map(
             lambda x: x[0], per_output
         )
     return dict(
@@ -99,8 +109,10 @@ def in_users_units(problem: Problem, data: Data, outcome: Outcome, rank: Array) 
         n_iter=solution.n_iter,
         status=solution.status,
         history=solution.history,
-        center=scaling.center,
+        center=center,
         center_eta=center_eta,
         family=family,
         core=core,
+        features=features,
+        curve_coef=curve_coef,
     )

@@ -9,6 +9,7 @@ from jaxpmr.findings import words
 from jaxpmr.findings.effects import Finding
 from jaxpmr.findings.subject import Subject
 from jaxpmr.findings.view import View
+from jaxpmr.fitting.curves import bends_of
 
 _MISFITS = 5
 _EXTREMES = 8  # in all
@@ -117,12 +118,15 @@ def extremes_of(
     ends, average = _ends(subject, fitted), subject.X.mean(0)
     data = jax.tree.map(lambda x: x[[end[0] for end in ends]], subject.data)
     eta, start = view.eta(data), view.eta(data._replace(X=0 * data.X + average))
+    if view.features is not None:  # a curve's average is not its value at the average reading
+        start = start - bends_of(view.features, view.curve_coef, average[None]).T
     way = start + (np.arange(_STEPS)[:, None, None] + 0.5) / _STEPS * (eta - start)
     (factor, _), parts, readings = subject.scale, [], []
     for finding in findings:
         cells: Any = np.ix_(*finding.indices)
         gaps = (data.X - average)[:, *cells].reshape(len(eta), -1)
-        push = gaps @ view.coef[:, *cells].reshape(len(view.coef), -1).T / _STEPS / 2
+        push = gaps @ view.coef[:, *cells].reshape(len(view.coef), -1).T
+        push = (push + view.bends(finding.indices, data.X[:, *cells]).mean(0).T) / _STEPS / 2
         up, down = (view.means((way + p).reshape(1, -1, eta.shape[1])) for p in (push, -push))
         parts.append(factor * (up - down).reshape(_STEPS, len(eta), -1).sum(0))
         lead = subject.X[:, *cells][:, 0].reshape(len(subject.X), -1)

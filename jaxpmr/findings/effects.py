@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jaxpmr.findings import words
+from jaxpmr.findings.courses import Course, Told, told_of
 from jaxpmr.findings.patches import Patch
 from jaxpmr.findings.subject import Subject
 from jaxpmr.findings.view import View
 
 _AVERAGED = 256  # samples, at most
+_SURE = 0.95
 _MINOR = 0.25  # of the largest change in a class's chance
 
 
@@ -44,7 +46,8 @@ class Finding:
         variables: One name, or those of near-copies of which at least one matters.
         place: Where or when, in words.
         stages: The names of the columns.
-        steps: By how much each variable is moved there: about one standard deviation.
+        steps: By how much each variable is moved there: about one standard deviation. Along a
+            curve it is from where the response is lowest, or highest, to where it differs most.
         units: Of those steps.
         changes: What that goes with, averaged over the samples. Of several classes or responses,
             the one that changes most comes first.
@@ -53,6 +56,10 @@ class Finding:
         remarks: what is unsure about it.
         indices: For each mode, the patch's indices.
         output: The number of the class or response that comes first.
+        shape: ``"line"``; ``"valley"`` or ``"hill"`` if the response turns; otherwise ``"curve"``.
+        window: The readings between which a curve is level at its lowest or highest, with ``None``
+            for an open end. It is ``None`` unless the posterior supports one.
+        course: The curve, on the scale of the response.
     """
 
     variables: tuple[str, ...]
@@ -66,6 +73,9 @@ class Finding:
     remarks: tuple[str, ...]
     indices: tuple[tuple[int, ...], ...] = field(metadata={"internal": True})
     output: int = field(metadata={"internal": True})
+    shape: str = "line"
+    window: tuple[float | None, float | None] | None = None
+    course: Course | None = field(default=None, metadata={"internal": True}, compare=False)
 
     @property
     def name(self) -> str:
@@ -91,6 +101,9 @@ def findings_of(
     data = jax.tree.map(lambda x: x[rows], subject.data)
     etas, found = view.etas(data), []
     for patch in patches:
+        if patch.is_curved and (told := told_of(view, subject, patch, data, etas, level)):
+            found.append(_finding(view, subject, patch, told.means, level, told))
+            continue
         before = etas
         if patch.is_switch:  # all samples off, against all on
             lead = data.X[:, *np.ix_(*patch.indices)][:, 0].reshape(len(rows), -1)
@@ -103,7 +116,12 @@ def findings_of(
 
 
 def _finding(
-    view: View, subject: Subject, patch: Patch, means: list[np.ndarray], level: float
+    view: View,
+    subject: Subject,
+    patch: Patch,
+    means: list[np.ndarray],
+    level: float,
+    told: Told | None = None,
 ) -> Finding:
     (before, after), (factor, unit) = means, subject.scale
     draws, unit = factor * (after - before), "percentage points" if unit == "%" else unit
@@ -114,7 +132,9 @@ def _finding(
     ends: Any = np.quantile(draws, tails, axis=0).T.tolist()
     ends = ends if view.draws else [(None, None)] * len(names)
     spreads = subject.y.std(0) if subject.y.ndim == 2 else 1
-    order = np.argsort(-abs(draws.mean(0)) / spreads, kind="stable")
+    order = np.lexsort(
+        (-abs(draws.mean(0)) / spreads, np.arange(len(names)) != (told and told.output))
+    )
     changes = tuple(
         Change(names[k], float(draws[:, k].mean()), ends[k][0], ends[k][1], unit) for k in order
     )
@@ -122,14 +142,18 @@ def _finding(
     rows, shifts = patch.indices[0], patch.shift.reshape(len(patch.shift), -1)
     variables = tuple(subject.labels[0][row] for row in rows)
     units = tuple(subject.units[row] for row in rows)
-    steps = tuple((shifts.sum(1) / np.maximum((shifts != 0).sum(1), 1)).tolist())
+    steps = (
+        told.steps
+        if told
+        else tuple((shifts.sum(1) / np.maximum((shifts != 0).sum(1), 1)).tolist())
+    )
     amount = words.with_unit(f"{patch.step:,.10g}", units[0], is_change=True)
     place, is_even = subject.place(patch.indices), np.ptp(shifts[0, shifts[0] != 0]) == 0
     moved = f"{variables[0]} higher by {amount}{' on average' * (not is_even)} {place}".rstrip()
     if len(rows) > 1:
         moved += f", with its near-cop{'y' if len(rows) == 2 else 'ies'} in step,"
     least = _MINOR * abs(changes[0].effect) * bool(subject.classes)
-    told = [changes[0], *(c for c in changes[1:3] if _excludes_zero(c) and abs(c.effect) > least)]
+    named = [changes[0], *(c for c in changes[1:3] if _excludes_zero(c) and abs(c.effect) > least)]
     probability = float(patch.held.mean()) if view.draws else None
     if_real = None
     if probability and not _excludes_zero(changes[0]) and probability < (1 + level) / 2:
@@ -145,7 +169,9 @@ def _finding(
         units=units,
         changes=changes,
         probability=probability,
-        sentence=f"{moved} goes with {words.listed([str(change) for change in told])}.",
+        sentence=told.sentence
+        if told
+        else f"{moved} goes with {words.listed([str(change) for change in named])}.",
         remarks=_remarks(
             subject,
             patch,
@@ -153,9 +179,11 @@ def _finding(
             changes[0],
             probability,
             if_real,
+            is_curved=told is not None,
         ),
         indices=patch.indices,
         output=int(order[0]),
+        **{name: getattr(told, name) for name in ("shape", "window", "course") if told},
     )
 
 
@@ -170,6 +198,7 @@ def _remarks(
     change: Change,
     probability: float | None,
     if_real: Change | None,
+    is_curved: bool,
 ) -> tuple[str, ...]:
     remarks = []
     if patch.unsure[0]:
@@ -187,7 +216,10 @@ def _remarks(
         remarks.append(f"It may be only some of those {noun}; the data cannot tell which.")
     if probability is not None:
         remarks.append(f"The probability of this link is {words.percent(probability)}.")
-    if if_real is not None:
+    if is_curved:
+        if probability is not None and probability < _SURE:
+            remarks.append("The figures are for the case that it is there.")
+    elif if_real is not None:
         remarks.append(f"The figure allows for there being none; if there is one, it is {if_real}.")
     elif not _excludes_zero(change):
         remarks.append("Its direction is not certain.")

@@ -108,7 +108,8 @@ def explain(
     """Say what a result means: each finding with its direction, size and interval.
 
     Near-copies, and neighbouring columns that pull the same way, are moved together. A change is on
-    the scale of y, and is the plain average over the samples given.
+    the scale of y, and is the plain average over the samples given. Where an effect is curved, the
+    finding says instead where y is lowest or highest, and how it runs from there.
 
     Args:
         result: A selection, a posterior or a fit. Intervals need a posterior.
@@ -158,13 +159,11 @@ def explain(
     else:
         state, headline = "none", f"{NO_SIGNAL} for {response}."
         share, missed = verdicts.detectable(view, subject, fitted)
-        details = [
-            missed,
-            "So could a cause that is not among these readings, or one that acts in both "
-            "directions, as when too high and too low are both bad.",
-        ]
+        unseen = "one that acts in both directions, as when too high and too low are both bad"
+        unseen = "one that acts only together with another" if view.features else unseen
+        details = [missed, f"So could a cause that is not among these readings, or {unseen}."]
     if signal is not None and state != "inconclusive":
-        details.append(f"The probability of any linear signal is {words.percent(float(signal))}.")
+        details.append(_chances(view, float(signal), state))
     return Explanation(
         state=state,
         headline=headline,
@@ -181,6 +180,13 @@ def explain(
         extremes=cases.extremes_of(view, subject, findings, fitted),
         subject=subject,
     )
+
+
+def _chances(view: View, signal: float, state: State) -> str:
+    if view.posterior is None or view.features is None:
+        return f"The probability of any {'linear ' * (not view.features)}signal is {words.percent(signal)}."
+    curved = f", and of a curved one {words.percent(float(view.posterior.curve_probability))}"
+    return f"The probability of any signal is {words.percent(signal)}{curved * (state != 'none')}."
 
 
 def _naming(findings: tuple[Finding, ...], response: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpmr.bayes.curves import SLIGHT, agree
 from jaxpmr.bayes.sets import PURITY
 from jaxpmr.findings.subject import Subject
 from jaxpmr.findings.view import View
@@ -19,6 +20,7 @@ _STANDS_IN = 0.1  # the least probability that a near-copy adds to a group
 _UNEVEN = 3.0  # ratio of spreads, beyond which cells cannot move by the same amount
 _SLIGHT = 0.15  # of the strongest effect of the same rows
 _AGREED = 0.95  # share of the draws that hold a patch, and agree on its sign
+_SHARES = np.arange(0.5, 32) / 32  # of the samples, at which a bend is measured
 _MOST_GROUPS = 1_000  # combinations that are weighed
 
 
@@ -32,7 +34,18 @@ class Patch(NamedTuple):
     is_switch: bool  #: the first row takes two values, and the step is from one to the other
     moves: np.ndarray  #: what the shift adds to the linear predictor, (draws, outputs)
     held: np.ndarray  #: the draws in which the patch matters
-    size: float  #: of the mean move, for a shift of one standard deviation
+    pull: np.ndarray  #: (draws, ...): the move for one standard deviation, and then any bend
+    is_curved: bool  #: the draws agree on a bend
+
+    @property
+    def size(self) -> float:
+        """How much the mean effect varies over the samples."""
+        return float(np.linalg.norm(self.pull.mean(0)))
+
+
+def in_step(values: np.ndarray, shift: np.ndarray, shares: Any) -> np.ndarray:
+    """Each cell's quantiles, (shares, *patch), from the other end if it mirrors the first row."""
+    return np.where(shift < 0, -np.quantile(-values, shares, 0), np.quantile(values, shares, 0))
 
 
 def groups_of(view: View, mode: int, is_time: bool) -> list[list[int]]:
@@ -79,7 +92,7 @@ def patches_of(view: View, subject: Subject) -> list[Patch]:
     ]
     places = list(itertools.product(*others))
     if len(places) * len(rows) > _MOST_GROUPS:
-        strength = (abs(view.coef).sum(0) * subject.X.std(0)).sum(0)
+        strength = (view.steepness() * subject.X.std(0)).sum(0)
         best = np.argsort([-strength[np.ix_(*place)].sum() for place in places])
         places = [places[i] for i in sorted(best[: max(_MOST_GROUPS // len(rows), 1)])]
     firsts, rest = [], []
@@ -97,7 +110,7 @@ def patches_of(view: View, subject: Subject) -> list[Patch]:
 def _is_clear(patch: Patch, strongest: Patch) -> bool:
     if len(patch.moves) == 1:
         return patch.size >= _SLIGHT * strongest.size
-    along = patch.moves[patch.held] @ patch.moves.mean(0)
+    along = patch.pull[patch.held] @ patch.pull.mean(0)
     return bool(patch.held.mean() > 0.5 and (along > 0).mean() >= _AGREED)
 
 
@@ -112,9 +125,9 @@ def _joined(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
         alike = pair[:, 0] @ pair[:, 1] > PURITY * np.linalg.norm(pair, axis=0).prod()
         if (
             right[0] <= left[-1] + 1
-            and (alike or subject.spans is not None)
+            and (alike or (subject.spans is not None and not (before.is_curved or piece.is_curved)))
             and min(before.size, piece.size) >= least
-            and before.moves.mean(0) @ piece.moves.mean(0) > 0
+            and before.pull.mean(0) @ piece.pull.mean(0) > 0
         ):
             unsure = (piece.unsure[0], joined[-1].unsure[1] or piece.unsure[1])
             whole = _patch(view, subject, (list(rows), sorted([*left, *right])))
@@ -139,7 +152,11 @@ def _patch(view: View, subject: Subject, indices: tuple[list[int], ...]) -> Patc
     step = float(levels[1] - levels[0]) if len(levels) == 2 else round_step(spread)
     coefs = view.patch(indices)
     moves = coefs.reshape(*coefs.shape[:2], -1) @ shift.ravel()
-    if not moves.any():
+    shift = step * shift.reshape(values.shape[1:])
+    bends = view.bends(indices, in_step(values[:, order], shift, _SHARES)) / len(_SHARES) ** 0.5
+    bends = bends.reshape(len(bends), -1)
+    pull = np.c_[spread * moves, bends]
+    if not pull.any():
         return None
     held = np.ones(len(moves), bool)
     for included, members in zip(view.draws.included if view.draws else (), indices, strict=False):
@@ -147,12 +164,14 @@ def _patch(view: View, subject: Subject, indices: tuple[list[int], ...]) -> Patc
     return Patch(
         indices=tuple(map(tuple, indices)),
         unsure=tuple(len(members) > 1 for members in indices),
-        shift=step * shift.reshape(values.shape[1:]),
+        shift=shift,
         step=step,
         is_switch=len(levels) == 2,
         moves=step * moves,
         held=held,
-        size=spread * float(np.linalg.norm(moves.mean(0))),
+        pull=pull,
+        is_curved=agree(bends, held)
+        and bool(np.linalg.norm(bends.mean(0)) >= SLIGHT * np.linalg.norm(pull.mean(0))),
     )
 
 

@@ -123,8 +123,8 @@ def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subje
     data, y = jax.tree.map(lambda x: np.asarray(x)[kept].astype(float, copy=False), (data, y))
     y = y[:, 0] if y.shape[1] == 1 else y
     if hasattr(result, "cautions"):  # select and posterior tame wild cells; fit does not
-        index, medians = find_wild_cells(data.X, y, np.ones(len(y), bool))
-        data.X[index] = medians
+        index, tame = find_wild_cells(data.X, y, np.ones(len(y), bool), view.features is not None)
+        data.X[index] = tame
 
     labels = [labels_of(*mode) for mode in zip(result.names, view.shape, strict=True)]
     if result.names[0] is None:

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpmr.bayes import curves
 from jaxpmr.bayes import draws as sampled
-from jaxpmr.bayes.results import Posterior
+from jaxpmr.bayes.results import Posterior, etas_of
+from jaxpmr.fitting.curves import bend_sizes, bends_of, levelled, within
 from jaxpmr.fitting.results import Fit
 from jaxpmr.inputs.training import NewData
 
@@ -26,35 +28,75 @@ class View:
         self.posterior: Any = self.result if own else getattr(self.result, "posterior", None)
         self.draws: Any = self.posterior and self.posterior.draws.pooled()
         self.n_covariates = (self.draws or self.result).covariate_coef.shape[-1]
-        coef = (self.posterior or self.result).coef
-        self.coef = np.asarray(coef, float).reshape(self.family.n_outputs, *self.shape)
+        self.features: Any = (self.posterior or self.result).features
+        if not self.draws:
+            coefs = self.result.coef, self.result.curve_coef
+        else:
+            coefs = curves.mean_coefs(
+                self.draws, self.features, (self.posterior or self.result).live
+            )
+            if self.family.classes and not self.family.reference:
+                coefs = jax.tree.map(lambda coef: coef - coef.mean(0), coefs)
+        self.coef = np.asarray(coefs[0], float).reshape(self.family.n_outputs, *self.shape)
+        self.curve_coef: Any = self.features and coefs[1].reshape(*self.coef.shape, -1)
+
+    def _unshifted(self, values: np.ndarray) -> np.ndarray:
+        return values - values.mean(1, keepdims=True) if self.family.classes else values
+
+    def _levelled(self, X: np.ndarray, indices: Any = None) -> np.ndarray:
+        """As in predictions, where a curve stays level beyond the training range."""
+        if self.features is None:
+            return X
+        indices = indices or [*map(range, self.shape)]
+        cells = (slice(None), *np.ix_(*indices))
+        return levelled(within(self.features, indices), self.coef[cells], self.curve_coef[cells], X)
 
     def patch(self, indices: Sequence[Sequence[int]]) -> np.ndarray:
         """The coefficients of a patch of cells: (draws, outputs, *patch)."""
         cells = np.ix_(*indices)
         if self.draws is None:
-            coefs = self.coef[None, :, *cells]
-        else:
-            parts = zip(self.draws.factors, indices, strict=True)
-            coefs = sampled.product(tuple(f[:, :, list(i)] for f, i in parts))
-            coefs = coefs * self.posterior.live[cells]
-        return coefs - coefs.mean(1, keepdims=True) if self.family.classes else coefs
+            return self._unshifted(self.coef[None, :, *cells])
+        coefs = curves.slopes(self.draws, self.features, indices)
+        return self._unshifted(coefs * self.posterior.live[cells])
+
+    def bends(self, indices: Sequence[Sequence[int]], X: np.ndarray) -> np.ndarray:
+        """(draws, outputs, n): what curves add to those lines, at readings (n, *patch)."""
+        if self.features is None:
+            return np.zeros((len(self.draws.loss) if self.draws else 1, len(self.coef), len(X)))
+        if self.draws is not None:
+            return self._unshifted(curves.added(self.draws, self.features, X, indices, bends=True))
+        weights = self.curve_coef[:, *np.ix_(*indices)]
+        return self._unshifted(bends_of(within(self.features, indices), weights, X)[None])
+
+    def effects(self, indices: Sequence[Sequence[int]], X: np.ndarray) -> np.ndarray:
+        """(draws, n, outputs): lines and curves together."""
+        X = self._levelled(X, indices)
+        gaps = X - (self.features or self.posterior or self.result).center[np.ix_(*indices)]
+        coefs = self.patch(indices)
+        lines = coefs.reshape(*coefs.shape[:2], -1) @ gaps.reshape(len(X), -1).T
+        return (lines + self.bends(indices, X)).mT
+
+    def steepness(self) -> np.ndarray:
+        """For each cell, the size of its slope, summed over outputs. A bend adds as a line of its spread."""
+        bends = 0 if self.features is None else bend_sizes(self.features, self.curve_coef)
+        return np.hypot(self.coef, bends * self.result.curved).sum(0)
 
     def etas(self, data: NewData) -> np.ndarray:
         """Each draw's linear predictors: (draws, n, outputs)."""
         if self.draws is None:
             return self.eta(data)[None]
-        return sampled.linear_predictors(
-            self.draws, self.posterior.center, self.posterior.live, data
-        )
+        return etas_of(self.posterior, data._replace(X=self._levelled(data.X)))
 
     def eta(self, data: NewData) -> np.ndarray:
         """Their mean: (n, outputs)."""
+        data = data._replace(X=self._levelled(data.X))
         source, outputs = self.draws or self.result, len(self.coef)
         middle = np.reshape(source.center_eta, (-1, outputs)).mean(0)
         slopes = source.covariate_coef.mean(0) if self.draws else source.covariate_coef
         cells = (data.X - (self.posterior or self.result).center).reshape(len(data.X), -1)
         eta = middle + cells @ self.coef.reshape(outputs, -1).T
+        if self.features is not None and self.curve_coef.any():
+            eta = eta + bends_of(self.features, self.curve_coef, data.X).T
         eta = eta + data.covariates @ slopes.reshape(outputs, self.n_covariates).T
         return eta if data.offset is None else eta + data.offset
 

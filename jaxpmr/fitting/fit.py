@@ -11,6 +11,7 @@ from jaxpmr.families import Family
 from jaxpmr.fitting.request import make_request, warn_of_unused
 from jaxpmr.fitting.results import Fit
 from jaxpmr.inputs.arrays import working_dtype
+from jaxpmr.inputs.curves import check_basis, expanded
 from jaxpmr.inputs.memory import check_fit_memory
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import Penalties, check_strengths
@@ -52,6 +53,7 @@ def fit(
     col_names: Sequence[Any] | None = None,
     missing: str | None = None,
     model: str = "cp",
+    basis: Any = "linear",
 ) -> Fit:
     """Fit ``g(E y) = b + <U V', X>`` by minimising the summed loss plus a penalty on each factor.
 
@@ -93,15 +95,16 @@ def fit(
             with their mean. By default a missing value is an error.
         model: ``"cp"``, a sum of outer products, or ``"tucker"``, a core with a factor along each
             mode. The core gets a ridge of strength ``lam``.
+        basis: For curved effects: a name from :mod:`jaxpmr.bases`, a :class:`Basis` or a function.
+            It is one more mode, the last, wherever a keyword has an entry for each.
     """
-    samples = check_samples(
-        X, y, family, weights, offset, covariates, trials, row_names, col_names, missing=missing
-    )
+    named = (weights, offset, covariates, trials, row_names, col_names)
+    samples = check_samples(X, y, family, *named, missing=missing, basis=check_basis(basis))
     dtype = working_dtype(samples.X)
     lam = check_strengths("lam", lam, dtype)
-    if lam.shape not in [(), (len(samples.shape),)]:
+    if lam.shape not in [(), (len(samples.expanded_shape),)]:
         raise ValueError(
-            f"lam must be one number, or one for each of the {len(samples.shape)} modes, but has "
+            f"lam must be one number, or one for each of the {len(samples.expanded_shape)} modes, but has "
             f"shape {lam.shape}. For a grid, use pmr.path or jax.vmap."
         )
     static, traced = make_request(
@@ -124,7 +127,9 @@ def fit(
     warn_of_unused(samples, static, key, standardize, penalty)
     if is_unpenalised(traced.penalties) and surely((lam != 0) & (lam != 1)):
         warn_unused("lam", "there is no penalty")
-    check_fit_memory(samples.X, static, 1, dtype)
-    result = Fit(**compiled_fit(static, prepare(samples, standardize, dtype), traced, lam))
+    check_fit_memory(samples.X, samples.expanded_shape, static, 1, dtype)
+    wide, features = expanded(samples, dtype)
+    data = prepare(wide, standardize, dtype)._replace(features=features)
+    result = Fit(**compiled_fit(static, data, traced, lam))
     warn_if_failed(result)
     return labelled(result, samples)

@@ -11,6 +11,7 @@ from jaxpmr.families import Family
 from jaxpmr.fitting.request import make_request, warn_of_unused
 from jaxpmr.fitting.results import Path
 from jaxpmr.inputs.arrays import working_dtype
+from jaxpmr.inputs.curves import check_basis, expanded
 from jaxpmr.inputs.memory import check_fit_memory
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import Penalties, check_grid, check_min_ratio
@@ -53,6 +54,7 @@ def path(
     col_names: Sequence[Any] | None = None,
     missing: str | None = None,
     model: str = "cp",
+    basis: Any = "linear",
 ) -> Path:
     """Fit a grid of strengths, from a nearly full model to the empty one.
 
@@ -73,9 +75,8 @@ def path(
             estimated from the pilot fit.
         tol: 1e-5 by default, or 1e-4 in float32.
     """
-    samples = check_samples(
-        X, y, family, weights, offset, covariates, trials, row_names, col_names, missing=missing
-    )
+    named = (weights, offset, covariates, trials, row_names, col_names)
+    samples = check_samples(X, y, family, *named, missing=missing, basis=check_basis(basis))
     dtype = working_dtype(samples.X)
     static, traced = make_request(
         samples,
@@ -104,8 +105,9 @@ def path(
         )
     lams = check_grid(n_lams, lams, dtype)
     min_ratio = check_min_ratio(min_ratio)
-    check_fit_memory(samples.X, static, len(lams), dtype)
-    data = prepare(samples, standardize, dtype)
+    check_fit_memory(samples.X, samples.expanded_shape, static, len(lams), dtype)
+    wide, features = expanded(samples, dtype)
+    data = prepare(wide, standardize, dtype)._replace(features=features)
     result = Path(**compiled_path(static, data, traced, lams, min_ratio))
     warn_if_failed(result)
     return labelled(result, samples)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpmr.engine.data import active_modes
 from jaxpmr.engine.options import StaticOptions, TracedOptions
+from jaxpmr.engine.setup import is_unpenalised
 from jaxpmr.fitting.results import Start
 from jaxpmr.inputs import options
 from jaxpmr.inputs.arrays import as_numbers, check_finite
@@ -14,6 +15,7 @@ from jaxpmr.models.base import Model
 from jaxpmr.models.factored import Factored
 from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
+from jaxpmr.penalties.base import Penalty
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.solvers import as_solver
 from jaxpmr.support.basics import lookup
@@ -40,7 +42,7 @@ def make_request(
 ) -> tuple[StaticOptions, TracedOptions]:
     """Check the keywords, and split them into what is static and what is not."""
     chosen, rank, room = lookup("model", model, _MODELS)(samples, rank, max_rank)
-    penalties = options.check_penalties(penalty, samples.shape, dtype)
+    penalties = _check_penalties(penalty, samples, dtype)
     solver = as_solver(solver)
     options.warn_if_no_zeros(solver, penalties, lam)
     tol = options.check_tol(tol, max(default_tol, solver.min_tol), dtype)
@@ -63,13 +65,28 @@ def make_request(
     return static, TracedOptions(penalties, rank, start, key, tol, max_iter)
 
 
+def _check_penalties(penalty: Any, samples: Samples, dtype: np.dtype) -> tuple[Penalty, ...]:
+    """Unless it is given one, a basis gets the plain penalty that is most like the others."""
+    if isinstance(penalty, list | tuple) and len(penalty) == len(samples.expanded_shape):
+        return options.check_penalties(penalty, samples.expanded_shape, dtype)
+    own = options.check_penalties(penalty, samples.shape, dtype)
+    if samples.basis is None:
+        return own
+    plain = "adaptive_group_lasso" if any(one.adaptive for one in own) else "group_lasso"
+    if all(one.kinks == "none" for one in own):
+        plain = "none" if is_unpenalised(own) else "ridge"
+    return own + options.check_penalties(plain, samples.expanded_shape[-1:], dtype)
+
+
 def _cp(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
-    return Factored(samples.family.n_outputs), *options.check_rank(rank, max_rank, samples.shape)
+    return Factored(samples.family.n_outputs), *options.check_rank(
+        rank, max_rank, samples.expanded_shape
+    )
 
 
 def _tucker(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
-    rank, room = options.check_tucker_rank(rank, max_rank, samples.shape)
-    ranks = tuple(room[m] for m in active_modes(samples.shape))
+    rank, room = options.check_tucker_rank(rank, max_rank, samples.expanded_shape)
+    ranks = tuple(room[m] for m in active_modes(samples.expanded_shape))
     return Tucker(samples.family.n_outputs, ranks), rank, room
 
 
@@ -85,7 +102,7 @@ def warn_of_unused(
     if static.init == "mean" and standardize:
         warn_unused("init='mean'", "standardised data have a mean of zero; pass standardize=False")
     if isinstance(penalty, list | tuple):
-        for m in set(range(len(penalty))) - set(active_modes(samples.shape)):
+        for m in set(range(len(penalty))) - set(active_modes(samples.expanded_shape)):
             if penalty[m] is not None and all(
                 penalty[m] is not p for p in (*penalty[:m], *penalty[m + 1 :])
             ):
@@ -106,13 +123,15 @@ def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Sta
         check_finite(f"init's {name}", array, ("index",) * array.ndim)
         return as_dtype(array, dtype)
 
-    widths = np.broadcast_to(rank, len(samples.shape)).tolist()
-    shapes = [*zip(samples.shape, widths, strict=True), *[rank] * isinstance(rank, tuple)]
+    widths = np.broadcast_to(rank, len(samples.expanded_shape)).tolist()
+    shapes = [*zip(samples.expanded_shape, widths, strict=True), *[rank] * isinstance(rank, tuple)]
     core = getattr(start, "core", None)
     factors = (*start.factors, *([] if core is None else [core]))
     if len(factors) != len(shapes):
         more = ", and then the core" if isinstance(rank, tuple) else ", and no core"
-        raise ValueError(f"init needs one factor for each of the {len(samples.shape)} modes{more}.")
+        raise ValueError(
+            f"init needs one factor for each of the {len(samples.expanded_shape)} modes{more}."
+        )
     return Start(
         tuple(checked(f"factor {m}", factors[m], (*classes, *s)) for m, s in enumerate(shapes)),
         checked("intercept", start.intercept, classes),

@@ -6,10 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.display.summary import support_lines
+from jaxpmr.display.summary import curve_lines, support_lines
 from jaxpmr.display.svg import heatmap_html
+from jaxpmr.engine.features import Features
 from jaxpmr.engine.options import Start as Start
 from jaxpmr.families import Family
+from jaxpmr.fitting import curves
+from jaxpmr.fitting.curves import Curve
 from jaxpmr.fitting.predictions import mean_of, survival_of
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.labels import Names, by_sample, unlabelled
@@ -31,12 +34,14 @@ class Fit(Result):
     """A fitted model, in the units of the X that was passed.
 
     Attributes:
-        coef: B, shaped like one predictor; with K classes, (K, ...).
+        coef: B, shaped like one predictor; with K classes, (K, ...). With a basis, each cell's
+            entry is the slope of the best line through its curve.
         intercept: b; with K classes, (K,).
         covariate_coef: One for each covariate; with K classes, (K, covariates).
         factors: One (size, rank) array for each mode, so that ``coef = U @ V.T`` for a matrix,
-            except at frozen cells, where ``coef`` is 0. With K classes, (K, size, rank).
-        supports: For each mode, a mask of the indices at which ``coef`` is not all zero.
+            except at frozen cells, where ``coef`` is 0. With K classes, (K, size, rank). A basis
+            has one more, and the product is then the weight of each cell's value and features.
+        supports: For each mode, a mask of the indices that have any effect.
         rank: The rank that was asked for.
         lam: The penalty's strength.
         objective: Loss plus penalty, where the penalty acts on the standardised factors.
@@ -52,6 +57,8 @@ class Fit(Result):
         names: For each mode, its names or ``None``.
         training: What it remembers of its data, to align and check new data.
         core: A Tucker model's core, with one axis for each factor's columns; otherwise ``None``.
+        features: The basis as it was learnt, or ``None`` if all effects are straight.
+        curve_coef: Then ``coef`` with a last axis: the weight of each feature, less its best line.
     """
 
     coef: Any
@@ -73,6 +80,8 @@ class Fit(Result):
     names: Names = field(default=(), metadata=STATIC)
     training: Training | None = None
     core: Any = None
+    features: Features | None = None
+    curve_coef: Any = None
 
     @property
     def rows(self) -> Any:
@@ -85,6 +94,32 @@ class Fit(Result):
         if len(self.supports) < 2:
             raise AttributeError("This predictor has one mode, so it has rows but no columns.")
         return self.supports[1]
+
+    @property
+    def curved(self) -> Any:
+        """A mask of the cells whose effect is not a straight line."""
+        if self.features is None:
+            return np.zeros(self.center.shape, bool)
+        bends = (self.curve_coef != 0).any(-1)
+        return bends if self.family.n_outputs == 1 else bends.any(np.ndim(self.status))
+
+    @usual_promotion()
+    def curve(self, *cell: int | str, at: Any = None) -> Curve:
+        """The effect of one cell, such as ``curve(2, "drying")``, over its range or ``at`` some values."""
+        indices, outputs = curves.cell_of(self, cell), self.family.n_outputs
+        values, own = curves.values_of(self, self.features, indices, at), np.ix_(*indices)
+        center = self.center if self.features is None else self.features.center
+        slope = self.coef.reshape(outputs, *center.shape)[:, *own].reshape(outputs, 1)
+        effect = slope * (values - center[own].ravel())
+        if self.features is not None:
+            weights = self.curve_coef.reshape(outputs, *center.shape, -1)[:, *own]
+            X = values.reshape(-1, *[1] * len(cell))
+            features, line = (
+                curves.within(self.features, indices),
+                slope.reshape(weights.shape[:-1]),
+            )
+            effect = effect + curves.beyond_lines(features, line, weights, X)
+        return Curve(values, effect[0] if outputs == 1 else effect)
 
     def new_data(self, X: Any, offset: Any = None, covariates: Any = None) -> NewData:
         """Data to predict from: aligned by name, encoded and checked.
@@ -104,7 +139,7 @@ class Fit(Result):
 
     @usual_promotion()
     def linear_predictor(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
-        """``b + <B, X>`` plus any offset and covariates: (n,), or (n, K) with classes."""
+        """``b + <B, X>`` plus any curves, offset and covariates: (n,), or (n, K) with classes."""
         batch, outputs = np.shape(self.status), self.family.n_outputs
         X, offset, covariates = self.new_data(X, offset, covariates)
         shape, wanted = X.shape[1:], covariates.shape[1]
@@ -116,6 +151,8 @@ class Fit(Result):
         with jax.default_matmul_precision("highest"):
             eta = coef @ (X.reshape(len(X), cells).T - origin) + coef @ (origin - center)
             eta += center_eta.reshape(*batch, outputs, 1)
+            if self.features is not None:
+                eta = eta + curves.bends_of_fit(self, X)
             if wanted:
                 eta = eta + slopes.reshape(*batch, outputs, wanted) @ covariates.T
         if offset is not None:
@@ -152,6 +189,7 @@ class Fit(Result):
         lam = ", ".join(f"{value:.4g}" for value in np.ravel(self.lam))
         lines = [
             *support_lines(self.supports, self.names),
+            *curve_lines(self.curved, self.names),
             *self._learnt_lines(),
             self._status_line(),
         ]

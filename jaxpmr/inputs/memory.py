@@ -29,9 +29,14 @@ def check_memory(what: str, needed: float, array: Any = None) -> None:
         )
 
 
-def check_fit_memory(X: Any, static: StaticOptions, n_fits: int, dtype: np.dtype) -> None:
-    """A fit holds one standardised copy of X, each factor's design, and its results."""
-    n, *shape = X.shape
+def check_fit_memory(
+    X: Any, shape: tuple[int, ...], static: StaticOptions, n_fits: int, dtype: np.dtype
+) -> None:
+    """A fit holds one standardised copy of X, each factor's design, and its results.
+
+    With a basis, ``shape`` has its mode too, and there is a copy before the standardised one.
+    """
+    n, copies = len(X), 1 + (shape != X.shape[1:])
     cells, components = math.prod(shape), int(np.max(static.max_rank)) * static.model.n_outputs
-    entries = n * cells + 3 * n * components * sum(shape) + 3 * n_fits * cells
+    entries = copies * n * cells + 3 * n * components * sum(shape) + 3 * n_fits * cells
     check_memory(f"Making {n_fits:,} fit(s) on X of shape {X.shape}", entries * dtype.itemsize, X)

@@ -17,6 +17,7 @@ from jaxpmr.inputs.standardize import prepare
 FLOAT = np.dtype(np.float64)
 _MOST_WASTE = 1.25
 _SMALL = 2**14  # entries of X, below which time and memory do not depend on its size
+LARGE = 2**24  #: entries, above which they matter more than a compilation does
 _FEWEST_SAMPLES = 64
 
 
@@ -26,8 +27,8 @@ def _rung(size: int, per_doubling: int) -> int:
 
 
 def padded_shape(shape: tuple[int, ...], modes: bool) -> tuple[int, ...]:
-    """The shape (n, *modes) on the coarsest ladder that adds at most a quarter."""
-    for per_doubling in (4, 8, 16):
+    """The shape (n, *modes) on the coarsest ladder that adds at most a quarter. A large X stays."""
+    for per_doubling in (4, 8, 16) if math.prod(shape) <= LARGE else ():
         sizes = [_rung(size, per_doubling) if modes else size for size in shape[1:]]
         wanted = (_rung(max(shape[0], _FEWEST_SAMPLES), per_doubling), *sizes)
         if math.prod(wanted) <= max(_MOST_WASTE * math.prod(shape), _SMALL):

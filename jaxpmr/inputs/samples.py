@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.bases import Basis
 from jaxpmr.families import Family
 from jaxpmr.inputs import response
 from jaxpmr.inputs.arrays import as_numbers, check_finite, working_dtype
@@ -40,6 +41,7 @@ class Samples:
     filling: Filling | None = None
     per_lot: bool = False  #: y is the same throughout each lot, whose weights now sum to 1
     source: "tuple[Samples, np.ndarray] | None" = None  #: if merged: as given, and where each went
+    basis: Basis | None = None  #: if effects may be curved
 
     @property
     def sample_names(self) -> Axis:
@@ -60,6 +62,11 @@ class Samples:
     def shape(self) -> tuple[int, ...]:
         """The shape of one predictor."""
         return self.X.shape[1:]
+
+    @property
+    def expanded_shape(self) -> tuple[int, ...]:
+        """That, with one more mode if there is a basis: the line, and then its features."""
+        return self.shape if self.basis is None else (*self.shape, 1 + self.basis.size)
 
     @property
     def observed(self) -> Any:
@@ -98,6 +105,7 @@ def check_samples(
     groups: Any = None,
     order: Any = None,
     missing: str | None = None,
+    basis: Basis | None = None,
 ) -> Samples:
     """Align everything with X by name. Check shapes always, and values wherever they are concrete."""
     if is_xarray(X) and is_xarray(y) and y.ndim and y.dims[0] in X.dims:
@@ -144,6 +152,7 @@ def check_samples(
         labels=labels._replace(samples=sample_names),
         coding=coding,
         filling=filling,
+        basis=basis,
     )
     response.check_response(family, y, weights, samples.offset)
     return samples

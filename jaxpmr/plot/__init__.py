@@ -1,6 +1,7 @@
 """Pictures of results. Each function takes ``ax=`` and returns the axes. Needs the ``plot`` extra."""
 
 from jaxpmr.plot.axes import COLOURS
+from jaxpmr.plot.curves import curve
 from jaxpmr.plot.explained import contributions, effects, finding, predictions
 from jaxpmr.plot.heatmap import coef
 from jaxpmr.plot.runs import convergence, criterion, path, rates, sweep
@@ -14,6 +15,7 @@ __all__ = [
     "contributions",
     "convergence",
     "criterion",
+    "curve",
     "effects",
     "finding",
     "path",

@@ -11,7 +11,7 @@ from jaxpmr.support.basics import require
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-GREY = "#B0B0B0"
+GREY, SHADE = "#B0B0B0", "#F0E442"
 _LABEL_PITCH = 0.15  # inches that a tick label needs
 
 
@@ -70,3 +70,19 @@ def label_axis(
             fontweight="bold" if crucial[index] else "normal",
             color="black" if crucial[index] else "#555555",
         )
+
+
+def short(text: str) -> str:
+    """A name that fits along an axis."""
+    return plain(shortened([text], 36)[0])
+
+
+def titled(name: str, unit: str) -> str:
+    """That, with its unit."""
+    lacks_unit = bool(unit) and unit not in name[1:][-len(unit) - 1 :]
+    return short(name) + plain(f" ({unit})") * lacks_unit
+
+
+def jitter(count: int) -> np.ndarray:
+    """From -1 to 1, and the same each time."""
+    return np.random.default_rng(0).uniform(-1, 1, count)

@@ -11,12 +11,21 @@ from jaxpmr.findings import cases, words
 from jaxpmr.findings.effects import Finding
 from jaxpmr.findings.explain import Explanation
 from jaxpmr.findings.subject import Subject
-from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, plain
+from jaxpmr.plot.axes import (
+    COLOURS,
+    GREY,
+    SHADE,
+    axes_for,
+    jitter,
+    label_axis,
+    plain,
+    short,
+    titled,
+)
 
 _TRACES = 12  # samples of each group that are drawn as lines
 _DOTS = 200  # or as dots
 _FEW = 12  # columns, which are not joined by lines unless they are slices of time
-_SHADE = "#F0E442"
 
 
 def _findings(explanation: Explanation) -> tuple[Finding, ...]:
@@ -27,21 +36,8 @@ def _findings(explanation: Explanation) -> tuple[Finding, ...]:
     return explanation.findings
 
 
-def _short(text: str) -> str:
-    return plain(shortened([text], 36)[0])
-
-
-def _titled(name: str, unit: str) -> str:
-    lacks_unit = bool(unit) and unit not in name[1:][-len(unit) - 1 :]
-    return _short(name) + plain(f" ({unit})") * lacks_unit
-
-
 def _variable(subject: Subject, found: Finding) -> str:
     return shortened(subject.labels[0])[found.indices[0][0]]
-
-
-def _jitter(count: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(-1, 1, count)
 
 
 def readings_of(subject: Subject, found: Finding) -> np.ndarray:
@@ -100,11 +96,11 @@ def finding(
     for k, ((name, mask), colour) in enumerate(zip(groups.items(), colours, strict=True)):
         low, middle, high = quantiles(values[mask], [0.25, 0.5, 0.75])
         some = np.random.default_rng(0).permutation(values[mask])
-        style = {"color": colour, "label": f" {_short(name)} ({mask.sum():,})", "zorder": 4}
+        style = {"color": colour, "label": f" {short(name)} ({mask.sum():,})", "zorder": 4}
         if points == 1 or (spans is None and points <= _FEW):
             pitch = 0.7 * (edges[1] - edges[0]) / len(groups)
             at, some = x + pitch * (k - (len(groups) - 1) / 2), some[:_DOTS]
-            spread = at + 0.35 * pitch * _jitter(len(some))[:, None]
+            spread = at + 0.35 * pitch * jitter(len(some))[:, None]
             ax.scatter(spread, some, s=9, color=colour, alpha=0.35, linewidths=0)
             ax.vlines(at, low, high, color=colour, linewidth=2)
             ax.plot(at, middle, "osD^"[k], markeredgecolor="white", markersize=7, **style)
@@ -115,20 +111,20 @@ def finding(
             ax.plot(x, middle, linewidth=2.2, linestyle=dashes, **style)
     columns = found.indices[1] if len(found.indices) > 1 else (0,)
     for first, last in words.runs(columns):
-        ax.axvspan(edges[first], edges[last + 1], color=_SHADE, alpha=0.3, linewidth=0, zorder=0)
+        ax.axvspan(edges[first], edges[last + 1], color=SHADE, alpha=0.3, linewidth=0, zorder=0)
 
     low, high = quantiles(values, [0.1, 0.9])
     reach = 1.5 * np.nanmax(high - low)
     if reach > 0:  # so that a code such as -9999 does not flatten the picture
         bottom, top = ax.get_ylim()
         ax.set_ylim(max(bottom, np.nanmin(low) - reach), min(top, np.nanmax(high) + reach))
-    name = _titled(_variable(subject, found), found.units[0])
+    name = titled(_variable(subject, found), found.units[0])
     ax.set(xlim=edges[[0, -1]], xlabel=xlabel, ylabel=name + "\nless the median" * centred)
     if spans is None:
         names = subject.labels[1] if subject.X.ndim > 2 else [""]
         label_axis(ax, "x", [*map(plain, shortened(names))], np.isin(range(count), columns))
     ax.legend(
-        title=_short(subject.response),
+        title=short(subject.response),
         alignment="left",
         frameon=False,
         fontsize="small",
@@ -152,7 +148,10 @@ def effects(explanation: Explanation, ax: Any = None) -> Any:
         if change.low is not None:
             ax.hlines(row, change.low, change.high, color=colour, linewidth=2)
         ax.plot(change.effect, row, "o", color=colour)
-        step = words.with_unit(f"+{found.steps[0]:g}", found.units[0])
+        size = float(f"{found.steps[0]:.2g}") if found.course else found.steps[0]
+        step = words.with_unit(f"{size:+g}", found.units[0]) + " along its curve" * bool(
+            found.course
+        )
         name = _variable(subject, found) + " and near-copies" * (len(found.variables) > 1)
         place = textwrap.shorten(found.place, 48, placeholder="…")
         lines = [f"{name} {step}", place, change.outcome * (len(outcomes) > 1)]
@@ -178,16 +177,16 @@ def predictions(explanation: Explanation, ax: Any = None) -> Any:
     if subject.classes:
         chances, is_binary = cases.chances_of(subject, predicted), subject.kind == "binary"
         x = 100 * (predicted if is_binary else chances[np.arange(len(y)), y.astype(int)])
-        y, what = y + 0.25 * _jitter(len(y)), subject.classes[1] if is_binary else "the true class"
+        y, what = y + 0.25 * jitter(len(y)), subject.classes[1] if is_binary else "the true class"
         ax.set_yticks(range(len(subject.classes)), [*map(plain, shortened(subject.classes, 16))])
         ax.axvline(100 / len(subject.classes), color=GREY, linewidth=1, zorder=0)
         ax.set(xlim=(-4, 104), ylim=(-0.6, len(subject.classes) - 0.4))
-        ax.set(xlabel=f"{how} chance of {_short(what)} (%)", ylabel=_short(subject.response))
+        ax.set(xlabel=f"{how} chance of {short(what)} (%)", ylabel=short(subject.response))
     else:
         x, ends = predicted, [np.nanmin(predicted), np.nanmax(predicted)]
         ends = [min(ends[0], y.min()), max(ends[1], y.max())]
         ax.plot(ends, ends, color=GREY, linewidth=1, zorder=0)
-        ax.set(xlabel=f"{how} prediction", ylabel=_titled(subject.response, subject.response_unit))
+        ax.set(xlabel=f"{how} prediction", ylabel=titled(subject.response, subject.response_unit))
     faint = float(np.clip(200 / len(y), 0.1, 0.7))
     ax.scatter(x, y, s=18, color=COLOURS[0], alpha=faint, linewidths=0, rasterized=len(y) > 2000)
     rows = [misfit.row for misfit in explanation.misfits]
@@ -212,13 +211,13 @@ def contributions(explanation: Explanation, ax: Any = None) -> Any:
             left += size
     names = shortened([extreme.sample for extreme in extremes], 20)
     labels = [
-        f"{name}: {_short(e.observed)}" for name, e in zip(map(plain, names), extremes, strict=True)
+        f"{name}: {short(e.observed)}" for name, e in zip(map(plain, names), extremes, strict=True)
     ]
     ax.set_yticks(range(len(extremes)), labels, fontsize=9)
     ax.axvline(0, color="black", linewidth=0.8)
     what = subject.outcome(0) if len(subject.classes) <= 2 else "the chance of its class"
     unit = "points" if subject.scale[1] == "%" else subject.scale[1]
-    ax.set(ylim=(len(extremes) - 0.5, -0.5), xlabel=f"added to {_titled(what, unit)}")
+    ax.set(ylim=(len(extremes) - 0.5, -0.5), xlabel=f"added to {titled(what, unit)}")
     ax.legend(
         [seen[k] for k in sorted(seen)],
         [plain(f"{k + 1}. {_variable(subject, findings[k])}") for k in sorted(seen)],

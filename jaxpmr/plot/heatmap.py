@@ -15,6 +15,7 @@ def coef(fit: Any, ax: Any = None, *, scale: Any = None, average: bool = True) -
     """The coefficient as a heatmap, with the crucial rows and columns in bold.
 
     Bars give each index's probability, where there is one, and a bracket joins each credible set.
+    A ring marks a cell whose effect is curved.
     Classes, and modes beyond the second, are combined by their Euclidean norm.
 
     Args:
@@ -41,6 +42,17 @@ def coef(fit: Any, ax: Any = None, *, scale: Any = None, average: bool = True) -
     label = "mean coefficient" if heat.is_mean else "coefficient"
     label = f"norm of the {label}s" if heat.is_norm else label
     ax.figure.colorbar(image, ax=ax, label=label if scale is None else f"{label}, scaled")
+    if heat.curved.any():
+        size = np.clip(40 * min(inches[0] / width, inches[1] / height), 3, 8) ** 2
+        rings = {
+            "facecolors": "white",
+            "edgecolors": "black",
+            "label": "curved: the colour is only its slope",
+        }
+        ax.scatter(*np.nonzero(heat.curved)[::-1], s=size, zorder=3, **rings)
+        ax.legend(
+            frameon=False, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.6
+        )
     if heat.chances:
         _margins(ax, heat, masks)
     if len(masks) == 1:

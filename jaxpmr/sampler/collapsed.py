@@ -10,32 +10,38 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def _inverse(matrix: Array) -> Array:
-    """Of small definite matrices (outputs, width, width), by Gauss-Jordan elimination."""
-    index = jnp.arange(matrix.shape[-1])
+def _whitening(matrix: Array) -> tuple[Array, Array]:
+    """Of small definite matrices (outputs, width, width): ``L^-1`` and ``d``, where it is ``L d L'``."""
+    width = matrix.shape[-1]
+    unit = jnp.broadcast_to(jnp.eye(width, dtype=matrix.dtype), matrix.shape)
 
-    def eliminate(k: Array, matrix: Array) -> Array:
-        line, here = matrix[:, k], index == k
-        edge = jnp.where(here, -1, line)
-        rest = jnp.where(here | here[:, None], 0, matrix)
-        return rest - edge[:, None] * edge[..., None] / line[:, k, None, None]
+    def eliminate(k: Array, both: Array) -> Array:
+        ratios = (jnp.arange(width) > k) * both[:, :, k] / both[:, k, k, None]
+        return both - ratios[..., None] * both[:, k, None]
 
-    return -lax.fori_loop(0, len(index), eliminate, matrix, unroll=len(index) <= 4)
+    both = lax.fori_loop(
+        0, width - 1, eliminate, jnp.concatenate([matrix, unit], 2), unroll=width <= 4
+    )
+    return both[..., width:], jnp.diagonal(both, axis1=1, axis2=2)
 
 
 def _sweep(table: Array, block: Array, width: int) -> Array:
-    """Bring one block into the model, or take it out. ``table`` is (outputs, size, size + 2)."""
+    """Bring one block into the model, or take it out. ``table`` is (outputs, size, size + 2).
+
+    The block's own inverse would lose all precision where components are alike and noise is slight.
+    """
     size, first = table.shape[1], block * width
     lines = lax.dynamic_slice_in_dim(table, first, width, 1)
     corner = lax.dynamic_slice_in_dim(lines, first, width, 2)
-    pivot = _inverse(corner)
+    root, pivots = _whitening(corner)
     place = jnp.arange(size + 2) - first
     inside = (place >= 0) & (place < width)
     unit = -jnp.sign(corner[:, :1, :1]) * (place == jnp.arange(width)[:, None])
     edge = jnp.where(inside, unit, lines)
-    scaled: Any = sum(pivot[:, :, k, None] * edge[:, None, k] for k in range(width))
+    white: Any = sum(root[:, :, k, None] * edge[:, None, k] for k in range(width))
+    scaled = white / pivots[..., None]
     rest = jnp.where(inside | inside[:size, None], 0, table)
-    return rest - sum(edge[:, k, :size, None] * scaled[:, None, k] for k in range(width))
+    return rest - sum(white[:, k, :size, None] * scaled[:, None, k] for k in range(width))
 
 
 def _gains(table: Array, moves: Array, width: int) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxpmr.sampler.linear import Linear, joined
 from jaxpmr.sampler.luck import Luck
 from jaxpmr.sampler.pseudo_data import PseudoData
 from jaxpmr.sampler.state import Chain, Phase, Position
-from jaxpmr.sampler.target import MOST_ACTIVE, Target
+from jaxpmr.sampler.target import MOST_ACTIVE, MOST_FEATURES, Target
 from jaxpmr.support.trees import choose
 
 _SHAPE_MOVES = 0.25  # the share of steps in which an effect's shape moves, and not the factor
@@ -40,10 +41,26 @@ def redraw(
         support, new = regress(response, lambda rows: rows * jnp.sqrt(data.precision)[:, None])
         proposal, eta = linear.placed(position, support, new), linear.base + linear.fitted(new)
     loss, chance = data.test(eta)
+    proposal, prior_chance = _with_strengths(target, position, proposal)
     position, eta, loss = choose(
-        luck.test < chance, (proposal, eta, loss), (position, data.eta, data.loss)
+        luck.test < chance * prior_chance, (proposal, eta, loss), (position, data.eta, data.loss)
     )
     return chain._replace(position=position, eta=eta, loss=loss), chance
+
+
+def _with_strengths(target: Target, before: Position, after: Position) -> tuple[Position, Any]:
+    """A new factor for the basis changes the components' strengths, so the prior tests it too.
+
+    A component that is idle keeps its strength instead.
+    """
+    if target.features is None:
+        return after, 1
+    growth = target.log_shape_sizes(after.factors) - target.log_shape_sizes(before.factors)
+    strengths = after.log_scales + target.log_spreads(after.factors, after.active.sum(1))
+    density = target.prior.strength.log_density
+    odds = jnp.where(after.idle, 0, density(strengths) - density(strengths - growth)).sum()
+    after = after._replace(log_scales=after.log_scales - after.idle * growth)
+    return after, jnp.exp(jnp.minimum(odds, 0))
 
 
 def _regress(
@@ -63,8 +80,13 @@ def _regress(
     jitter = joined(jitter[:, : room * width], jitter[:, MOST_ACTIVE * width :][:, :n_fixed], width)
     products = (columns[:, :-1] @ jnp.concatenate([columns, shaken], 1).mT).at[:, :, -1].add(jitter)
     active = position.active[linear.mode][linear.window]
-    movable = target.live[linear.mode][linear.window] & phase.support
-    return collapsed.draw(products, active, movable, linear.log_sizes, luck.moves[:, :room], width)
+    of_basis = (phase.support | phase.rank) & (jnp.arange(room) < MOST_FEATURES)
+    movable = target.live[linear.mode][linear.window]
+    movable &= jnp.where(target.is_basis(linear.mode), of_basis, phase.support)
+    moves = luck.moves[:, :room]
+    support, new = collapsed.draw(products, active, movable, linear.log_sizes, moves, width)
+    # With next to no noise, rounding can lose an index that has to stay. The test refuses a NaN.
+    return support, jnp.where(((support == active) | movable).all(), new, jnp.nan)
 
 
 def _with_effect(

@@ -1,17 +1,15 @@
 """The model with all factors but one held, in which it is linear."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpmr.sampler import noise
+from jaxpmr.sampler.design import design_of
 from jaxpmr.sampler.prior import log_choose
 from jaxpmr.sampler.state import Chain, Position
-from jaxpmr.sampler.target import Target
-
-_AT_ONCE = 3  # slices of X that are added to a design in one pass
+from jaxpmr.sampler.target import MOST_FEATURES, Target
 
 
 class Linear(NamedTuple):
@@ -30,8 +28,7 @@ class Linear(NamedTuple):
         """Hold the other factors where the chain has them."""
         position = chain.position
         window, log_sizes = _window(target, chain, mode)
-        branches = [functools.partial(_design, mode=m) for m in range(len(target.live))]
-        design = lax.switch(mode, branches, target.X, position.factors, position.active)[:, window]
+        design = design_of(target, position, mode, window)
         design *= target.unit[:, None, None, None]
         fixed = (
             target.prior.fixed_spread * target.unit[:, None, None] * target.likelihood.covariates
@@ -69,31 +66,6 @@ def joined(own: Array, fixed: Array, width: int) -> Array:
     return jnp.concatenate([own.reshape(outputs, -1, *rest), fixed, filler], 1)
 
 
-def _design(X: Array, factors: Array, active: Array, mode: int) -> Array:
-    """The design (outputs, size, width, n) of one factor. It reads only the active part of X."""
-    (modes, outputs, size, width), n = factors.shape, X.shape[-1]
-    if modes == 1:
-        return jnp.broadcast_to(X.reshape(size, -1, n), (outputs, size, width, n))
-    first = max((m for m in range(modes) if m != mode), key=lambda m: X.shape[m])
-    left, seen = [m for m in range(modes) if m != first], jnp.cumsum(active[first])
-
-    def add_some(start: Array, total: Array) -> Array:
-        places = _AT_ONCE * start + jnp.arange(_AT_ONCE)
-        for place, index in zip(places, (seen <= places[:, None]).sum(1), strict=True):
-            weights = factors[first, :, index] * (place < seen[-1])
-            layer = lax.dynamic_index_in_dim(X, index, first, keepdims=False)
-            total += weights.reshape(outputs, *[1] * len(left), width, 1) * layer[..., None, :]
-        return total
-
-    zeros = jnp.zeros((outputs, *(X.shape[m] for m in left), width, n), X.dtype)
-    design = lax.fori_loop(0, -(-seen[-1] // _AT_ONCE), add_some, zeros)
-    for axis, m in reversed(list(enumerate(left, 1))):
-        if m != mode:
-            between = [*range(1, axis), *range(axis + 1, design.ndim - 2), -1]
-            design = (design * jnp.expand_dims(factors[m, :, : X.shape[m]], between)).sum(axis)
-    return jnp.pad(design, [(0, 0), (0, size - X.shape[mode]), (0, 0), (0, 0)])
-
-
 def _window(target: Target, chain: Chain, mode: Array) -> tuple[Any, Array]:
     """The indices to work on, and the log prior of a support of each size among them.
 
@@ -103,11 +75,13 @@ def _window(target: Target, chain: Chain, mode: Array) -> tuple[Any, Array]:
     sizes, is_own = jnp.arange(room + 1, dtype=target.X.dtype), jnp.arange(len(active)) == mode
     has_signal = (active.any(1) | is_own).all() & (sizes > 0)
     log_sizes = target.log_sizes[mode] + prior.log_signal() * has_signal
-    cells = target.log_root_cells(jnp.where(is_own, sizes[:, None], active.sum(1)))
-    log_sizes += prior.strength.log_density(chain.position.log_scales + cells[:, None]).sum(1)
-    if len(live) == room:
+    counts = jnp.where(is_own, sizes[:, None], active.sum(1))
+    strengths = chain.position.log_scales + target.log_spreads(chain.position.factors, counts)
+    log_sizes += prior.strength.log_density(strengths).sum(1)
+    if len(live) == room and target.features is None:
         return slice(None), log_sizes
     (luck,) = noise.uniforms(chain.key, 1, sizes.dtype, live.shape)
-    outside = jnp.maximum(live.sum() - room, 0)
-    window = lax.top_k(luck + active[mode] + live, room)[1]
-    return window, log_sizes - log_choose(outside + room - sizes, room - sizes)
+    window = lax.top_k(luck + 2 * active[mode] + live, room)[1]
+    taken = jnp.where(target.is_basis(mode), min(MOST_FEATURES, room), room)
+    outside, spare = jnp.maximum((live | active[mode]).sum() - taken, 0), (taken - sizes).clip(0)
+    return window, log_sizes - log_choose(outside + spare, spare)

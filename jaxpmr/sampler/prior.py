@@ -42,6 +42,8 @@ class Prior(NamedTuple):
     firmness: Any = 4.0  #: the smaller beta parameter, where ``expected`` is stated
     no_signal: Any = 0.5  #: the probability that X does not matter at all
     strength: LogNormal = LogNormal(0.5, 1.25)  #: spread of one component's part of eta, in units
+    curved: Any = 0.25  #: given a signal and a basis, the probability that any effect is curved
+    more_features: Any = 2 / 3  #: then each count of features is this likely beside one fewer
     effect: LogNormal = LogNormal(0.2, 1.5)  #: spread of the lot effects or the drift, in units
     memory: LogNormal = LogNormal(10.0, 1.5)  #: samples until the drift's correlation is 1 / e
     fixed_spread: Any = 10.0  #: of the intercept and covariates about the model without X, in units
@@ -74,6 +76,18 @@ class Prior(NamedTuple):
         # A mode is as often empty as not: any value would do, and this helps chains to cross over.
         subsets = jnp.where(count > 0, subsets - logsumexp(by_size[:, 1:], 1, keepdims=True), 0)
         return jnp.where(possible, subsets, -jnp.inf)
+
+    def log_features(self, available: Array, most: int, room: int) -> Array:
+        """(room + 1,): the same for the basis, of which at most ``most`` count, the line included."""
+        count = jnp.arange(-1, room, dtype=available.dtype)  # of the features beside the line
+        possible, kept = (
+            (count > 0) & (count <= available) & (count < most),
+            count.clip(0, available),
+        )
+        by_size = jnp.where(possible, count * jnp.log(self.more_features), -jnp.inf)
+        subsets = jnp.log(self.curved) + by_size - logsumexp(by_size) - log_choose(available, kept)
+        straight = jnp.where(count == 0, jnp.log1p(-self.curved), -jnp.inf)
+        return jnp.where(possible, subsets, straight)
 
     def log_shape(self, shape: Any) -> Array:
         """Of the logs of an effect's spread and memory."""

@@ -45,7 +45,7 @@ def _metropolis(target: Target, chain: Chain, parts: Array, phase: Phase, unifor
     sizes = jnp.where(unitless, 1, jnp.maximum(abs(centre), target.unit[0])) if centre.size else 1
     strides = noise.normal(uniforms[:, 0]) * 0.02 * 50 ** uniforms[:, 1]
 
-    spread = target.log_root_cells(chain.position.active.sum(1))
+    spread = target.log_spreads(chain.position.factors, chain.position.active.sum(1))
 
     def signal(position: Position) -> Array:
         return (parts * position.scales[:, None]).sum(1)
@@ -86,12 +86,13 @@ def _rebalance(target: Target, position: Position, mode: Array, uniforms: Array)
     normals = noise.normal(uniforms[0])
     shift = 1.7 * normals / jnp.sqrt(entries + 0.5)
     odds = 0.5 * squares * (1 - jnp.exp(-2 * shift)) - entries * shift
-    spread = target.log_root_cells(position.active.sum(1))
+    spread = target.log_spreads(position.factors, position.active.sum(1))
     strengths = position.log_scales + spread
     prior = target.prior.strength
-    odds += prior.log_density(strengths + shift) - prior.log_density(strengths)
+    growth = shift * ~target.is_basis(mode)
+    odds += prior.log_density(strengths + growth) - prior.log_density(strengths)
     # An idle component's scale is a draw from its prior.
-    idle = ~(position.in_use & position.active.any(1).all())
+    idle = position.idle
     shift *= (jnp.log(uniforms[1]) < odds) & ~idle
     fresh = jnp.log(prior.median) + prior.spread * normals - spread
     return position._replace(

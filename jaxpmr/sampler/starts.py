@@ -1,5 +1,6 @@
 """The points from which chains start."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,9 @@ from jax import Array
 from jaxpmr.sampler.noise import normal, uniforms
 from jaxpmr.sampler.state import Position
 from jaxpmr.sampler.target import Target, along_modes, padded
-from jaxpmr.support.trees import choose
+from jaxpmr.support.trees import choose, in_chunks
+
+_FEATURES = 3  # of a basis, that a chain starts with
 
 
 class Guess(NamedTuple):
@@ -25,17 +28,20 @@ def first_position(
 ) -> Position:
     """By turns all indices and the strongest cell, by ``slope``; or a guess, unless it is empty."""
     X, prior, (modes, size), (outputs, n) = target.X, target.prior, target.live.shape, slope.shape
-    scores = jnp.nan_to_num(((X.reshape(-1, n) @ slope.T) ** 2).sum(1).reshape(X.shape[:-1]))
+    scores = jnp.nan_to_num(_scores(target, slope))
+    if target.features is not None:  # so that a few telling cells stand out among the many features
+        scores = (scores / jnp.maximum(scores.max(), jnp.finfo(X.dtype).tiny)) ** 3
     ways = [along_modes(cells, modes) for cells in (scores, scores * (scores == scores.max()))]
-    active = _strongest(target, jnp.stack(ways)[number % 2])
+    active = _strongest(target, padded(jnp.stack(ways)[number % 2], size, 1))
     noise = normal(*uniforms(key, 0, X.dtype, (size, modes, outputs, target.width)))
     noise = noise.transpose(1, 2, 0, 3)
-    log_scale = jnp.log(prior.strength.median) - target.log_root_cells(active.sum(1))
+    factors = (noise * active[:, None, :, None]).at[0].set(0)
+    log_scales = jnp.log(prior.strength.median) - target.log_spreads(factors, active.sum(1))
     shape = jnp.log(jnp.array([1.0, prior.memory.median], X.dtype))
     position = Position(
-        factors=(noise * active[:, None, :, None]).at[0].set(0),
+        factors=factors,
         active=active,
-        log_scales=jnp.full(prior.components, log_scale, X.dtype),
+        log_scales=jnp.broadcast_to(log_scales, prior.components),
         in_use=jnp.ones(prior.components, bool),
         fixed=jnp.zeros_like(target.fixed.T),
         dispersion=target.dispersion[2],
@@ -50,16 +56,37 @@ def first_position(
     return choose((number < len(guesses.fixed)) & fitted.active.any(1).all(), fitted, position)
 
 
+def _scores(target: Target, slope: Array) -> Array:
+    """How strongly each cell pulls at the model without X; with a basis, each of its features."""
+    (*shape, n), features = target.X.shape, target.features
+    if features is None:
+        return ((target.X.reshape(-1, n) @ slope.T) ** 2).sum(1).reshape(shape)
+    indices = jnp.arange(1 + len(features.sizes))
+
+    def of_cell(*cell: Array) -> Array:
+        values = jax.vmap(functools.partial(target.expanded, cell))(indices)
+        sizes = values**2 @ target.likelihood.weights
+        return ((values @ slope.T) ** 2).sum(1) / jnp.where(sizes > 0, sizes, 1)
+
+    cells = tuple(jnp.indices(shape).reshape(len(shape), -1))
+    return in_chunks(of_cell, cells, n * len(indices)).reshape(*shape, -1)
+
+
 def _strongest(target: Target, strengths: Array) -> Array:
-    """As many of each mode's indices as there is room for."""
+    """As many of each mode's indices as there is room for. Of a basis, the line and a few more."""
     places = jnp.argsort(jnp.argsort(-strengths))
-    return target.live & (strengths > 0) & (places < target.room)
+    active = target.live & (strengths > 0) & (places < target.room)
+    if target.features is None:
+        return active
+    return active.at[-1].set((active[-1] & (places[-1] < _FEATURES)).at[0].set(True))
 
 
 def _from_fit(target: Target, fit: Guess, position: Position, noise: Array) -> Position:
     """A penalised fit as a position. Components that it lacks start small, in a random direction."""
     _, outputs, size, width = noise.shape
     factors = jnp.nan_to_num(jnp.stack([padded(padded(f, size, 1), width, 2) for f in fit.factors]))
+    if target.features is not None:  # the fit is straight
+        factors = jnp.concatenate([factors, jnp.zeros_like(factors[:1]).at[:, :, 0].set(1)])
     unit = jnp.where(target.unit > 0, target.unit, 1)
     factors = factors.at[0].divide(unit[:, None, None])
     active = _strongest(target, (factors**2).sum((1, 3)))
@@ -68,7 +95,8 @@ def _from_fit(target: Target, fit: Guess, position: Position, noise: Array) -> P
     sizes = jnp.sqrt(squares / (active.sum(1, keepdims=True) * (outputs * width // n_scales)))
     scales = sizes.prod(0)
     alive = scales > 1e-3 * scales.max()
-    factors = jnp.where(alive, factors / sizes[:, None, None], noise.at[0].set(0))
+    fresh = noise.at[0].set(0).at[len(fit.factors) :].set(factors[len(fit.factors) :])
+    factors = jnp.where(alive, factors / sizes[:, None, None], fresh)
     return position._replace(
         factors=jnp.where(mask, factors, 0),
         active=active,

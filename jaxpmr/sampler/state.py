@@ -27,6 +27,11 @@ class Position(NamedTuple):
         """Of each component; 0 where it is not in use."""
         return jnp.exp(self.log_scales) * self.in_use
 
+    @property
+    def idle(self) -> Array:
+        """The components that add nothing to eta."""
+        return ~(self.in_use & self.active.any(1).all())
+
 
 class Chain(NamedTuple):
     """Everything that passes from one step to the next."""
@@ -43,7 +48,7 @@ class Phase(NamedTuple):
 
     sweeps: Any
     support: Any
-    rank: Any
+    rank: Any  #: and with it the features of a basis, even on a fixed support
     tune: Any
 
     @classmethod

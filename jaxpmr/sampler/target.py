@@ -11,25 +11,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.engine.features import LEVELS, Features
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler.effects import Effect
 from jaxpmr.sampler.prior import Prior
 
 MOST_ACTIVE = 64  #: indices of one mode
+MOST_FEATURES = 12  #: of a basis, with the line
 
 
 class Target(NamedTuple):
-    """Made by :func:`make_target`. Modes are padded to one size."""
+    """Made by :func:`make_target`. Modes are padded to one size.
 
-    X: Any  #: (*modes, n)
+    A basis is one more mode, the last. Its index 0 is the line, which is always active. X is never
+    stored with that mode: a step computes the few features that it needs.
+    """
+
     likelihood: Likelihood
     effects: tuple[Effect, ...]
     prior: Prior
-    live: Array  #: (modes, size): the indices that are not frozen
+    live: Array  #: (modes, size): the indices that may come and go
     log_sizes: Array  #: (modes, room + 1): the prior's, for those indices
     unit: Array  #: (outputs,); 0 for a reference class
     fixed: Array  #: (1 + covariates, outputs): the centre of their prior
     dispersion: Array  #: its lowest value, its highest, and its value without X
+    X: Any  #: (*modes, n)
+    features: Features | None
+    ranks: Any  #: of the entries of X, for the features
 
     @property
     def room(self) -> int:
@@ -41,10 +49,34 @@ class Target(NamedTuple):
         """Entries for each index and output."""
         return _width(self.X, self.prior)
 
+    def is_basis(self, mode: Array) -> Array:
+        """Whether that mode is the basis."""
+        return mode == len(self.prior.expected)
+
+    def expanded(self, cells: Any, index: Array) -> Array:
+        """Some cells of X, at one index of the basis."""
+        if self.features is None:
+            return self.X[cells]
+        x, number = self.X[cells], jnp.maximum(index - 1, 0)
+        u = self.ranks[cells].astype(x.dtype) * (1 / LEVELS)
+        return jnp.where(
+            index == 0, x, self.features.of_cells(lambda a: a[cells]).one(number, x, u)
+        )
+
     def log_root_cells(self, sizes: Array) -> Array:
-        """From a log scale to a log strength, for supports of these sizes (..., modes)."""
-        cells = jnp.maximum(sizes, 1).astype(self.unit.dtype).prod(-1)
-        return 0.5 * jnp.log(cells * (self.width // self.prior.components))
+        """Of supports of these sizes (..., modes)."""
+        cells = jnp.maximum(sizes[..., : len(self.prior.expected)], 1).astype(self.unit.dtype)
+        return 0.5 * jnp.log(cells.prod(-1) * (self.width // self.prior.components))
+
+    def log_shape_sizes(self, factors: Array) -> Array:
+        """Of each component's factor for the basis. The prior is on its direction alone."""
+        if self.features is None:
+            return jnp.zeros((), factors.dtype)
+        return 0.5 * jnp.log((factors[-1] ** 2).sum(1).mean(0))
+
+    def log_spreads(self, factors: Array, sizes: Array) -> Array:
+        """From each component's log scale to its log strength, for supports of these sizes."""
+        return self.log_root_cells(sizes)[..., None] + self.log_shape_sizes(factors)
 
     def likelihood_at(self, parameters: Array) -> Likelihood:
         """The likelihood at some values of the family's learnt parameters."""
@@ -60,9 +92,8 @@ def make_target(
     data: Data, effects: tuple[Effect, ...], prior: Prior, most: int = MOST_ACTIVE
 ) -> Target:
     """Centre the prior on the model without X, with room for ``most`` indices of a mode."""
-    (*shape, n), prior = data.X.shape, jax.tree.map(jnp.asarray, prior)
-    sizes = [shape[m] for m in active_modes(tuple(shape))]
-    X, live = data.X.reshape(*sizes, n), data.scaling.live.reshape(sizes)
+    cells, prior = jax.tree.map(jnp.asarray, (cells_of(data), prior))
+    X, live = cells["X"], data.scaling.live.reshape(cells["X"].shape[:-1])
     likelihood = data.likelihood.without_idle_intercept().calibrated()
     fixed, weights = likelihood.null().fixed, likelihood.weights
     slope, curvature = likelihood.derivatives(likelihood.baseline(fixed))
@@ -73,9 +104,27 @@ def make_target(
         unit = unit.at[-1].set(0)
     dispersion = dispersion_range(likelihood, likelihood.pearson(slope, curvature))
     live = along_modes(live, len(prior.expected)) > 0
-    room = room_for(live.shape[1], _width(X, prior), most)
+    bends = None if data.features is None else jnp.pad(data.features.sizes != 0, (1, 0))
+    at_once = 0 if bends is None else min(len(bends), MOST_FEATURES)
+    room = room_for(max(live.shape[1], at_once), _width(X, prior), most)
     log_sizes = prior.log_sizes(live.sum(1).astype(X.dtype), room)
-    return Target(X, likelihood, effects, prior, live, log_sizes, unit, fixed, dispersion)
+    if bends is not None:
+        size = max(live.shape[1], len(bends))
+        live = jnp.vstack([padded(live, size, 1), padded(bends, size)])
+        own = prior.log_features(bends.sum().astype(X.dtype), at_once, room)
+        log_sizes = jnp.vstack([log_sizes, own])
+    return Target(likelihood, effects, prior, live, log_sizes, unit, fixed, dispersion, **cells)
+
+
+def cells_of(data: Data) -> dict[str, Any]:
+    """The target's fields that have the modes of X, without those of length 1."""
+    shape = data.X.shape[:-1]
+
+    def squeezed(array: Any) -> Any:
+        return array.reshape(*(shape[m] for m in active_modes(shape)), *array.shape[len(shape) :])
+
+    X, ranks = jax.tree.map(squeezed, (data.X, data.ranks))
+    return {"X": X, "features": data.features and data.features.of_cells(squeezed), "ranks": ranks}
 
 
 def room_for(size: int, width: int, most: int = MOST_ACTIVE) -> int:

@@ -11,7 +11,8 @@ from jaxpmr.engine.data import Data
 from jaxpmr.engine.options import StaticOptions, TracedOptions
 from jaxpmr.engine.programs import compiled_path
 from jaxpmr.fitting.results import Path
-from jaxpmr.inputs.padding import prepared
+from jaxpmr.inputs.curves import expanded
+from jaxpmr.inputs.padding import FLOAT, prepared
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.factored import Factored, max_rank_of
 from jaxpmr.support.compiling import compiled
@@ -39,16 +40,26 @@ class PathFitter:
         return min(self.model.width(sizes, rank), max_rank_of(sizes))
 
     def prepare(self, samples: Samples, standardize: bool = False) -> Data:
-        """The data as the paths take them, padded; or standardised in any case."""
+        """The data as the paths take them: padded, and with the mode of any basis.
+
+        With ``standardize`` they are standardised in any case.
+        """
         gc.collect(0)  # JAX lets go of earlier copies only at a collection or at its next call
-        return prepared(samples, standardize or self.standardize, self.pads_modes)
+        wide, features = expanded(samples, FLOAT)
+        data = prepared(wide, standardize or self.standardize, self.pads_modes)
+        return data._replace(features=features)
 
     def paths(self, data: Data, grids: np.ndarray, shape: tuple[int, ...]) -> Path:
         """With leading axes (rank, lam). All ranks share one compilation."""
         data = jax.device_put(data, may_alias=True)
         each = [self.traced._replace(rank=np.int32(rank)) for rank in self.ranks]
         found = [_path(self.static, data, *pair) for pair in zip(each, grids, strict=True)]
-        return _cropped(stack(found), shape)
+        paths = stack([replace(path, center=None) for path in found])  # all have the same one
+        paths = replace(
+            paths,
+            center=np.broadcast_to(found[0].center[0], (*grids.shape, *found[0].center.shape[1:])),
+        )
+        return _cropped(paths, shape) if self.pads_modes else paths
 
 
 def _only_path(static: StaticOptions, data: Data, traced: TracedOptions, lams: Any) -> Path:

@@ -14,6 +14,7 @@ from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.rounds import Sampled
 from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Path
+from jaxpmr.inputs.curves import with_features
 from jaxpmr.inputs.response import check_response
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.weights import merged
@@ -37,7 +38,9 @@ def by_evidence(choice: Choice, samples: Samples, may_grow: bool) -> Selection:
     samples = merged(samples)
     fitter, data = choice.fitter, centred(choice.fitter, samples)
     some = _few_enough(samples, choice.effort.seed) if np.isnan(choice.grids).all() else samples
-    own = data if fitter.standardize and some is samples else fitter.prepare(some)
+    is_shared = fitter.standardize and some is samples
+    own = data if is_shared else fitter.prepare(replace(some, basis=None))
+    own = own._replace(features=None, ranks=None)  # the paths are straight
     if some is not samples:
         note = f"fitted on {len(some.X):,} samples, since they only start the chains"
         samples = samples.remarked("paths", note)
@@ -83,9 +86,11 @@ def _few_enough(samples: Samples, seed: int) -> Samples:
 
 def centred(fitter: PathFitter, samples: Samples) -> Data:
     """Data for the sampler. Without standardisation they are still centred, and share one scale."""
-    data = fitter.prepare(samples, standardize=True)
-    if fitter.standardize:
-        return data
+    data = fitter.prepare(replace(samples, basis=None), standardize=True)
+    return with_features(data if fitter.standardize else _on_one_scale(data), samples.basis)
+
+
+def _on_one_scale(data: Data) -> Data:
     scaling = data.scaling
     variance = scaling.energy * outer(scaling.scales) ** 2
     common = math.sqrt(variance.sum() / max(scaling.live.sum(), 1)) or 1.0

@@ -1,4 +1,4 @@
-"""What the host-side calls share: float64, with X in NumPy."""
+"""What the host-side calls share: float64, X in NumPy, and predictions for some samples."""
 
 import contextlib
 import functools
@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from jaxpmr.families import Family
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.samples import Samples, check_samples
+from jaxpmr.reporting.cautions import quietly
 from jaxpmr.support.parallel import devices_for
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced
@@ -54,3 +56,19 @@ def samples_of(X: Any, y: Any, family: str | Family, options: Mapping[str, Any])
     """Check the data and those of ``options`` that describe them, and bring X to the host."""
     samples = check_samples(X, y, family, **{name: options.get(name) for name in SAMPLE_KEYWORDS})
     return replace(samples, X=as_numbers("X", samples.X))
+
+
+def of_rows(samples: Samples, rows: Any) -> dict[str, Any]:
+    """The ``offset`` and ``covariates`` of some samples, or ``None`` where there are none."""
+    offset = samples.offset
+    if offset is not None:
+        offset = offset[rows, 0] if offset.shape[1] == 1 else offset[rows]
+    covariates = samples.covariates[rows] if samples.covariates.shape[1] else None
+    return {"offset": offset, "covariates": covariates}
+
+
+def applied(method: Callable[..., Any], samples: Samples, rows: np.ndarray, axis: int = 0) -> Any:
+    """A fit's ``predict`` or ``linear_predictor`` of some samples, a few at a time to save memory."""
+    chunks = np.array_split(rows, min(len(rows), 1 + len(rows) * samples.X[0].size // 2**20))
+    with quietly():
+        return np.concatenate([method(samples.X[c], **of_rows(samples, c)) for c in chunks], axis)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.bayes import doubts, rounds
+from jaxpmr.bayes.curves import mean_coefs
 from jaxpmr.bayes.effort import CHAINS
 from jaxpmr.bayes.guesses import guess_from
 from jaxpmr.bayes.projection import projected
@@ -22,7 +23,7 @@ from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice, report_failures, selection_of
 from jaxpmr.selection.cross_validation import CrossValidation, cross_validated
 from jaxpmr.selection.evidence import centred, weigh
-from jaxpmr.selection.resampling import applied
+from jaxpmr.selection.host import applied
 from jaxpmr.selection.results import LIKELY, Selection
 from jaxpmr.selection.scores import sample_losses
 
@@ -40,7 +41,7 @@ def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Sele
     counts = points.parameter_counts(paths, fitter.model)
 
     def for_chains() -> Data:
-        return data if fitter.standardize else centred(fitter, samples)
+        return data if fitter.standardize and samples.basis is None else centred(fitter, samples)
 
     if choice.criterion == "evidence":
         posterior = weigh(choice, samples, for_chains(), paths, may_grow=False).posterior
@@ -142,4 +143,8 @@ def _relaxed(choice: Choice, samples: Samples, data: Data, fit: Fit) -> tuple[Fi
     refit = projected(
         sampled, data, supports, choice.fitter.width(supports, int(fit.rank)), fit.lam
     )
+    if (features := sampled.posterior.features) is not None:
+        weights = mean_coefs(sampled.posterior.draws.pooled(), features, sampled.posterior.live)[1]
+        weights = weights.reshape(*refit.coef.shape, -1) * sampled.posterior.curved[..., None]
+        refit = replace(refit, features=features, curve_coef=weights)
     return refit, sampled.posterior.draws.dispersion.mean()

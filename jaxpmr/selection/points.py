@@ -16,18 +16,22 @@ from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.target import dispersion_range, make_target
 from jaxpmr.selection.criteria import information_criterion
-from jaxpmr.selection.resampling import applied
+from jaxpmr.selection.host import applied
 from jaxpmr.support.compiling import compiled
 
 
 def sizes_of(paths: Path) -> np.ndarray:
-    """How many indices each mode keeps, along a last axis."""
-    return np.stack([support.sum(-1) for support in paths.supports], -1)
+    """How many indices each mode keeps, along a last axis. A basis is one more mode."""
+    sizes = [support.sum(-1) for support in paths.supports]
+    if paths.features is not None:
+        factor = np.moveaxis(paths.factors[-1], -2, 2)
+        sizes.append(factor.reshape(*factor.shape[:3], -1).any(-1).sum(-1) * (sizes[0] > 0))
+    return np.stack(sizes, -1)
 
 
 def parameter_counts(paths: Path, model: Factored) -> np.ndarray:
     """Free parameters of the coefficient: ``r (p + q - r)`` for each output of a matrix."""
-    sizes = sizes_of(paths)[..., active_modes(paths.center.shape[2:])]
+    sizes = sizes_of(paths)[..., active_modes(tuple(f.shape[-2] for f in paths.factors))]
     counts = [
         model.n_parameters(tuple(sizes[point].tolist()), int(paths.rank[point]))
         for point in np.ndindex(paths.rank.shape)
@@ -95,7 +99,12 @@ def fitted(fit: Fit, samples: Samples, data: Data, prior: Prior) -> Fitted:
         len(samples.X), -1
     )
     return jax.device_get(
-        _fitted(data, prior, parameters_of(fit.family), pad_samples(eta.T, data.X.shape[-1]))
+        _fitted(
+            data._replace(features=None),
+            prior,
+            parameters_of(fit.family),
+            pad_samples(eta.T, data.X.shape[-1]),
+        )
     )
 
 

@@ -16,7 +16,8 @@ from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.reporting.cautions import quietly, warn_unused
 from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.selection.criteria import CRITERIA
-from jaxpmr.selection.host import samples_of
+from jaxpmr.selection.host import of_rows, samples_of
+from jaxpmr.selection.select import basis_for, select
 
 _ALIKE = 30  # characters; cautions that start alike are of one kind
 _PRECISION = 0.05  # rough chains do, since the runs are averaged
@@ -30,13 +31,16 @@ class Resampling:
     selector: Callable[..., Any]
     options: dict[str, Any]
     cautions: tuple[str, ...]
+    X: np.ndarray  #: for the selector; as given, where y has a say in what becomes of wild cells
 
     @classmethod
     def of(
         cls, X: Any, y: Any, family: str | Family, selector: Callable[..., Any], **options: Any
     ) -> "Resampling":
         """The selector is to get plain arrays, and only those keywords that the user gave."""
-        samples = tame_wild_cells(samples_of(X, y, family, options))
+        basis = basis_for(**options) if selector is select else None
+        given = replace(samples_of(X, y, family, options), basis=basis)
+        samples = tame_wild_cells(given, blind=True)
         if options.get("weight_kind") is not None and not samples.weighted:
             warn_unused("weight_kind", "there are no weights")
             options["weight_kind"] = None
@@ -54,13 +58,16 @@ class Resampling:
             checked |= {"groups": None, "order": None}  # they shape the parts, and nothing else
         options = {name: value for name, value in options.items() if name not in checked}
         options |= {name: value for name, value in checked.items() if value is not None}
-        return cls(samples, selector, options, texts_of(samples.remarks))
+        as_fitted = samples if basis is None or samples is given else tame_wild_cells(given)
+        return cls(
+            samples, selector, options, texts_of(as_fitted.remarks), (given if basis else samples).X
+        )
 
     def select(self, part: Samples) -> Any:
         """Run the selector with the weights of ``part``, keeping its cautions quiet."""
         y = part.y[:, 0] if part.family.trials else part.y
         with quietly():
-            return self.selector(part.X, y, part.family, **self.options | {"weights": part.weights})
+            return self.selector(self.X, y, part.family, **self.options | {"weights": part.weights})
 
     def drift(self, family: Family, eta: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
         """A caution if neighbours' residuals are alike and the user gave neither lots nor times."""
@@ -76,22 +83,6 @@ class Resampling:
 def is_ours(selector: Callable[..., Any]) -> bool:
     """Whether this is ``select`` or one of its rivals, which take its keywords."""
     return getattr(selector, "__module__", "").startswith("jaxpmr.")
-
-
-def of_rows(samples: Samples, rows: Any) -> dict[str, Any]:
-    """The ``offset`` and ``covariates`` of some samples, or ``None`` where there are none."""
-    offset = samples.offset
-    if offset is not None:
-        offset = offset[rows, 0] if offset.shape[1] == 1 else offset[rows]
-    covariates = samples.covariates[rows] if samples.covariates.shape[1] else None
-    return {"offset": offset, "covariates": covariates}
-
-
-def applied(method: Callable[..., Any], samples: Samples, rows: np.ndarray, axis: int = 0) -> Any:
-    """A fit's ``predict`` or ``linear_predictor`` of some samples, a few at a time to save memory."""
-    chunks = np.array_split(rows, min(len(rows), 1 + len(rows) * samples.X[0].size // 2**20))
-    with quietly():
-        return np.concatenate([method(samples.X[c], **of_rows(samples, c)) for c in chunks], axis)
 
 
 def null_model(part: Samples, rows: np.ndarray) -> tuple[Family, np.ndarray]:

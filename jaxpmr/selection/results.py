@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxpmr.bayes import sets
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.display.summary import support_lines
+from jaxpmr.display.summary import curve_lines, support_lines
+from jaxpmr.fitting.curves import Curve
 from jaxpmr.fitting.predictions import mean_of
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.reporting.remarks import Remarks, notes_in
@@ -24,11 +25,11 @@ LIKELY = 0.75  # probability of a signal, above which an empty selection is not 
 class Selection(Remarked, Fit):
     """The chosen model, as a :class:`Fit` of NumPy arrays, and how sure the choice is.
 
-    By default the selection is every index that matters more likely than not, and ``coef`` is the
-    model on it that predicts most like the posterior. Where near-copies share a mode's probability
-    so that none passes one half, that mode selects nothing, ``coef`` is zero, and the credible sets
-    hold the finding. ``rank`` is 0 whenever ``coef`` is zero, and ``lam`` is the strength on the
-    paths whose support is nearest.
+    By default the selection is every index that matters more likely than not, through a line or a
+    curve. ``coef`` is the straight model on it that predicts most like the posterior's own ``coef``.
+    Where near-copies share a mode's probability so that none passes one half, that mode selects
+    nothing, ``coef`` is zero, and the credible sets hold the finding. ``rank`` is 0 whenever ``coef``
+    is zero, and ``lam`` is the strength on the paths whose support is nearest.
 
     Attributes:
         criterion: What it was chosen by.
@@ -65,6 +66,25 @@ class Selection(Remarked, Fit):
     def col_probs(self) -> Any:
         """The probability that each column matters, or ``None`` if the criterion gives none."""
         return self.probabilities and self.probabilities[1]
+
+    @property
+    def curve_probability(self) -> Any:
+        """The probability that any effect is not a straight line; ``None`` without a posterior."""
+        return self.posterior and self.posterior.curve_probability
+
+    @property
+    def curved(self) -> Any:
+        """A mask of the cells whose effect clearly bends."""
+        return super().curved if self.posterior is None else self.posterior.curved
+
+    def curve(self, *cell: int | str, level: float = 0.9, at: Any = None) -> Curve:
+        """The effect of one cell, such as ``curve(2, "drying")``, over its range or ``at`` some values.
+
+        It has a credible band if there is a posterior.
+        """
+        if self.posterior is None:
+            return super().curve(*cell, at=at)
+        return self.posterior.curve(*cell, level=level, at=at)
 
     def with_remarks(self, remarks: Remarks) -> Self:
         """A copy that has these cautions and notes, as has its posterior."""
@@ -116,7 +136,10 @@ class Selection(Remarked, Fit):
     def predict(
         self, X: Any, *, offset: Any = None, covariates: Any = None, average: bool = True
     ) -> Any:
-        """The mean of y, averaged over the posterior. ``average=False`` uses ``coef`` alone."""
+        """The mean of y, averaged over the posterior.
+
+        ``average=False`` uses ``coef`` alone, and so leaves out the posterior's curves.
+        """
         if average and self.posterior is not None:
             return self.posterior.predict(X, offset=offset, covariates=covariates)
         eta = self.linear_predictor(X, offset=offset, covariates=covariates, average=False)
@@ -163,6 +186,7 @@ class Selection(Remarked, Fit):
             return f"{title}; no signal was found, so nothing is selected", lines + notes
         if self.posterior is None:
             lines = [*support_lines(self.supports, self.names, self.probabilities), *lines]
+            lines += curve_lines(self.curved, self.names)
             title += f", rank {int(self.rank)}, lam {float(self.lam):.4g}"
         else:
             lines = self.posterior.lines()

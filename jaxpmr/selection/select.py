@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.bases import Basis
 from jaxpmr.bayes.effort import PRECISION, Effort
 from jaxpmr.families import Family
 from jaxpmr.fitting.path import DEFAULT_TOL
 from jaxpmr.fitting.request import make_request
 from jaxpmr.inputs.arrays import as_numbers
+from jaxpmr.inputs.curves import check_basis
 from jaxpmr.inputs.memory import check_fit_memory
 from jaxpmr.inputs.options import Penalties, check_grid, check_ranks
 from jaxpmr.inputs.padding import FLOAT
@@ -44,6 +46,7 @@ def select(
     criterion: str = "evidence",
     ranks: int | Sequence[int] | None = None,
     expected: Any = None,
+    basis: Any = "auto",
     precision: float | None = None,
     groups: Any = None,
     order: Any = None,
@@ -85,6 +88,9 @@ def select(
             clearly ask for more.
         expected: How many indices you expect to matter, if any do: one number, or one for each
             mode, such as ``(3, None)``. By default about the root of the mode's size, loosely.
+        basis: The curves that are weighed beside straight lines: a name from :mod:`jaxpmr.bases`, a
+            :class:`Basis` or a function, or ``"linear"`` for none. By default it is ``"shapes"``,
+            and ``"linear"`` where the result is a point on the paths.
         precision: The Monte Carlo error of a probability at which the chains stop; 0.015 by
             default. A budget of work, in inverse proportion to it, may stop them sooner.
         groups: A label for each sample's lot. Each lot gets an effect of its own, and folds keep
@@ -104,8 +110,12 @@ def select(
         progress: Show a progress bar. By default a long run does, in a terminal and in Jupyter.
     """
     named = (weights, offset, covariates, trials, row_names, col_names)
-    samples = check_samples(X, y, family, *named, groups=groups, order=order, missing=missing)
-    samples = for_sampling(replace(samples, X=as_numbers("X", samples.X)), weight_kind)
+    basis = basis_for(basis, criterion, penalty, relax)
+    samples = check_samples(
+        X, y, family, *named, groups=groups, order=order, missing=missing, basis=basis
+    )
+    samples = replace(samples, X=as_numbers("X", samples.X))
+    samples = for_sampling(samples, weight_kind, blind=_validates(criterion, penalty))
     result = select_among(
         samples,
         criterion=criterion,
@@ -127,6 +137,18 @@ def select(
     )
     warn_once(result.cautions)
     return result
+
+
+def basis_for(
+    basis: Any = "auto",
+    criterion: str = "evidence",
+    penalty: Penalties = "adaptive_group_lasso",
+    relax: bool | None = None,
+    **others: Any,
+) -> Basis | None:
+    """The basis that ``select`` takes with these keywords."""
+    is_posterior = criterion == "evidence" and _is_default(penalty) and (relax is None or relax)
+    return check_basis(basis, "shapes" if is_posterior else "linear")
 
 
 def select_among(
@@ -155,18 +177,22 @@ def select_among(
         raise ValueError(f"precision must be above 0 and at most 0.5, not {precision}.")
     is_evidence, is_default = criterion == "evidence", _is_default(penalty)
     relax = is_evidence and is_default if relax is None else relax
-    validates = criterion == "cv" or (is_evidence and not is_default)
-    tried = check_ranks(ranks, min(DEFAULT_MAX_RANK, max_rank_of(samples.shape)))
+    validates = _validates(criterion, penalty)
     only_starts = is_evidence and is_default and relax  # the paths then only start the chains
+    for_paths = replace(samples, basis=None) if only_starts else samples
+    limit = max_rank_of(for_paths.expanded_shape)
+    tried = check_ranks(ranks, min(DEFAULT_MAX_RANK, limit))
+    if only_starts and samples.basis:  # the chains may have more components than lines can
+        tried = tuple(sorted({min(rank, limit) for rank in tried}))
     tol = _SEED_TOL if only_starts else DEFAULT_TOL
     static, traced = make_request(
-        samples, FLOAT, rank=tried[-1], lam=1.0, default_tol=tol, penalty=penalty, **solving
+        for_paths, FLOAT, rank=tried[-1], lam=1.0, default_tol=tol, penalty=penalty, **solving
     )
-    prior = check_prior(samples.shape, tried, expected, FLOAT)
+    prior = check_prior(samples.shape, ranks, expected, FLOAT, samples.basis)
     if model is not None:
         static, prior = replace(static, model=model), prior._replace(expected=prior.expected[:1])
     grid = check_grid(n_lams, lams, FLOAT)
-    check_fit_memory(samples.X, static, len(grid) * len(tried), FLOAT)
+    check_fit_memory(samples.X, for_paths.expanded_shape, static, len(grid) * len(tried), FLOAT)
 
     for_evidence, for_cv = "it is for criterion='evidence'", "it is for criterion='cv'"
     independent = (
@@ -211,6 +237,11 @@ def _rising(advance: Callable[[int], Any]) -> Callable[[float], None]:
         shown += step
 
     return tell
+
+
+def _validates(criterion: str, penalty: Penalties) -> bool:
+    """Whether the paths are cross-validated."""
+    return criterion == "cv" or (criterion == "evidence" and not _is_default(penalty))
 
 
 def _is_default(penalty: Penalties) -> bool:

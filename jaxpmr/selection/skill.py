@@ -13,8 +13,8 @@ from jaxpmr.fitting.results import Fit
 from jaxpmr.reporting.cautions import warn_once, warn_unused
 from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.folds import Fold, are_interleaved, generator_of, leaks, make_folds
-from jaxpmr.selection.host import on_host
-from jaxpmr.selection.resampling import Resampling, applied, is_ours, null_model, recurring
+from jaxpmr.selection.host import applied, on_host
+from jaxpmr.selection.resampling import Resampling, is_ours, null_model, recurring
 from jaxpmr.selection.scores import METRIC_NAMES, HeldOut, scores_of
 from jaxpmr.selection.scores import auc as auc
 from jaxpmr.selection.select import select

@@ -14,8 +14,8 @@ from jaxpmr.inputs.options import check_count
 from jaxpmr.inputs.samples import Names, Samples
 from jaxpmr.reporting.cautions import warn_once, warn_unused
 from jaxpmr.selection.folds import generator_of, shuffled_units
-from jaxpmr.selection.host import on_host
-from jaxpmr.selection.resampling import Resampling, applied, null_model, recurring
+from jaxpmr.selection.host import applied, on_host
+from jaxpmr.selection.resampling import Resampling, null_model, recurring
 from jaxpmr.selection.select import select
 from jaxpmr.support.parallel import with_progress
 

@@ -8,13 +8,17 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 import jaxpmr as pmr
+from jaxpmr.findings.view import View
+from jaxpmr.fitting.curves import Curve
 from jaxpmr.inputs.labels import Labelled, Labels
 from jaxpmr.inputs.samples import check_weights
 from jaxpmr.inputs.weights import with_class_weights
 from jaxpmr.sklearn.base import Estimator
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.trees import stack
 
 
 def _is_for_a_selector() -> bool:
@@ -35,6 +39,7 @@ class _MatrixEstimator(Estimator):
     shape: tuple[int, ...] | None
     expected: Any = None
     precision: float | None = None
+    basis: Any = "auto"
 
     @property
     def coef_(self) -> np.ndarray:
@@ -49,8 +54,33 @@ class _MatrixEstimator(Estimator):
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """The size of each cell's coefficient, summed over classes, in the order of flat X."""
-        return abs(self.coef_).reshape(-1, self.results_[0].center.size).sum(0)
+        """The size of each cell's coefficient, summed over classes, in the order of flat X.
+
+        A curved cell counts as a line whose effect varies as much.
+        """
+        sizes = abs(self.coef_).reshape(-1, self.results_[0].center.size).sum(0)
+        if not (curved := self.curved_.ravel()).any():
+            return sizes
+        return np.where(curved, sum(View(fit).steepness().ravel() for fit in self.results_), sizes)
+
+    @property
+    def curved_(self) -> np.ndarray:
+        """A mask of the cells whose effect is curved, for any class."""
+        return np.any([fit.curved for fit in self.results_], 0)
+
+    @property
+    def curve_probability_(self) -> Any:
+        """That any effect is curved; one for each class with ``"ovr"``. ``None`` without a posterior."""
+        chances: Any = [getattr(fit, "curve_probability", None) for fit in self.results_]
+        return chances[0] if len(chances) == 1 or chances[0] is None else np.stack(chances)
+
+    def curve(self, *cell: int | str, **options: Any) -> Curve:
+        """The effect of one cell on the linear predictor, as :meth:`jaxpmr.Selection.curve` gives it."""
+        check_is_fitted(self)
+        first, *others = (fit.curve(*cell, **options) for fit in self.results_)
+        if not others:
+            return first
+        return stack([first, *others])._replace(values=first.values)
 
     def _as_matrices(self, X: np.ndarray) -> np.ndarray:
         shape = X.shape[1:] if self.shape is None else tuple(self.shape)
@@ -66,7 +96,7 @@ class _MatrixEstimator(Estimator):
         if matrices.shape != X.array.shape:
             X = Labelled(matrices, Labels(X.labels.samples))
         options = options | self._changed(
-            "penalty", "solver", "standardize", "expected", "precision"
+            "penalty", "solver", "standardize", "expected", "precision", "basis"
         )
         if self.lam is not None and self.rank is None:
             options["relax"] = False
@@ -103,10 +133,11 @@ class MatrixRegressor(RegressorMixin, _MatrixEstimator):
         weight_kind: What ``sample_weight`` holds: ``"counts"`` or ``"sampling"`` weights.
         missing: ``"drop"`` or ``"impute"``, to accept X with NaN or masked cells.
         random_state: For the folds and the search.
+        basis: As for :func:`jaxpmr.select`: curves are weighed, unless the model is a penalised fit.
 
     After ``fit`` it has ``coef_``, ``intercept_``, ``rows_``, ``cols_``, ``supports_``, ``rank_``,
-    ``lam_``, ``feature_importances_``, ``cautions_``, and the library's own result in the list
-    ``results_``.
+    ``lam_``, ``curved_``, ``curve_probability_``, ``feature_importances_``, ``cautions_``, and the
+    library's own result in the list ``results_``.
     """
 
     def __init__(
@@ -126,12 +157,13 @@ class MatrixRegressor(RegressorMixin, _MatrixEstimator):
         weight_kind: str | None = None,
         missing: str | None = None,
         random_state: Any = 0,
+        basis: Any = "auto",
     ) -> None:
         self.family, self.rank, self.lam, self.shape = family, rank, lam, shape
         self.criterion, self.cv, self.random_state = criterion, cv, random_state
         self.penalty, self.solver, self.standardize = penalty, solver, standardize
         self.weight_kind, self.missing = weight_kind, missing
-        self.expected, self.precision = expected, precision
+        self.expected, self.precision, self.basis = expected, precision, basis
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, order: Any = None
@@ -184,13 +216,14 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         weight_kind: str | None = None,
         missing: str | None = None,
         random_state: Any = 0,
+        basis: Any = "auto",
     ) -> None:
         self.multi_class, self.class_weight = multi_class, class_weight
         self.rank, self.lam, self.shape = rank, lam, shape
         self.criterion, self.cv, self.random_state = criterion, cv, random_state
         self.penalty, self.solver, self.standardize = penalty, solver, standardize
         self.weight_kind, self.missing = weight_kind, missing
-        self.expected, self.precision = expected, precision
+        self.expected, self.precision, self.basis = expected, precision, basis
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, order: Any = None

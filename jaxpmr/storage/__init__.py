@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from jaxpmr.bases import as_basis
 from jaxpmr.families import Family, as_family
 from jaxpmr.fitting.results import Fit
 from jaxpmr.storage.archive import FORMAT_VERSION, Refusal, opened, write
@@ -16,7 +17,7 @@ def save(model: Any, path: str | os.PathLike[str], *, notes: dict[str, Any] | No
     """Write a fit, a path, a selection, a sweep or another result. It appears whole or not at all.
 
     Args:
-        model: What to save. Of a family of your own, only the name and parameters are kept.
+        model: What to save. Of a family or basis of your own, only the name and parameters are kept.
         path: Where; the name is used as it is. A file that is replaced keeps its permissions, and
             a symbolic link or a pipe is written through.
         notes: Anything that JSON can hold, to keep with the model. See :func:`load_notes`.
@@ -30,19 +31,24 @@ def save(model: Any, path: str | os.PathLike[str], *, notes: dict[str, Any] | No
 
 
 def load(
-    path: str | os.PathLike[str], *, family: Family | None = None, max_bytes: int | None = None
+    path: str | os.PathLike[str],
+    *,
+    family: Family | None = None,
+    basis: Any = None,
+    max_bytes: int | None = None,
 ) -> Any:
     """Read what :func:`save` wrote, as NumPy arrays. No code is run from the file.
 
     Args:
         path: The file.
         family: The family, if it was one of your own. Another than the file's is refused.
+        basis: The same for a basis.
         max_bytes: The most that its arrays may inflate to. By default 256 MiB, or 100 times the
             size of the file if that is more.
     """
     family = None if family is None else as_family(family)
     archive = opened(path, max_bytes)
-    decoder = Decoder(archive.array, family)
+    decoder = Decoder(archive.array, family, None if basis is None else as_basis(basis))
     try:
         model = decoder.value(archive.header["model"])
         if not is_record(model) or (isinstance(model, Fit) and not model.coef.shape):

@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 
 from jaxpmr.support.files import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "model.json"
 # A part may inflate to its own allowance, or to a multiple of the file's size if that is more.
 _HEADER_BYTES, _ARRAY_BYTES, _INFLATION = 16 << 20, 256 << 20, 100

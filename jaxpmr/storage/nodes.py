@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr.bases import BUILT_IN as BASES
+from jaxpmr.bases import Basis
 from jaxpmr.display.summary import axis_labels
 from jaxpmr.families import BUILT_IN, Family, options_of, with_options
 from jaxpmr.reporting.remarks import to_stored
@@ -22,7 +24,9 @@ from jaxpmr.support.basics import is_key
 RECORDS = {
     "Accuracy": "studies.measures",
     "CrossValidation": "selection.cross_validation",
+    "Curve": "fitting.curves",
     "Draws": "bayes.draws",
+    "Features": "engine.features",
     "Fit": "fitting.results",
     "Path": "fitting.results",
     "Posterior": "bayes.results",
@@ -80,6 +84,8 @@ class Encoder:
             return value if math.isfinite(value) else {"float": str(value)}
         if isinstance(value, Family):
             return self._family(value, place)
+        if isinstance(value, Basis):
+            return self._basis(value, place)
         if (fields := _fields(value)) is not None:
             if is_record(value) and type(value).__name__ == "Sweep":
                 fields["axes"] = {name: self._axis(axis) for name, axis in value.axes.items()}
@@ -130,6 +136,14 @@ class Encoder:
             "options": options_of(family),
         }
 
+    def _basis(self, basis: Basis, place: str) -> dict[str, Any]:
+        known = BASES[basis.name]() if basis.name in BASES else None
+        is_built_in = known is not None and known.features is basis.features
+        if self.exact and not is_built_in:
+            raise TypeError(f"{place} is a basis of your own, which a file cannot hold.")
+        node = {"basis": basis.name, "built_in": is_built_in, "each": basis.each}
+        return node | {"params": self._named(basis.params, place)}
+
     @staticmethod
     def _axis(values: Any) -> Any:
         """An axis of a sweep, with labels in place of what is code: functions, penalties, solvers."""
@@ -160,6 +174,7 @@ class Decoder:
 
     array: Callable[[str], np.ndarray]
     family: Family | None
+    basis: Basis | None = None
     #: For each family that was met, its name and whether ``family`` suits it.
     met: dict[str, bool] = dataclasses.field(default_factory=dict)
 
@@ -178,6 +193,8 @@ class Decoder:
                 return self._record(name, fields)
             case {"family": _}:
                 return self._family(node)
+            case {"basis": _}:
+                return self._basis(node)
             case {"float": text}:
                 return float(text)
             case {"list": items}:
@@ -200,6 +217,18 @@ class Decoder:
         if more := fields.keys() - inspect.signature(kind).parameters.keys():
             raise _unknown(f"the field {min(more)!r} of a {name}")
         return kind(**self._named(fields))
+
+    def _basis(self, node: dict[str, Any]) -> Basis:
+        name, base = node["basis"], self.basis
+        if node["built_in"]:
+            if name not in BASES or (base := BASES[name]()) is None:
+                raise _unknown(f"the basis {name!r}")
+        elif base is None or base.name != name:
+            other = "" if base is None else f" The one passed is named {base.name!r}."
+            raise Refusal(
+                f"The model uses your own basis {name!r}; pass it as load(path, basis=...).{other}"
+            )
+        return Basis(base.features, self._named(node["params"]), name, node["each"])
 
     def _family(self, node: dict[str, Any]) -> Family:
         name, given = node["family"], self.family

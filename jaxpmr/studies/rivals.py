@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.families import Family
+from jaxpmr.inputs.curves import check_basis
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.sampling import for_sampling
 from jaxpmr.inputs.training import labelled
@@ -48,6 +49,8 @@ def _in_sequence(samples: Samples, options: dict[str, Any], first: int) -> Selec
         raise ValueError(
             "The sequential rivals need a matrix predictor and a response without classes."
         )
+    if check_basis(options.pop("basis", "linear")):
+        raise ValueError("The sequential rivals fit straight lines only, so they take no basis.")
     options = {name: value for name, value in options.items() if name not in SAMPLE_KEYWORDS}
     samples = for_sampling(samples, options.pop("weight_kind", None))
     found = _select_groups(samples, first, options)

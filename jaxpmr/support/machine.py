@@ -1,6 +1,7 @@
 """The cores and the memory that this process may use, within its control groups' quotas."""
 
 import contextlib
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -78,3 +79,9 @@ def free_memory() -> float:
         return host_memory()
     available, addresses = 1024 * _after("MemAvailable:", "meminfo"), _after("space", "self/limits")
     return max(min(available, host_memory() - resident, addresses - mapped), 0)
+
+
+def give_back_memory() -> None:
+    """Return what is free to the system. glibc keeps what the compiler's threads once used."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # other systems lack the call
+        ctypes.CDLL(None).malloc_trim(0)

@@ -52,6 +52,7 @@ class Checkpoint:
         self._owner_file = self.folder / "sweep-function.json"
         self._logs: list[Path] = []  # those of this very grid
         self._log: IO[bytes] | None = None
+        self._pattern: Any = None  # the structure that the open log begins with
         self._may_merge = True
         self._synced, self._records, self._is_broken = -math.inf, 0, False
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -127,10 +128,9 @@ class Checkpoint:
             if not (kept := (new := renumbered(numbers)) >= 0).any():
                 continue
             store.signature = store.signature or header["signature"]
-            if header["signature"] not in (None, store.signature):
+            stacks = header["pattern"] and store.accepts(jax.tree.structure(header["pattern"][0]))
+            if not stacks and header["signature"] not in (None, store.signature):
                 return
-            if header["pattern"] and store.structure is None:
-                store.accepts(jax.tree.structure(header["pattern"][0]))
             places = dict(zip(numbers[kept].tolist(), new[kept].tolist(), strict=True))
             notes = ({places[n]: x for n, x in d.items() if n in places} for d in (errors, said))
             store.put(Finished(new[kept], None, [leaf[kept] for leaf in leaves], *notes))
@@ -140,7 +140,11 @@ class Checkpoint:
         if self._is_broken:
             return
         try:
-            self._log = self._log or self._begin()
+            if self._log and self._pattern is not self._store.structure:  # it has gained a basis
+                with self._log:
+                    os.fsync(self._log.fileno())
+            if self._log is None or self._log.closed:
+                self._log = self._begin()
             _append(self._log, cells)
             self._records += 1
             if time.monotonic() > self._synced + _SYNC_SECONDS:
@@ -155,7 +159,7 @@ class Checkpoint:
             warnings.warn(f"No more cells can be written to {self.folder}: {error}.", stacklevel=2)
 
     def _begin(self) -> IO[bytes]:
-        structure = self._store.structure
+        structure = self._pattern = self._store.structure
         try:
             pattern: Any = (structure.unflatten([0] * structure.num_leaves),)
             Encoder(exact=True).node(pattern, "")
@@ -171,7 +175,7 @@ class Checkpoint:
     def close(self) -> None:
         """Note what the function has become by running, and merge this grid's logs into one."""
         _became.setdefault(self._identity, []).append(fingerprint(self._function).parts)
-        if self._log is None:
+        if self._log is None or self._log.closed:
             return
         store, needless = self._store, list(self._logs)
         cell_bytes = 8 + sum(leaf[:1].nbytes for leaf in store.leaves or ())

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpmr.display.summary import Summarised, axis_label, axis_labels
 from jaxpmr.support.basics import require
+from jaxpmr.sweeping.straight import unpadded
 
 _MOST_CELLS, _MOST_COLUMNS = 20, 10  # in a view
 
@@ -44,7 +45,7 @@ class Sweep(Summarised):
         return getattr(self.values, name)
 
     def __getitem__(self, index: Any) -> Any:
-        return self.values[index]
+        return unpadded(self.values[index])
 
     def __len__(self) -> int:
         return len(self.values)

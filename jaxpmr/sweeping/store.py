@@ -8,6 +8,7 @@ import numpy as np
 from jaxpmr.inputs.memory import check_memory
 from jaxpmr.reporting.remarks import CAUTION, Remark
 from jaxpmr.reporting.result import Result
+from jaxpmr.sweeping import straight
 from jaxpmr.sweeping.fingerprint import digest
 from jaxpmr.sweeping.finished import Finished, Said, is_inexact, parts_of
 from jaxpmr.sweeping.grid import Grid
@@ -31,11 +32,13 @@ class Store:
         if structure is None or (self.structure is not None and structure == self.structure):
             return True
         # A family that was made in the cell, or came from a worker, is equal but not the same.
-        signature = digest(_nodes(structure), [])
-        self.signature = self.signature or signature
-        if signature == self.signature and self.structure is None:
-            self.structure = structure
-        return signature == self.signature
+        signature = _signature(structure)
+        if signature == self.signature and self.structure is not None:
+            return True
+        if self.signature in (None, signature) or self.signature == _if_straight(structure):
+            self.structure, self.signature = structure, signature
+            return True
+        return self.structure is not None and signature == _if_straight(self.structure)
 
     def put(self, cells: Finished) -> bool:
         """Take in some cells, and return whether they gave results."""
@@ -65,6 +68,8 @@ class Store:
         """``new`` in the shapes of ``kept``, which may be widened for it; or ``None``."""
         if [a.shape[1:] for a in new] == [a.shape[1:] for a in kept]:
             return new
+        new = straight.widened(new, kept, self.structure)
+        kept[:] = straight.widened(kept, new, self.structure)
         fills = {} if self.structure is None else _by_rank(self.structure)
         if len(new) != len(kept) or any(
             a.ndim != b.ndim or (i not in fills and a.shape[1:] != b.shape[1:])
@@ -97,7 +102,7 @@ class Store:
             for number, said in self.said.items()
         }
         return Sweep(
-            self._remarked(self.structure.unflatten(leaves)),
+            self._remarked(straight.unflattened(self.structure, leaves)),
             grid.axes,
             failed.reshape(grid.shape),
             _by_index(errors, grid.shape),
@@ -127,6 +132,14 @@ def _among(numbers: np.ndarray, by_number: dict[int, Any]) -> dict[int, Any]:
     return {number: by_number[number] for number in numbers.tolist() if number in by_number}
 
 
+def _signature(structure: Any) -> str:
+    return digest(_nodes(structure), [])
+
+
+def _if_straight(structure: Any) -> str:
+    return _signature(straight.narrowed(structure))
+
+
 def _nodes(structure: Any) -> Any:
     return structure.node_data(), [_nodes(child) for child in structure.children()]
 
@@ -138,7 +151,7 @@ def _by_rank(structure: Any) -> dict[int, int | None]:
     for part in parts_of(numbered)[0]:
         for path, number in jax.tree.leaves_with_path(part):
             names = {getattr(step, "name", None) for step in path}
-            if names & {"factors", "core", "rank_probs"}:
+            if names & {"factors", "shapes", "core", "rank_probs"}:
                 fills[number] = 0
             elif names & {"paths", "scores", "cv", "grid"}:
                 fills[number] = None
