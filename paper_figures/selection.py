@@ -44,7 +44,8 @@ def no_signal(seed: int, n: int, family: str) -> dict[str, Any]:
 def build(run: Run) -> None:
     lines = []
     for truth, n in itertools.product(["paper", "new"], run.either([100, 200, 500], [100])):
-        found = run.repeated(paper_design, 100 if truth == "paper" else 30, truth=truth, n=n)
+        repeats = 100 if (truth, n) == ("paper", 100) else 30
+        found = run.repeated(paper_design, repeats, truth=truth, n=n)
         error = found["evidence"].std(ddof=1) / len(found["evidence"]) ** 0.5
         means = {name: values.mean() for name, values in found.items()}
         lines.append(

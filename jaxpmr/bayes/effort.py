@@ -33,18 +33,24 @@ class Effort(NamedTuple):
     support: bool = True  #: whether it may move from that of the guesses
 
     def plan(self, target: Target) -> Plan:
-        """What the budget allows. A rough answer looks at its error sooner."""
-        affordable = int(_BUDGET * PRECISION / self.precision / _operations(target))
+        """What the budget allows. A basis leaves the round as it is, and so the count of draws."""
+        plan = self._within_budget(target, *target.live.shape)
+        modes = len(target.prior.expected)
+        straight = self._within_budget(target, modes, max(target.X.shape[:modes]))
+        return plan._replace(round=straight.round)
+
+    def _within_budget(self, target: Target, modes: int, size: int) -> Plan:
+        """A rough answer looks at its error sooner."""
+        affordable = int(_BUDGET * PRECISION / self.precision / _operations(target, modes, size))
         length = int(np.clip(25 / self.precision, 2 * _WARMUP[0], ROUND))
         warm = int(np.clip(min(affordable, length), *_WARMUP))
         limit = max(affordable - warm, _WARMUP[0])
         return Plan(warm, min(limit, length), limit)
 
 
-def _operations(target: Target) -> float:
-    """A rough count for one sweep of every chain."""
-    (modes, size), n, outputs = target.live.shape, target.X.shape[-1], len(target.unit)
-    room = target.room + 1
+def _operations(target: Target, modes: int, size: int) -> float:
+    """A rough count for one sweep of every chain, over so many modes of that size."""
+    n, outputs, room = target.X.shape[-1], len(target.unit), min(target.room, size) + 1
     side = room * target.width + len(target.fixed)
     by_sample = side**2 / 4 + 400 * (1 + len(target.effects)) + target.X.size / n * target.width / 2
     step = outputs * (
