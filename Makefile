@@ -10,8 +10,9 @@ extra = $(VENV)/.$(or $(EXTRA),$(1))
 demo: $(call extra,demo)
 	@$(BIN)/jaxpmr demo
 
+# By default xdist starts the files with the fewest tests last, and those take the longest.
 test: $(call extra,test)
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(call extra,lint) $(call extra,test)
 	$(BIN)/ruff check .

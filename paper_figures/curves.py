@@ -21,12 +21,13 @@ SHAPES = {
 
 def plant(seed: int, X: np.ndarray, shape: str) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's effect in each sample, and y. Two rows and two columns matter, as much as the noise."""
-    draws = np.random.default_rng(seed)
-    u, v = (
-        draws.choice([-1, 1], size) * draws.uniform(0.5, 1, size) * (draws.permutation(size) < 2)
-        for size in X.shape[1:]
-    )
-    effects = SHAPES[shape]((X - X.mean(0)) / X.std(0)) * np.outer(u, v)
+    draws, effects = np.random.default_rng(seed), np.zeros(X.shape)
+    while not np.ptp(effects, axis=0).any():  # some cells never leave a window
+        u, v = (
+            draws.choice([-1, 1], n) * draws.uniform(0.5, 1, n) * (draws.permutation(n) < 2)
+            for n in X.shape[1:]
+        )
+        effects = SHAPES[shape]((X - X.mean(0)) / X.std(0)) * np.outer(u, v)
     effects = (effects - effects.mean(0)) / effects.sum((1, 2)).std()
     return effects, draws.normal(effects.sum((1, 2)))
 
@@ -67,7 +68,7 @@ def build(run: Run) -> None:
     lines = []
     for name in run.either(["covid", "dryer"], ["dryer"]):
         for shape in run.either(SHAPES, ["U"]):
-            found = run.repeated(once, 40, name=name, shape=shape)
+            found = run.repeated(once, 30 if name == "covid" else 20, name=name, shape=shape)
             means = {key: values.mean() for key, values in found.items()}
             lines.append({"X": name, "shape": shape, "repeats": len(found["false"]), **means})
     run.table("curves", lines)

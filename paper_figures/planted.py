@@ -76,7 +76,7 @@ def once(seed: int, name: str, family: str, truth: str, folder: str | None) -> d
 
 def build(run: Run) -> None:
     folder = run.data and str(run.data)
-    designs = run.either([d for d in DESIGNS if folder or d[0] in data.IN_PACKAGES], DESIGNS[2:3])
+    designs = run.either([d for d in DESIGNS if folder or d[0] in data.IN_PACKAGES], DESIGNS[1:2])
     figure, ((ax,),) = panels(1, 1)
     ax.plot([0, 1], [0, 1], color="grey", linewidth=1)
     lines, tables = [], []

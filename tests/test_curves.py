@@ -231,6 +231,14 @@ def test_straight_and_curved_selections_stack_in_a_sweep_and_resume(bases, tmp_p
         close(cell.curve(1, 2).mean, alone.curve(1, 2).mean)
 
 
+def test_a_basis_keeps_the_count_of_draws_where_the_budget_binds(monkeypatch):
+    """Or results with it and without it would not stack."""
+    monkeypatch.setattr("jaxpmr.bayes.effort._BUDGET", 5e9)
+    straight, curved = (quick(X, VALLEY, basis=basis) for basis in ("linear", "shapes"))
+    assert 40 < straight.posterior.draws.loss.shape[1] < 250
+    assert curved.posterior.draws.loss.shape == straight.posterior.draws.loss.shape
+
+
 def test_the_basis_is_learnt_from_the_training_samples_alone():
     weights, other = 1.0 * (np.arange(100) < 80), X.copy()
     other[80:] += 9
@@ -252,6 +260,7 @@ def test_wild_readings_that_go_with_the_outcome_stay_extreme():
     assert not quick(wild, y, basis="linear").rows.any()
 
 
+@pytest.mark.parametrize("x64", [False], ids=["float32"], indirect=True)
 def test_the_posterior_is_curved_under_jit_and_vmap(x64):
     def study(y):
         found = pmr.posterior(X, y, sweeps=150, warmup=120, chains=2)

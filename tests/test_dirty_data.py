@@ -172,8 +172,8 @@ def test_the_pure_posterior_gives_the_same_cautions():
 def test_the_pure_posterior_allows_for_lots_and_drift_together(seed):
     """Noise that passes for a sure signal no longer does. It may still be given better than even odds."""
     X, y = (drifting(array) + in_lots(array[::-1]) for array in noise(seed))
-    naive = pmr.posterior(X, y, sweeps=300)
-    allowed = pmr.posterior(X, y, sweeps=300, order=TIME, groups=LOTS)
+    naive = pmr.posterior(X, y, basis="linear", sweeps=300)
+    allowed = pmr.posterior(X, y, basis="linear", sweeps=300, order=TIME, groups=LOTS)
     assert allowed.signal_probability < 0.95 < naive.signal_probability
 
 

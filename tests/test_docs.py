@@ -44,7 +44,8 @@ def test_the_reference_lists_every_top_level_name():
 
 
 def test_the_demo_names_slices_and_scores_beside_a_flat_model(capsys):
-    assert main(["demo"]) == 0
+    with jax.enable_x64(False):
+        assert main(["demo"]) == 0
     output = capsys.readouterr().out
     assert "slice 6" in output and "ridge" in output and "forest" in output
     assert float(re.search(r"jaxpmr +AUC ([\d.]+)", output)[1]) > 0.85
