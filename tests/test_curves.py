@@ -288,6 +288,7 @@ def test_every_kind_of_family_finds_a_curve(family):
     assert pmr.explain(found, x, y).findings[0].shape in ("valley", "hill")
     if family == "cox":
         assert found.survival(x, np.median(y[:, 0])).mean() == pytest.approx(0.5, abs=0.04)
+        assert "about 0 times" not in str(pmr.explain(found, x, y))
 
 
 @pytest.mark.parametrize("shape", [(24,), (6, 2, 2), (1, 24)])
@@ -296,6 +297,16 @@ def test_every_order_of_x_takes_curves_that_differ(shape):
     found = quick(X.reshape(100, *shape), y, ranks=[1, 4] if len(shape) == 1 else None)
     assert np.flatnonzero(found.curved).tolist() == [6, 18]
     assert np.std(found.predict(X.reshape(100, *shape)) - y) < 0.4
+
+
+@pytest.mark.parametrize("shape", [(24,), (6, 2, 2), (1, 24)])
+def test_every_order_of_x_may_hold_nothing(shape, tmp_path):
+    x = X.reshape(100, *shape)
+    found = quick(x, NOISE, ranks=[1, 4] if len(shape) == 1 else None)
+    assert found.coef.shape == shape and not found.coef.any() and not found.curved.any()
+    assert not pmr.explain(found, x, NOISE).findings
+    pmr.save(found, tmp_path / "empty.pmr")
+    assert np.std(pmr.load(tmp_path / "empty.pmr").predict(x)) < 0.2 * NOISE.std()
 
 
 def test_a_line_without_noise_stays_a_line():

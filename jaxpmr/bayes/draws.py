@@ -54,8 +54,9 @@ class Draws(NamedTuple):
 def product(factors: tuple[Any, ...]) -> Any:
     """The coefficients (..., *modes) of factors (..., size, components)."""
     if len(factors) > 2:  # NumPy's einsum would take one entry at a time
-        *lead, _, width = factors[0].shape
-        joint = (factors[0][..., None, :] * factors[1][..., None, :, :]).reshape(*lead, -1, width)
+        joint = factors[0][..., None, :] * factors[1][..., None, :, :]
+        *lead, first, second, width = joint.shape
+        joint = joint.reshape(*lead, first * second, width)
         return product((joint, *factors[2:])).reshape(*lead, *(f.shape[-2] for f in factors))
     return factors[0] @ factors[1].swapaxes(-1, -2) if len(factors) == 2 else factors[0].sum(-1)
 

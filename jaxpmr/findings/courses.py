@@ -101,7 +101,10 @@ class _Reading:
         return words.number(value, spread)
 
     def _outcome(self, value: float) -> str:
-        return words.with_unit(words.number(value, np.ptp(self.mean)), self.course.unit)
+        resolution = np.ptp(self.mean)
+        if self.mean.min() > 0:  # a small rate is not 0
+            resolution = np.clip(10 * value, resolution / 10, resolution)
+        return words.with_unit(words.number(value, resolution), self.course.unit)
 
     def at(self, point: int) -> str:
         """For example "62% at 54 bar"."""
