@@ -7,6 +7,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 
 import jaxpmr as pmr
 from paper_figures import data
+from paper_figures.planted import sparse_factor
 from paper_figures.run import PRECISION, Run
 
 #: Of a cell's standard score.
@@ -23,10 +24,7 @@ def plant(seed: int, X: np.ndarray, shape: str) -> tuple[np.ndarray, np.ndarray]
     """Each cell's effect in each sample, and y. Two rows and two columns matter, as much as the noise."""
     draws, effects = np.random.default_rng(seed), np.zeros(X.shape)
     while not np.ptp(effects, axis=0).any():  # some cells never leave a window
-        u, v = (
-            draws.choice([-1, 1], n) * draws.uniform(0.5, 1, n) * (draws.permutation(n) < 2)
-            for n in X.shape[1:]
-        )
+        u, v = (sparse_factor(draws, size, 2, 1) for size in X.shape[1:])
         effects = SHAPES[shape]((X - X.mean(0)) / X.std(0)) * np.outer(u, v)
     effects = (effects - effects.mean(0)) / effects.sum((1, 2)).std()
     return effects, draws.normal(effects.sum((1, 2)))

@@ -19,23 +19,25 @@ DESIGNS = [
 BANDS = [0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0001]
 
 
+def sparse_factor(draws: np.random.Generator, size: int, count: int, rank: int) -> np.ndarray:
+    """(size, rank), in which ``count`` rows have entries of a random sign and a size of 0.5 to 1."""
+    entries = draws.choice([-1, 1], (size, rank)) * draws.uniform(0.5, 1, (size, rank))
+    return entries * (draws.permutation(size) < count)[:, None]
+
+
 def plant(
     seed: int, X: np.ndarray, family: str, truth: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A coefficient, a response, and a second response at the same X.
 
     ``"2 x 2"`` has two rows and two columns at rank 1, and ``"mixed"`` 1 to 5 of each at rank 1 to
-    3. Entries have a random sign and a size of 0.5 to 1, on X scaled by row. The signal's spread is
-    the noise's, or 2 for Bernoulli.
+    3, on X scaled by row. The signal's spread is the noise's, or 2 for Bernoulli.
     """
     draws = np.random.default_rng(seed)
     sizes, rank = (
         ((2, 2), 1) if truth == "2 x 2" else (draws.integers(1, 6, 2), draws.integers(1, 4))
     )
-    factors = []
-    for size, count in zip(X.shape[1:], sizes, strict=True):
-        entries = draws.choice([-1, 1], (size, rank)) * draws.uniform(0.5, 1, (size, rank))
-        factors.append(entries * (draws.permutation(size) < count)[:, None])
+    factors = [sparse_factor(draws, *mode, rank) for mode in zip(X.shape[1:], sizes, strict=True)]
     centred = X - X.mean(0)
     coef = factors[0] @ factors[1].T / centred.std((0, 2))[:, None]
     coef *= (1 + (family == "bernoulli")) / (centred * coef).sum((1, 2)).std()
