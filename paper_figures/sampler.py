@@ -17,6 +17,7 @@ from jaxpmr.inputs.standardize import prepare
 from jaxpmr.sampler import chain, warmup
 from jaxpmr.sampler.state import Phase
 from jaxpmr.sampler.target import make_target
+from jaxpmr.sampler.ties import Ties
 from jaxpmr.support.trees import stack
 from paper_figures.run import FIRST_SEED, Run, panels
 
@@ -42,7 +43,7 @@ def _from_the_prior(draws: np.random.Generator) -> tuple[np.ndarray, int]:
 @jax.jit
 def _chain(data: Any, key: Any, phases: Phase) -> Any:
     """The prior is centred on the data; here it is fixed, with an intercept of spread 1."""
-    target = make_target(data, (), PRIOR)
+    target = make_target(data, Ties(), PRIOR)
     likelihood = replace(
         target.likelihood, covariates=target.likelihood.covariates / PRIOR.fixed_spread
     )

@@ -15,13 +15,15 @@ from scipy.stats import betabinom
 import jaxpmr as pmr
 from jaxpmr.bayes import sets
 from jaxpmr.inputs.samples import check_samples
-from jaxpmr.inputs.sampling import check_prior, effects_of
+from jaxpmr.inputs.sampling import check_prior
 from jaxpmr.inputs.standardize import prepare
+from jaxpmr.inputs.ties import effects_of
 from jaxpmr.reporting import remarks
 from jaxpmr.sampler import chain, collapsed, effects, noise
 from jaxpmr.sampler.prior import Prior, log_choose, rank_prior
 from jaxpmr.sampler.state import Phase
 from jaxpmr.sampler.target import make_target
+from jaxpmr.sampler.ties import Ties
 from tests.common import close
 
 N = 16
@@ -206,7 +208,7 @@ def test_init_and_step_make_a_chain_under_any_prior_with_one_compilation():
 
     @jax.jit
     def signal_probability(prior):
-        target = make_target(data, (), prior)
+        target = make_target(data, Ties(), prior)
 
         def once(state, count):
             state = chain.step(target, state, count, Phase.of(1))

@@ -13,8 +13,9 @@ from jaxpmr.bayes import diagnostics, sets
 from jaxpmr.bayes.draws import Draws, product
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data, active_modes, outer
-from jaxpmr.sampler.state import Trace
+from jaxpmr.sampler.state import Position, Trace
 from jaxpmr.sampler.target import MOST_FEATURES, Target
+from jaxpmr.sampler.trust import Trust
 from jaxpmr.solvers.driver import Status
 
 KEPT = 250  #: draws of each chain
@@ -55,12 +56,27 @@ def _live(data: Data, shape: tuple[int, ...]) -> Any:
     return data.scaling.live[tuple(map(slice, shape))]
 
 
-def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp: Any) -> Draws:
+def _spreads(target: Target, at: Position, xp: Any) -> Any:
+    """Of the lots' effects and of the drift, each with what else a prediction leaves out."""
+    variances = (xp.exp(at.effect_shapes[..., :1]) * target.unit) ** 2
+    places, weights = np.arange(len(target.effects))[:, None], target.likelihood.weights
+    if at.within is not None:
+        variances = variances + (places == 0) * at.within.unseen[..., None, :]
+    if target.nuisance.size:
+        squares = target.nuisance**2 @ weights / weights.sum()
+        unseen = (at.fixed[..., len(target.fixed) :] ** 2 * squares).sum(-1)
+        variances = variances + (places == places[-1]) * unseen[..., None, :]
+    return xp.sqrt(variances)
+
+
+def _draws(
+    target: Target, trace: Trace, data: Data, shape: tuple[int, ...], average_level: Any, xp: Any
+) -> Draws:
     at, scaling, covariates = trace.positions, data.scaling, data.covariate_scaling
     included = _by_mode(target, at.active, data, shape)
     leading, width = at.factors[:, :, 0].shape[:3], at.factors.shape[-1]
     own = dict(zip(active_modes(data.X.shape[:-1]), xp.moveaxis(at.factors, 2, 0), strict=False))
-    sizes = xp.exp(at.log_scales) * at.in_use
+    sizes = xp.exp(at.log_scales) * at.in_use * (1 if at.within is None else at.within.kept)
     first = min(own)
     own[first] = own[first] * target.unit[:, None, None] * sizes[:, :, None, None]
     shapes = None
@@ -76,7 +92,10 @@ def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp:
             else xp.broadcast_to(stand_in, (*leading, size, width))
         )
         factors.append(factor / scaling.scales[mode][:size, None])
-    fixed = target.fixed.T + target.prior.fixed_spread * target.unit[:, None] * at.fixed
+    fixed = (
+        target.fixed.T
+        + target.prior.fixed_spread * target.unit[:, None] * at.fixed[..., : len(target.fixed)]
+    )
     slopes = fixed[..., 1:] * covariates.live / covariates.scales[0]
     center_eta = fixed[..., 0] * target.likelihood.family.intercept - slopes @ covariates.center
     if sizes.dtype != np.float64:  # what rounding the centre lost
@@ -88,9 +107,9 @@ def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp:
         center_eta,
         slopes,
         _ranks(trace),
-        at.dispersion,
+        at.dispersion * xp.where(target.dispersion[1] > 1, average_level, 1),
         at.parameters,
-        xp.exp(at.effect_shapes[..., :1]) * target.unit,
+        _spreads(target, at, xp),
         trace.loss,
         shapes,
     )
@@ -104,6 +123,7 @@ def _ranks(trace: Trace) -> Any:
 
 def posterior_of(
     target: Target,
+    trust: Trust,
     trace: Trace,
     data: Data,
     shape: tuple[int, ...],
@@ -118,6 +138,7 @@ def posterior_of(
         mode.mean((0, 1), dtype=dtype) for mode in _by_mode(target, active, data, shape)
     )
     spaced = np.linspace(0, sweeps - 1, kept).round().astype(int)
+    thinned, weights = jax.tree.map(lambda leaf: leaf[:, spaced], trace), target.likelihood.weights
     ranks = _ranks(trace)[..., None] == np.arange(len(target.prior.log_ranks))
     error, ratio = (
         diagnostics.monte_carlo_error(indicators(target, active, xp)),
@@ -138,7 +159,9 @@ def posterior_of(
         probabilities=probabilities,
         signal_probability=included_in(active).any((2, 3)).mean(dtype=dtype),
         rank_probs=ranks.mean((0, 1), dtype=dtype),
-        draws=_draws(target, jax.tree.map(lambda leaf: leaf[:, spaced], trace), data, shape, xp),
+        draws=_draws(
+            target, thinned, data, shape, 1 + (trust.levels - 1) @ weights / weights.sum(), xp
+        ),
         monte_carlo_error=error.astype(dtype),
         r_hat=ratio,
         status=xp.where(usable, status, int(Status.NON_FINITE)).astype(np.int32)[()],

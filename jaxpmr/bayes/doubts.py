@@ -1,8 +1,6 @@
 """Checks of a fitted model against its data and its chains, which end in cautions."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +10,15 @@ from jax import Array
 from jaxpmr.bayes import diagnostics
 from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.display.summary import labels_of
+from jaxpmr.bayes.widening import cautions_of
 from jaxpmr.families import Family
-from jaxpmr.inputs.labels import mode_labels
-from jaxpmr.inputs.response import check_response
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.training import labelled
 from jaxpmr.reporting.remarks import as_cautions
 from jaxpmr.reporting.watch import reported
 from jaxpmr.sampler.target import Target, room_for
+from jaxpmr.sampler.warmup import Verdict
 from jaxpmr.support.tracing import is_traced
-
-_LARGE_SHARE = 1 / 3  # of a sum over all samples, that one sample holds
-_FAR = 7.0  # standard deviations of the other samples
-_LOST = 0.4  # fall of a probability, to below one half, when one sample is left out
 
 
 class Fitted(NamedTuple):
@@ -41,7 +34,7 @@ class Fitted(NamedTuple):
 
 def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
     """Evaluate the likelihood, sample by sample."""
-    likelihood, null = target.likelihood_at(parameters), target.likelihood
+    likelihood, null = target.likelihood.with_unconstrained(parameters), target.likelihood
     (slope, curvature), weights = likelihood.derivatives(eta), null.weights
     gains = null.terms(null.baseline(target.fixed)) - likelihood.terms(eta)
     return Fitted(
@@ -54,99 +47,39 @@ def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
     )
 
 
-def _sample(samples: Samples, index: int) -> str:
-    if samples.source:
-        samples, places = samples.source
-        index = int((places == index).argmax())
-    names = samples.sample_names
-    return f"Sample {index}" + (f" ({names[index]})" if names else "")
-
-
-def about_residuals(fitted: Fitted, samples: Samples, ordered: bool) -> tuple[str, ...]:
-    """Drift or lots that the model was not told of, and a response that stands alone."""
-    residuals, weights = np.asarray(fitted.residuals)[: len(samples.X)], np.asarray(samples.weights)
+def about_neighbours(fitted: Fitted, samples: Samples) -> tuple[str, ...]:
+    """Drift, lots or a cycle that the model was not told of."""
     given, places = samples.source or (samples, slice(None))
-    found = () if ordered else alike_neighbours(residuals[places], given.X, given.weights, given.y)
-    squares = (residuals**2).sum(1) * (weights > 0)
-    worst, count = int(squares.argmax()), np.count_nonzero(weights)
-    others = max((squares.sum() - squares[worst]) / (count - 1), 1e-300)
-    alone = squares[worst] > max(_LARGE_SHARE * squares.sum(), _FAR**2 * others)
-    if fitted.has_dispersion and alone and count >= 20:
-        found += (
-            f"{_sample(samples, worst)} has a response {(squares[worst] / others) ** 0.5:.0f} "
-            "standard deviations from its prediction, which raises the noise level and can hide a "
-            "signal. Check it, give it weight 0, or use a family with heavier tails, such as "
-            "'student_t' or 'negative_binomial'.",
-        )
-    return found
-
-
-def decisive_sample(
-    chances: tuple[np.ndarray, ...],
-    gains: Any,
-    samples: Samples,
-    refit: Callable[[Samples], tuple[np.ndarray, ...]],
-) -> tuple[str, ...]:
-    """If one sample holds much of what X gains, see what is found without it."""
-    gains = np.asarray(gains)[: len(samples.X)]
-    index = int(gains.argmax())
-    if not any((p > 0.5).any() for p in chances) or gains[index] < _LARGE_SHARE * gains.sum():
-        return ()
-    fewer = replace(samples, weights=samples.weights * (np.arange(len(gains)) != index))
-    try:
-        check_response(fewer.family, fewer.y, fewer.weights, fewer.offset)
-    except ValueError:  # it was the only one of its kind
-        without = tuple(np.zeros(len(p)) for p in chances)
-    else:
-        without = refit(fewer)
-    lost = [
-        f"{noun} {labels_of(names, len(before))[i]}"
-        for noun, names, before, after in zip(
-            mode_labels(len(chances)), samples.names, chances, without, strict=True
-        )
-        for i in np.flatnonzero((before > 0.5) & (after < np.minimum(0.5, before - _LOST)))
-    ]
-    if not lost:
-        return ()
-    return (
-        f"{_sample(samples, index)} alone decides the finding: without this one sample, "
-        f"{', '.join(lost[:6])} would not be selected. Check it, or give it weight 0.",
-    )
+    residuals = np.asarray(fitted.residuals)[: len(samples.X)][places]
+    return alike_neighbours(residuals, given.X, given.weights, given.y)
 
 
 def checked(
     result: Posterior,
     fitted: Fitted,
+    verdict: Verdict,
     samples: Samples,
-    refit: Callable[[Samples], Posterior],
+    shape: tuple[int, ...],
     remedy: str,
 ) -> Posterior:
     """The posterior with the samples' names and remarks, and every caution of the data and chains.
 
     Args:
-        refit: Samples the posterior of other samples.
+        shape: Of one predictor, as the sampler had it.
         remedy: For chains that have not converged.
     """
     reported(result.status)
-    found = () if is_traced(result) else _cautions(result, fitted, samples, refit, remedy)
+    found: tuple[str, ...] = ()
+    if not is_traced(result):
+        if samples.order is None and not samples.per_lot:
+            found += about_neighbours(fitted, samples)
+        found += cautions_of(jax.device_get(verdict), samples, shape)
+        found += _about_chains(jax.device_get(result), remedy)
     return labelled(result.with_remarks(samples.remarks + as_cautions(found)), samples)
 
 
-def _cautions(
-    result: Posterior,
-    fitted: Fitted,
-    samples: Samples,
-    refit: Callable[[Samples], Posterior],
-    remedy: str,
-) -> tuple[str, ...]:
-    result = jax.device_get(result)
-    found = about_residuals(fitted, samples, samples.order is not None or samples.per_lot)
-    found += decisive_sample(
-        result.probabilities,
-        fitted.gains,
-        samples,
-        lambda fewer: jax.device_get(refit(fewer).probabilities),
-    )
+def _about_chains(result: Posterior, remedy: str) -> tuple[str, ...]:
+    found: tuple[str, ...] = ()
     room = room_for(max(result.live.shape), result.draws.factors[0].shape[-1])
     if any(
         room < len(mode[0, 0]) and (mode.sum(-1) == room).mean() > 0.05

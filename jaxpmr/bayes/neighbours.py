@@ -1,18 +1,21 @@
-"""The sign of drift or lots that the model was not told of: neighbours whose residuals are alike."""
+"""The signs of drift, lots or a cycle that the model was not told of, in the samples' own order."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpmr.inputs.cycles import on_unit_scale, peak_of, powers, standard_scores
+
 _SURE = 2.45  # standard errors; chance goes beyond it in 0.7% of data sets
 _LIKELY = 1.28  # where X and y both drift, so that a fit pulls the residuals' correlation down
 _LEAST_CORRELATION = 0.05  # below which nothing is harmed, however many samples show it
+_TRACE = 0.01  # the chance of a power at one given frequency, below which a cycle shows there
 _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
 
 
 def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str, ...]:
-    """A caution if the residuals of neighbouring samples are alike, through drift or lots.
+    """A caution if the residuals of neighbouring samples are alike, through drift or lots, or repeat.
 
     Two tests are made: of next neighbours, and, if X drifts too, of all lags in proportion to X's
     own autocorrelation. The second measures how far the evidence is overstated, and still sees
@@ -30,6 +33,11 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
     responses = np.asarray(y)[rows].reshape(len(rows), -1)
     if len(rows) < 12 or not np.isfinite(errors).all() or any(map(_is_sorted, responses.T)):
         return ()
+    if period := _period(errors, responses):
+        return (
+            f"The residuals repeat every {period:.3g} samples, as with shifts or weeks, so anything "
+            "that has the same cycle can pass for signal. Pass order= with each sample's time.",
+        )
     lags = range(1, min(_LONGEST_LAG, len(rows) // 8) + 1)
     ours, drift = _Lagged.of(errors, lags), _drift(X, rows, lags)
     suspect = _Lagged.of(responses.astype(float), lags).shows(drift, _SURE)
@@ -43,6 +51,20 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
         "drift over time or with lots, so chance can pass for signal. Pass order= with each "
         "sample's time, or groups= with its lot.",
     )
+
+
+def _period(errors: np.ndarray, responses: np.ndarray) -> float | None:
+    """Of a cycle in the residuals; or in y, if a spurious fit has left only a trace of it."""
+    used, series = np.ones(len(errors), bool), np.c_[errors, responses]
+    times, span, allowed = on_unit_scale(np.arange(len(used)) * 1.0, used)
+    power = powers(standard_scores(series.astype(float), used), times, used)
+    turns, margin = peak_of(power, allowed, series.shape[1])
+    left = power[round(turns * len(power) / len(used)), : errors.shape[1]].max()
+    if margin <= 0 or left < np.log(errors.shape[1] / _TRACE):
+        return None
+    steps = round(span / turns)
+    is_dealt = np.array_equal(responses[steps:], responses[:-steps])  # classes that come in turn
+    return None if is_dealt else span / turns
 
 
 class _Lagged(NamedTuple):

@@ -17,15 +17,17 @@ from jaxpmr.inputs.arrays import working_dtype
 from jaxpmr.inputs.curves import check_basis, with_features
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import as_key, check_count
-from jaxpmr.inputs.samples import Samples, check_samples
-from jaxpmr.inputs.sampling import check_prior, effects_of, for_sampling
+from jaxpmr.inputs.samples import check_samples
+from jaxpmr.inputs.sampling import check_prior, for_sampling
 from jaxpmr.inputs.standardize import prepare
+from jaxpmr.inputs.ties import ties_of, with_cycles
 from jaxpmr.reporting.cautions import warn_once
 from jaxpmr.sampler.chain import advance, init_all
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.state import Phase
 from jaxpmr.sampler.target import make_target
-from jaxpmr.sampler.warmup import phases, regrouped
+from jaxpmr.sampler.ties import Ties
+from jaxpmr.sampler.warmup import Verdict, phases, regrouped, reviewed
 from jaxpmr.solvers.driver import Status
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.trees import stack
@@ -74,17 +76,15 @@ def posterior(
     samples = check_samples(
         X, y, family, *named, groups=groups, order=order, missing=missing, basis=basis
     )
-    samples = for_sampling(samples, weight_kind)
+    samples = with_cycles(for_sampling(samples, weight_kind))
     dtype = working_dtype(samples.X)
     prior = check_prior(samples.shape, ranks, expected, dtype, basis)
     lengths = check_count("sweeps", sweeps, least=4), check_count("warmup", warmup, least=8)
     seeds = jax.random.bits(as_key(key), (check_count("chains", chains), 2), jnp.uint32)
 
-    def run(samples: Samples) -> tuple[Posterior, doubts.Fitted]:
-        data = with_features(prepare(samples, True, dtype), basis)
-        return _sampled(data, effects_of(samples), prior, seeds, *lengths)
-
-    result = doubts.checked(*run(samples), samples, lambda fewer: run(fewer)[0], "raise sweeps=")
+    data = with_features(prepare(samples, True, dtype), basis)
+    found = _sampled(data, ties_of(samples, dtype), prior, seeds, *lengths)
+    result = doubts.checked(*found, samples, samples.shape, "raise sweeps=")
     warn_once(result.cautions)
     return result
 
@@ -92,25 +92,33 @@ def posterior(
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @jax.default_matmul_precision("highest")
 def _sampled(
-    data: Data, effects: Any, prior: Prior, seeds: Array, sweeps: int, warm: int
-) -> tuple[Posterior, doubts.Fitted]:
-    data, prior = lax.stop_gradient((data, prior))
-    target = make_target(data, effects, prior)
+    data: Data, ties: Ties, prior: Prior, seeds: Array, sweeps: int, warm: int
+) -> tuple[Posterior, doubts.Fitted, Verdict]:
+    data, ties, prior = lax.stop_gradient((data, ties, prior))
+    target = make_target(data, ties, prior)
     run = jax.vmap(functools.partial(advance, length=sweeps), (None, 0, None))
 
-    def through(carry: Any, phase: Phase) -> tuple[Any, None]:
-        chains, trace, eta = run(target, carry[0], phase)
-        return (regrouped(target, chains, phase), trace, eta), None
+    def through(carry: Any, step: tuple[Phase, Array]) -> tuple[Any, None]:
+        (chains, verdict, *_), (phase, is_first) = carry, step
+        before = target._replace(trust=jnp.where(is_first, 1, verdict.trust.shares))
+        verdict, chains = reviewed(before, chains, is_first)
+        chains, trace, eta = run(verdict.applied(target), chains, phase)
+        return (regrouped(target, chains, phase), verdict, trace, eta), None
 
     # A scan, so that the step is compiled once for all phases. The last one's record is kept.
     chains, plan = init_all(target, seeds), [*phases(warm), Phase.of(sweeps)]
-    _, *blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, target, chains, plan[0]))
-    first: Any = (chains, *blank)
-    _, trace, eta = lax.scan(through, first, stack(plan))[0]
+    firsts = jnp.arange(len(plan)) == 0
+    shapes = jax.eval_shape(reviewed, target, chains, firsts[0])[0]
+    shapes = shapes, *jax.eval_shape(run, target, chains, plan[0])[1:]
+    first: Any = (chains, *jax.tree.map(jnp.zeros_like, shapes))
+    _, verdict, trace, eta = lax.scan(through, first, (stack(plan), firsts))[0]
 
+    target = verdict.applied(target)
     fitted = doubts.fitted_at(target, trace.positions.parameters.mean((0, 1)), eta.mean(0))
     shape, kept = data.X.shape[:-1], min(sweeps, collect.KEPT)
-    result = collect.posterior_of(target, trace, data, shape, fitted.family, kept, jnp)
+    result = collect.posterior_of(
+        target, verdict.trust, trace, data, shape, fitted.family, kept, jnp
+    )
     valid = jnp.isfinite(data.X).all() & data.likelihood.is_valid()
     status = jnp.where(valid, result.status, int(Status.INVALID_INPUT))
-    return replace(result, status=status), fitted
+    return replace(result, status=status), fitted, verdict

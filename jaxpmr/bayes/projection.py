@@ -64,7 +64,7 @@ def projected(
     sampled: Sampled, data: Data, supports: tuple[np.ndarray, ...], rank: int, lam: Any
 ) -> Fit:
     """The fit in the user's units. With rank 0 it is the model without X."""
-    (posterior, target, fitted), covariates = sampled, data.covariate_scaling
+    (posterior, target, fitted, _), covariates = sampled, data.covariate_scaling
     draws, shape, n = posterior.draws.pooled(), posterior.live.shape, data.X.shape[-1]
     scales = tuple(scale[:size] for scale, size in zip(data.scaling.scales, shape, strict=True))
     likelihood, outputs = jax.device_get(target.likelihood), posterior.family.n_outputs

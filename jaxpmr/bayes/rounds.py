@@ -10,15 +10,16 @@ from jaxpmr.bayes import collect, diagnostics, doubts
 from jaxpmr.bayes.effort import CHAINS, ROUND, Effort, Plan
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data
-from jaxpmr.inputs.padding import LARGE
+from jaxpmr.inputs.padding import FLOAT, LARGE
 from jaxpmr.inputs.samples import Samples
-from jaxpmr.inputs.sampling import effects_of
+from jaxpmr.inputs.ties import ties_of
 from jaxpmr.sampler import warmup
 from jaxpmr.sampler.chain import advance, init_all
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.starts import Guess
 from jaxpmr.sampler.state import Chain, Phase, Trace
 from jaxpmr.sampler.target import MOST_ACTIVE, Target, cells_of, make_target, room_for
+from jaxpmr.sampler.ties import Ties
 from jaxpmr.support.compiling import compiled
 from jaxpmr.support.machine import give_back_memory
 from jaxpmr.support.parallel import devices_for, in_threads
@@ -31,16 +32,20 @@ class Sampled(NamedTuple):
     posterior: Posterior
     target: Target
     fitted: doubts.Fitted  #: at the mean linear predictor
+    verdict: warmup.Verdict
 
 
 def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Effort) -> Sampled:
     """Warm the chains up, and run them in rounds until they are precise or the budget is spent."""
     most = _first_room(data) if effort.support else MOST_ACTIVE
+    ties = ties_of(samples, FLOAT, data.X.shape[-1])
     while True:
-        target, chains = _started(data, samples, prior, guess, effort.seed, most)
+        target, chains = _started(data, ties, prior, guess, effort.seed, most)
+        target, chains, verdict = _checked(target, chains, is_first=True)
         plan, spent = effort.plan(target), 0
         for phase in warmup.phases(plan.warm, effort.support):
             chains = jax.device_get(_regrouped(target, _advanced(target, chains, phase)[0], phase))
+            target, chains, verdict = _checked(target, chains)
             effort.tell((spent := spent + int(phase.sweeps)) / (plan.warm + plan.limit))
         sizes = chains.position.active[:, : len(prior.expected)].sum(-1)
         is_roomy = np.median(sizes.max(-1)) < 0.85 * target.room
@@ -53,8 +58,17 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
     trace, eta = _rounds(target, chains, effort, plan)
     fitted = jax.device_get(fitted_at(target, trace.positions.parameters.mean((0, 1)), eta))
     on_host = jax.device_get(_lean(target))
-    found = collect.posterior_of(on_host, trace, data, samples.shape, fitted.family, plan.round, np)
-    return Sampled(found, target, fitted)
+    found = collect.posterior_of(
+        on_host, verdict.trust, trace, data, samples.shape, fitted.family, plan.round, np
+    )
+    return Sampled(found, target, fitted, verdict)
+
+
+def _checked(
+    target: Target, chains: Chain, is_first: bool = False
+) -> tuple[Target, Chain, warmup.Verdict]:
+    verdict, chains = _reviewed(target, chains, np.bool_(is_first))
+    return verdict.applied(target), *jax.device_get((chains, verdict))
 
 
 def _rounds(target: Target, chains: Chain, effort: Effort, plan: Plan) -> tuple[Trace, np.ndarray]:
@@ -80,7 +94,8 @@ def _rounds(target: Target, chains: Chain, effort: Effort, plan: Plan) -> tuple[
 
 def compile_ahead(data: Data, samples: Samples, prior: Prior, guess: Guess) -> None:
     """Have the sampler's programs compiled, so that this can overlap with other work."""
-    target, chains = _started(data, samples, prior, guess, 0, _first_room(data))
+    ties = ties_of(samples, FLOAT, data.X.shape[-1])
+    target, chains = _started(data, ties, prior, guess, 0, _first_room(data))
     if _is_cpu(target):
         _advanced(target, jax.tree.map(lambda leaf: leaf[:1], chains), Phase.of(0))
     _tidy(data)
@@ -92,9 +107,9 @@ def _tidy(data: Data) -> None:
 
 
 def _start(
-    data: Data, effects: Any, prior: Prior, keys: Any, guess: Guess, most: int
+    data: Data, ties: Ties, prior: Prior, keys: Any, guess: Guess, most: int
 ) -> tuple[Target, Chain]:
-    target = make_target(data, effects, prior, most)
+    target = make_target(data, ties, prior, most)
     return _lean(target), init_all(target, keys, guess)
 
 
@@ -107,15 +122,15 @@ _begin = compiled(_start, static_argnums=5)
 _one_chain = compiled(functools.partial(advance, length=ROUND), optimised=True)
 _all_chains = compiled(jax.vmap(functools.partial(advance, length=ROUND), (None, 0, None)))
 _regrouped = compiled(warmup.regrouped)
+_reviewed = compiled(warmup.reviewed)
 fitted_at = compiled(doubts.fitted_at)
 
 
 def _started(
-    data: Data, samples: Samples, prior: Prior, guess: Guess, seed: int, most: int
+    data: Data, ties: Ties, prior: Prior, guess: Guess, seed: int, most: int
 ) -> tuple[Target, Chain]:
-    n = data.X.shape[-1]
     keys = np.random.default_rng(seed).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-    target, chains = _begin(data, effects_of(samples, n), prior, keys, guess, most)
+    target, chains = _begin(data, ties, prior, keys, guess, most)
     target = target._replace(**cells_of(data))
     return jax.device_put(target, devices_for()[0], may_alias=True), jax.device_get(chains)
 

@@ -1,4 +1,4 @@
-"""Labels and times of the samples, as integers."""
+"""Labels of the samples, as integers."""
 
 import re
 from collections.abc import Callable
@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.inputs.arrays import is_pandas
 from jaxpmr.support.tracing import is_traced
-
-_LOCAL_DATE = re.compile(r"\s*\d{1,2}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{2,4}\b")
 
 
 def as_column(value: Any) -> np.ndarray:
@@ -40,7 +37,7 @@ def by_value(text: str) -> list[Any]:
     return [[float(part) if i % 2 else part for i, part in enumerate(parts)], text]
 
 
-def _coded(name: str, value: Any, n: int, comparable: Callable[[np.ndarray], np.ndarray]) -> Any:
+def coded(name: str, value: Any, n: int, comparable: Callable[[np.ndarray], np.ndarray]) -> Any:
     """A code from 0 for each sample, in sorted order. ``None`` and traced values pass through."""
     if value is None:
         return None
@@ -70,31 +67,4 @@ def group_codes(name: str, value: Any, n: int) -> Any:
         except TypeError:  # labels of mixed types
             return np.array(list(map(str, column)))
 
-    return _coded(name, value, n, comparable)
-
-
-def time_ranks(name: str, value: Any, n: int) -> Any:
-    """Each sample's rank in time. Ties share one."""
-
-    def comparable(column: np.ndarray) -> np.ndarray:
-        if is_pandas(value) and getattr(getattr(value, "dtype", None), "ordered", False):
-            return np.asarray(getattr(value, "cat", value).codes)
-        if column.dtype.kind in "OUST" and all(isinstance(item, str) for item in column.tolist()):
-            return _text_as_times(name, column.tolist())
-        return column
-
-    return _coded(name, value, n, comparable)
-
-
-def _text_as_times(name: str, texts: list[str]) -> np.ndarray:
-    try:
-        return np.array(texts, float)
-    except ValueError:
-        pass
-    if date := next(filter(_LOCAL_DATE.match, texts), None):
-        raise ValueError(
-            f"{name} holds text such as {date!r}, which does not sort by time. Convert it to "
-            "dates first, as pandas.to_datetime does."
-        )
-    ranks = {text: rank for rank, text in enumerate(sorted(set(texts), key=by_value))}
-    return np.array([ranks[text] for text in texts])
+    return coded(name, value, n, comparable)

@@ -11,10 +11,11 @@ from jaxpmr.families import Family
 from jaxpmr.inputs import response
 from jaxpmr.inputs.arrays import as_numbers, check_finite, working_dtype
 from jaxpmr.inputs.covariates import Coding, encoded
-from jaxpmr.inputs.keys import group_codes, time_ranks
+from jaxpmr.inputs.keys import group_codes
 from jaxpmr.inputs.labels import Axis, Labels, Names, by_sample, is_xarray, mode_labels, unlabelled
 from jaxpmr.inputs.memory import check_memory
 from jaxpmr.inputs.missing import REMEDY, Filling, completed
+from jaxpmr.inputs.times import Clock, clock_of, time_ranks
 from jaxpmr.reporting.remarks import Remark, Remarks, texts_of
 from jaxpmr.support.basics import check_choice
 from jaxpmr.support.missing import POLICIES
@@ -42,6 +43,8 @@ class Samples:
     per_lot: bool = False  #: y is the same throughout each lot, whose weights now sum to 1
     source: "tuple[Samples, np.ndarray] | None" = None  #: if merged: as given, and where each went
     basis: Basis | None = None  #: if effects may be curved
+    clock: Clock = Clock()  # noqa: RUF009
+    cycles: Any = None  #: (waves, n), if any were found along ``order``
 
     @property
     def sample_names(self) -> Axis:
@@ -153,6 +156,7 @@ def check_samples(
         coding=coding,
         filling=filling,
         basis=basis,
+        clock=clock_of("order", order),
     )
     response.check_response(family, y, weights, samples.offset)
     return samples

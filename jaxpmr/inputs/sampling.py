@@ -1,4 +1,4 @@
-"""What the door adds for ``select`` and ``posterior``: the prior, counted samples, lots and time."""
+"""What the door adds for ``select`` and ``posterior``: the prior, and counted samples."""
 
 from typing import Any
 
@@ -8,12 +8,10 @@ from jaxpmr.bases import Basis
 from jaxpmr.engine.data import active_modes
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.options import check_rank, check_ranks
-from jaxpmr.inputs.padding import pad_samples
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.weights import as_counts, lots_as_samples
 from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.models.factored import max_rank_of
-from jaxpmr.sampler.effects import Effect
 from jaxpmr.sampler.prior import Prior, rank_prior
 from jaxpmr.support.tracing import namespace, surely
 from jaxpmr.support.trees import cast_floats
@@ -58,21 +56,3 @@ def for_sampling(samples: Samples, weight_kind: str | None, blind: bool = False)
             f"There are too few samples to select from: they count for {samples.weights.sum():g}."
         )
     return tame_wild_cells(samples, blind)
-
-
-def effects_of(samples: Samples, n: int | None = None) -> tuple[Effect, ...]:
-    """The chains for lots and for drift, through samples that may be padded to ``n``.
-
-    Samples of weight 0 come last, so they change nothing.
-    """
-    effects = []
-    for labels, decays in ((samples.lots_with_effects, False), (samples.order, True)):
-        if labels is not None:
-            columns = (labels, samples.weights)
-            labels, weights = columns if n is None else (pad_samples(c, n) for c in columns)
-            xp = namespace(labels, weights)
-            path = xp.lexsort((labels, weights == 0))
-            same = decays | (labels[path][1:] == labels[path][:-1])
-            linked = xp.concatenate([xp.zeros(1, bool), same])
-            effects.append(Effect(path.astype(np.int32), linked, xp.asarray(decays)))
-    return tuple(effects)

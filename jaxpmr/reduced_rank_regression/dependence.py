@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpmr.inputs.samples import Samples
-from jaxpmr.inputs.sampling import effects_of
+from jaxpmr.inputs.ties import effects_of
 from jaxpmr.reduced_rank_regression.cycles import autoregression, sequence, without_cycles
 from jaxpmr.sampler.effects import Effect, filtered, whitened
 from jaxpmr.sampler.prior import Prior

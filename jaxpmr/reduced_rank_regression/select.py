@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.bayes.doubts import decisive_sample
 from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.inputs.options import check_ranks
 from jaxpmr.inputs.samples import Samples
@@ -24,6 +23,7 @@ from jaxpmr.selection.criteria import CRITERIA, information_criterion
 from jaxpmr.selection.cross_validation import RULES, cross_validated
 from jaxpmr.selection.folds import Fold, generator_of, leaks, make_folds
 from jaxpmr.selection.host import on_host
+from jaxpmr.selection.lone import decisive_sample
 from jaxpmr.support.basics import check_choice
 from jaxpmr.support.trees import stack
 
@@ -183,11 +183,11 @@ def _deciding_sample(
     def refit(fewer: Samples) -> tuple[np.ndarray, ...]:
         paths = tuner.paths(fewer)
         scores, chosen = tuner.choose(fewer, paths, *how)
-        return (1.0 * paths.rows[np.unravel_index(chosen, scores.shape)],)
+        return (paths.rows[np.unravel_index(chosen, scores.shape)],)
 
     without = samples.y - np.average(samples.y, 0, samples.weights)
     gains = samples.weights * (np.square(without) - np.square(_residuals(samples, fit))).sum(1)
-    return decisive_sample((1.0 * fit.rows,), gains, samples, refit)
+    return decisive_sample((fit.rows,), gains, samples, refit)
 
 
 def _warn_of_unused(criterion: str, folds: Any, rule: str, key: Any, settings: Any) -> None:

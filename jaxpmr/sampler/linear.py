@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.sampler import noise
+from jaxpmr.sampler import lots, noise
 from jaxpmr.sampler.design import design_of
 from jaxpmr.sampler.prior import log_choose
 from jaxpmr.sampler.state import Chain, Position
@@ -18,7 +18,7 @@ class Linear(NamedTuple):
     mode: Array
     window: Any  #: the indices of that mode that take part
     log_sizes: Array  #: the log prior of a support of each size among those
-    design: Array  #: (outputs, window, width, n), before the components' scales
+    design: Array  #: (outputs, window, width, n), before the components' scales and shares
     rows: Array  #: (outputs, coefficients, n)
     base: Array
     coefficients: Array  #: as they are now
@@ -33,7 +33,8 @@ class Linear(NamedTuple):
         fixed = (
             target.prior.fixed_spread * target.unit[:, None, None] * target.likelihood.covariates
         )
-        rows = joined(design * position.scales[:, None], fixed, target.width)
+        own = as_acting(target, position, design) * position.scales[:, None]
+        rows = joined(own, jnp.concatenate([fixed, target.nuisance], 1), target.width)
         base = target.likelihood.baseline(target.fixed) + position.effects.sum(0)
         now = joined(position.factors[mode][:, window], position.fixed, target.width)
         return cls(mode, window, log_sizes, design, rows, base, now)
@@ -55,8 +56,15 @@ class Linear(NamedTuple):
         )
 
     def parts(self, position: Position) -> Array:
-        """(outputs, width, n): each component's part of eta, before its scale."""
+        """(outputs, width, n): each component's part of eta, before its scale and share."""
         return (position.factors[self.mode][:, self.window, :, None] * self.design).sum(1)
+
+
+def as_acting(target: Target, position: Position, values: Array) -> Array:
+    """``values``, (..., width, n), with each component's share of what varies within lots."""
+    if position.within is None:
+        return values
+    return lots.mixed(target.ties.lots, target.likelihood.weights, position.within.shares, values)
 
 
 def joined(own: Array, fixed: Array, width: int) -> Array:

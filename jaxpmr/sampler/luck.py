@@ -14,6 +14,7 @@ class Luck(NamedTuple):
 
     scalars: Array
     balance: Array
+    within: Array  #: none without lots
     dispersion: Array
     test: Array  #: the Metropolis test of the factor
     shape: Array  #: whether an effect's shape moves, and then where to
@@ -30,12 +31,13 @@ class Luck(NamedTuple):
         _, outputs, _, width = position.factors.shape
         blocks = MOST_ACTIVE + -(-position.fixed.shape[1] // width)
         each = 1 + has_effects + pseudo_data.uniforms_needed(target.likelihood)
-        scalars, balance, dispersion, choices, moves, prior, by_sample = noise.uniforms(
+        scalars, balance, within, dispersion, choices, moves, prior, by_sample = noise.uniforms(
             chain.key,
             0,
             target.X.dtype,
             (2 + position.parameters.size, 4),
             (2, len(position.log_scales)),
+            (2 * (position.within is not None),),
             (),
             (6,),
             (5, MOST_ACTIVE),
@@ -44,4 +46,5 @@ class Luck(NamedTuple):
         )
         by_sample = by_sample.T
         samples = by_sample[0], by_sample[1], by_sample[1 + has_effects :]
-        return cls(scalars, balance, dispersion, choices[0], choices[1:], moves, prior, *samples)
+        factor = choices[0], choices[1:], moves, prior
+        return cls(scalars, balance, within, dispersion, *factor, *samples)

@@ -2,7 +2,7 @@
 
 On standardised X, the linear predictor is::
 
-    eta = offset + b + covariates + lot effect + drift + unit * sum_k scale_k <u_k v_k', X>
+    eta = offset + b + covariates + lot effect + drift + cycles + unit * sum_k scale_k <u_k v_k', X>
 
 ``unit`` is the spread of y on the scale of ``eta``, in the model without X.
 
@@ -46,6 +46,8 @@ class Prior(NamedTuple):
     more_features: Any = 2 / 3  #: then each count of features is this likely beside one fewer
     effect: LogNormal = LogNormal(0.2, 1.5)  #: spread of the lot effects or the drift, in units
     memory: LogNormal = LogNormal(10.0, 1.5)  #: samples until the drift's correlation is 1 / e
+    within: Any = (0.15, 0.6)  #: that what varies within lots has no effect; and its whole effect
+    cycle_spread: Any = 1.0  #: of the coefficient of a cycle's sine or cosine, in units
     fixed_spread: Any = 10.0  #: of the intercept and covariates about the model without X, in units
     parameter_spread: Any = 3.0  #: the same for a family's learnt parameters, unconstrained
 

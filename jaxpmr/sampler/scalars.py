@@ -1,10 +1,12 @@
 """Step 3: the scales, the rank, the family's parameters and the dispersion."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.sampler import noise
-from jaxpmr.sampler.linear import Linear
+from jaxpmr.sampler import lots, noise
+from jaxpmr.sampler.linear import Linear, as_acting
 from jaxpmr.sampler.luck import Luck
 from jaxpmr.sampler.pseudo_data import Tuning
 from jaxpmr.sampler.state import Chain, Phase, Position
@@ -22,7 +24,12 @@ def move(
     luck: Luck,
 ) -> Chain:
     """Move them all. In warm-up, also tune the pseudo-data by the chance that was ``accepted``."""
-    chain = _metropolis(target, chain, linear.parts(chain.position), phase, luck.scalars)
+    parts = linear.parts(chain.position)
+    chain = _metropolis(
+        target, chain, as_acting(target, chain.position, parts), phase, luck.scalars
+    )
+    if chain.position.within is not None:
+        chain = _within_lots(target, chain, parts, luck.within)
     position = _rebalance(target, chain.position, linear.mode, luck.balance)
 
     def observe() -> tuple[Array, Tuning]:
@@ -78,6 +85,22 @@ def _metropolis(target: Target, chain: Chain, parts: Array, phase: Phase, unifor
     return chain._replace(position=position, eta=eta, loss=loss)
 
 
+def _within_lots(target: Target, chain: Chain, parts: Array, uniforms: Array) -> Chain:
+    position: Any = chain.position
+    loss = target.likelihood_at(position.parameters).loss
+    within, change = lots.redrawn(
+        target.ties.lots,
+        target.likelihood.weights,
+        position.within.shares,
+        parts * position.scales[:, None],
+        lambda change: -loss(chain.eta + change) / position.dispersion,
+        target.prior.within,
+        uniforms,
+    )
+    eta = chain.eta + change
+    return chain._replace(position=position._replace(within=within), eta=eta, loss=loss(eta))
+
+
 def _rebalance(target: Target, position: Position, mode: Array, uniforms: Array) -> Position:
     """Trade size between a factor and the scales, which leaves the coefficient alone."""
     factor, count = position.factors[mode], len(position.log_scales)
@@ -104,8 +127,9 @@ def _rebalance(target: Target, position: Position, mode: Array, uniforms: Array)
 def _dispersion(
     target: Target, position: Position, slope: Array, curvature: Array, uniform: Array
 ) -> Array:
-    total, (lowest, highest, _) = target.likelihood.weights.sum(), target.dispersion
-    drawn = target.likelihood.pearson(slope, curvature) / noise.gamma(total / 2, uniform)
+    likelihood, (lowest, highest, _) = target.likelihood_at(position.parameters), target.dispersion
+    total = likelihood.weights.sum()
+    drawn = likelihood.pearson(slope, curvature) / noise.gamma(total / 2, uniform)
     for effect, values, shape in zip(
         target.effects, position.effects, position.effect_shapes, strict=True
     ):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpmr.sampler.lots import Within
 from jaxpmr.sampler.noise import normal, uniforms
 from jaxpmr.sampler.state import Position
 from jaxpmr.sampler.target import Target, along_modes, padded
@@ -43,11 +44,12 @@ def first_position(
         active=active,
         log_scales=jnp.broadcast_to(log_scales, prior.components),
         in_use=jnp.ones(prior.components, bool),
-        fixed=jnp.zeros_like(target.fixed.T),
+        fixed=jnp.zeros((outputs, len(target.fixed) + target.nuisance.shape[1]), X.dtype),
         dispersion=target.dispersion[2],
         parameters=target.likelihood.family.unconstrained().astype(X.dtype),
         effects=jnp.zeros((len(target.effects), outputs, n), X.dtype),
         effect_shapes=jnp.tile(shape, (len(target.effects), 1)),
+        within=None if target.ties.lots is None else Within.whole(prior.components, target.unit),
     )
     if guesses is None:
         return position
@@ -96,13 +98,12 @@ def _from_fit(target: Target, fit: Guess, position: Position, noise: Array) -> P
     scales = sizes.prod(0)
     alive = scales > 1e-3 * scales.max()
     fresh = noise.at[0].set(0).at[len(fit.factors) :].set(factors[len(fit.factors) :])
+    fixed = (fit.fixed - target.fixed.T) / (target.prior.fixed_spread * unit[:, None])
     factors = jnp.where(alive, factors / sizes[:, None, None], fresh)
     return position._replace(
         factors=jnp.where(mask, factors, 0),
         active=active,
         log_scales=jnp.log(jnp.where(alive, scales, 0.2 * scales.max())),
-        fixed=jnp.nan_to_num(
-            (fit.fixed - target.fixed.T) / (target.prior.fixed_spread * unit[:, None])
-        ),
+        fixed=padded(jnp.nan_to_num(fixed), position.fixed.shape[1], 1),
         parameters=jnp.where(jnp.isfinite(fit.parameters), fit.parameters, position.parameters),
     )

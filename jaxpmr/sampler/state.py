@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpmr.sampler.lots import Within
 from jaxpmr.sampler.pseudo_data import Tuning
 
 
@@ -16,11 +17,12 @@ class Position(NamedTuple):
     active: Array  #: (modes, size)
     log_scales: Array  #: (components,)
     in_use: Array  #: (components,)
-    fixed: Array  #: (outputs, 1 + covariates)
+    fixed: Array  #: (outputs, 1 + covariates + the target's nuisance columns)
     dispersion: Array
     parameters: Array  #: the family's learnt ones, unconstrained
     effects: Array  #: (effects, outputs, n), on the scale of eta
     effect_shapes: Array  #: (effects, 2): the logs of the spread and of the memory
+    within: Within | None  #: if there are lots
 
     @property
     def scales(self) -> Array:

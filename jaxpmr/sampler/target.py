@@ -4,6 +4,7 @@ The likelihood is ``exp(-loss / dispersion)``. Where the family leaves the dispe
 follows Pearson's statistic, which for the normal family is the exact posterior.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,9 @@ from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.engine.features import LEVELS, Features
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler.effects import Effect
+from jaxpmr.sampler.lots import SLOPES
 from jaxpmr.sampler.prior import Prior
+from jaxpmr.sampler.ties import Ties
 
 MOST_ACTIVE = 64  #: indices of one mode
 MOST_FEATURES = 12  #: of a basis, with the line
@@ -28,16 +31,23 @@ class Target(NamedTuple):
     """
 
     likelihood: Likelihood
-    effects: tuple[Effect, ...]
+    ties: Ties
     prior: Prior
     live: Array  #: (modes, size): the indices that may come and go
     log_sizes: Array  #: (modes, room + 1): the prior's, for those indices
     unit: Array  #: (outputs,); 0 for a reference class
     fixed: Array  #: (1 + covariates, outputs): the centre of their prior
     dispersion: Array  #: its lowest value, its highest, and its value without X
+    trust: Array  #: (n,): what the check of the noise leaves of each sample's weight
+    nuisance: Array  #: (outputs, columns, n): the cycles, and then the lots' own slopes
     X: Any  #: (*modes, n)
     features: Features | None
     ranks: Any  #: of the entries of X, for the features
+
+    @property
+    def effects(self) -> tuple[Effect, ...]:
+        """Of the lots, and then of the drift."""
+        return self.ties.effects
 
     @property
     def room(self) -> int:
@@ -79,8 +89,9 @@ class Target(NamedTuple):
         return self.log_root_cells(sizes)[..., None] + self.log_shape_sizes(factors)
 
     def likelihood_at(self, parameters: Array) -> Likelihood:
-        """The likelihood at some values of the family's learnt parameters."""
-        return self.likelihood.with_unconstrained(parameters)
+        """The likelihood at some values of the family's learnt parameters, as far as it is trusted."""
+        likelihood = self.likelihood.with_unconstrained(parameters)
+        return replace(likelihood, weights=likelihood.weights * self.trust)
 
 
 def _width(X: Array, prior: Prior) -> int:
@@ -88,9 +99,7 @@ def _width(X: Array, prior: Prior) -> int:
     return X.shape[1] if X.ndim > len(prior.expected) + 1 else prior.components
 
 
-def make_target(
-    data: Data, effects: tuple[Effect, ...], prior: Prior, most: int = MOST_ACTIVE
-) -> Target:
+def make_target(data: Data, ties: Ties, prior: Prior, most: int = MOST_ACTIVE) -> Target:
     """Centre the prior on the model without X, with room for ``most`` indices of a mode."""
     cells, prior = jax.tree.map(jnp.asarray, (cells_of(data), prior))
     X, live = cells["X"], data.scaling.live.reshape(cells["X"].shape[:-1])
@@ -113,7 +122,12 @@ def make_target(
         live = jnp.vstack([padded(live, size, 1), padded(bends, size)])
         own = prior.log_features(bends.sum().astype(X.dtype), at_once, room)
         log_sizes = jnp.vstack([log_sizes, own])
-    return Target(likelihood, effects, prior, live, log_sizes, unit, fixed, dispersion, **cells)
+    nuisance = jnp.zeros((len(unit), SLOPES * (ties.lots is not None), len(weights)), X.dtype)
+    if ties.cycles is not None:
+        cycles = prior.cycle_spread * unit[:, None, None] * ties.cycles
+        nuisance = jnp.concatenate([cycles, nuisance], 1)
+    noise = dispersion, jnp.ones_like(weights), nuisance
+    return Target(likelihood, ties, prior, live, log_sizes, unit, fixed, *noise, **cells)
 
 
 def cells_of(data: Data) -> dict[str, Any]:

@@ -1,10 +1,17 @@
 """The warm-up: its phases, and what is settled between them."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from jaxpmr.sampler.lots import SLOPES, Slopes
+from jaxpmr.sampler.scores import Scores
 from jaxpmr.sampler.state import Chain, Phase
 from jaxpmr.sampler.target import Target
+from jaxpmr.sampler.ties import totals
+from jaxpmr.sampler.trust import Trust, checked
 
 _HOPELESS = 15.0  # nats behind the best chain, beyond what the size of the model explains
 
@@ -32,3 +39,46 @@ def regrouped(target: Target, chains: Chain, phase: Phase) -> Chain:
     behind = phase.support & (cost > cost[best] + _HOPELESS + 3 * jnp.sqrt(entries[best]))
     source = jnp.where(behind, best, jnp.arange(len(cost)))
     return jax.tree.map(lambda leaf: leaf[source], chains)._replace(key=chains.key)
+
+
+class Verdict(NamedTuple):
+    """What the check of the noise found."""
+
+    trust: Trust
+    slopes: Slopes | None  #: if there are lots
+    distinct: Any  #: how many samples are left without copies
+
+    def applied(self, target: Target) -> Target:
+        """The target from now on."""
+        target = target._replace(trust=self.trust.shares)
+        if self.slopes is None:
+            return target
+        columns = [target.nuisance[:, :-SLOPES], self.slopes.columns]
+        return target._replace(nuisance=jnp.concatenate(columns, 1))
+
+
+@jax.default_matmul_precision("highest")
+def reviewed(target: Target, chains: Chain, is_first: Array) -> tuple[Verdict, Chain]:
+    """Check the noise at the chains' draws, and make the chains ready for the verdict.
+
+    The first check is at the model without X, since a spurious fit would hide the noise that it feeds
+    on. Each starts afresh, so a sample that the others come to explain gets its weight back.
+    """
+    likelihood, ties, position = target.likelihood, target.ties, chains.position
+    null = likelihood.family.unconstrained().astype(chains.eta.dtype)
+    at = chains.eta, jnp.where(is_first, null, position.parameters)
+    scores, slopes, distinct = Scores.at(likelihood, *at), None, 0
+    trust = checked(likelihood, target.X, ties, scores, at, target.unit, target.dispersion)
+    if ties.lots is not None:
+        slopes = Slopes.of(target.X, ties.lots, likelihood.weights * trust.shares, scores)
+        # Until it is fitted, a slope that all lots share looks like one of their own.
+        slopes = slopes._replace(
+            columns=slopes.columns * ~is_first, overall=jnp.where(is_first, 1, slopes.overall)
+        )
+        trust = trust.widened(slopes.overall)
+        position = position._replace(fixed=position.fixed.at[..., -SLOPES:].set(0))
+    if ties.copies is not None:
+        distinct = (totals(ties.copies, ties.repeats) > 0).sum()
+    change, (curvature, variation, _) = trust.shares / target.trust, chains.tuning
+    tuning = chains.tuning._replace(curvature=curvature * change, variation=variation * change)
+    return Verdict(trust, slopes, distinct), chains._replace(position=position, tuning=tuning)

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.bayes import doubts, rounds
-from jaxpmr.bayes.effort import Effort
 from jaxpmr.bayes.guesses import blank_guess, guess_from
 from jaxpmr.bayes.projection import projected
-from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.rounds import Sampled
 from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Path
 from jaxpmr.inputs.curves import with_features
 from jaxpmr.inputs.response import check_response
 from jaxpmr.inputs.samples import Samples
+from jaxpmr.inputs.ties import with_cycles
 from jaxpmr.inputs.weights import merged
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.sampler.prior import rank_prior
@@ -30,7 +29,6 @@ from jaxpmr.support.parallel import in_threads
 _FEWEST_FOR_PATHS, _ENTRIES_FOR_PATHS = 2000, 2**21
 _HIGHEST_RANK = 8
 _DECISIVE = 10.0  # nats
-_ROUGH = 0.05  # precision of a run that only checks another
 
 
 def by_evidence(choice: Choice, samples: Samples, may_grow: bool) -> Selection:
@@ -101,7 +99,7 @@ def _on_one_scale(data: Data) -> Data:
 
 def weigh(choice: Choice, samples: Samples, data: Data, paths: Path, may_grow: bool) -> Sampled:
     """The posterior, with the cautions about it."""
-    prior = choice.prior
+    prior, samples = choice.prior, with_cycles(samples)
     guess = guess_from(points.starts(paths), data, len(prior.expected))
     sampled = rounds.sample(data, samples, prior, guess, choice.effort)
     highest = min(_HIGHEST_RANK, max_rank_of(samples.shape))
@@ -109,13 +107,10 @@ def weigh(choice: Choice, samples: Samples, data: Data, paths: Path, may_grow: b
         prior = prior._replace(log_ranks=rank_prior(tuple(range(1, highest + 1))))
         sampled = rounds.sample(data, samples, prior, guess, choice.effort)
 
-    def refit(fewer: Samples) -> Posterior:
-        rough = Effort(choice.effort.seed, max(choice.effort.precision, _ROUGH))
-        return rounds.sample(centred(choice.fitter, fewer), fewer, prior, guess, rough).posterior
-
     if sampled.posterior.status == Status.NON_FINITE:
         raise FloatingPointError(f"The sampler {Status.NON_FINITE.message}.")
-    checked = doubts.checked(sampled.posterior, sampled.fitted, samples, refit, "lower precision=")
+    found = sampled.posterior, sampled.fitted, sampled.verdict
+    checked = doubts.checked(*found, samples, data.X.shape[:-1], "lower precision=")
     return sampled._replace(posterior=checked)
 
 

@@ -24,6 +24,7 @@ from jaxpmr.selection.choice import Choice, report_failures, selection_of
 from jaxpmr.selection.cross_validation import CrossValidation, cross_validated
 from jaxpmr.selection.evidence import centred, weigh
 from jaxpmr.selection.host import applied
+from jaxpmr.selection.lone import decisive_sample, wild_response
 from jaxpmr.selection.results import LIKELY, Selection
 from jaxpmr.selection.scores import sample_losses
 
@@ -119,13 +120,13 @@ def _doubts_at(fit: Fit, choice: Choice, samples: Samples, data: Data) -> tuple[
 
     def refit(fewer: Samples) -> tuple[np.ndarray, ...]:
         other = on_the_paths(choice._replace(relax=False), fewer, checked=False)
-        return tuple(1.0 * support for support in other.supports)
+        return other.supports
 
     fitted = points.fitted(fit, samples, data, choice.prior)
     is_told = bool(choice.folds) and not (samples.groups is None and samples.order is None)
-    found = doubts.about_residuals(fitted, samples, is_told)
-    chances = tuple(1.0 * support for support in fit.supports)
-    return found + doubts.decisive_sample(chances, fitted.gains, samples, refit)
+    found = () if is_told else doubts.about_neighbours(fitted, samples)
+    found += wild_response(fitted, samples)
+    return found + decisive_sample(fit.supports, fitted.gains, samples, refit)
 
 
 def _relaxed(choice: Choice, samples: Samples, data: Data, fit: Fit) -> tuple[Fit, float] | None:

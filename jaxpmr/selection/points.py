@@ -15,6 +15,7 @@ from jaxpmr.models.factored import Factored
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.target import dispersion_range, make_target
+from jaxpmr.sampler.ties import Ties
 from jaxpmr.selection.criteria import information_criterion
 from jaxpmr.selection.host import applied
 from jaxpmr.support.compiling import compiled
@@ -90,7 +91,7 @@ def starts(paths: Path) -> list[Fit]:
 
 @compiled
 def _fitted(data: Data, prior: Prior, parameters: Array, eta: Array) -> Fitted:
-    return fitted_at(make_target(data, (), prior), parameters, eta)
+    return fitted_at(make_target(data, Ties(), prior), parameters, eta)
 
 
 def fitted(fit: Fit, samples: Samples, data: Data, prior: Prior) -> Fitted:

@@ -48,7 +48,7 @@ class Resampling:
             **of_rows(samples, slice(None)),
             "trials": samples.y[:, -1] if samples.family.trials else None,
             "groups": samples.groups,
-            "order": samples.order,
+            "order": samples.order if samples.clock.times is None else samples.clock.times,
             "weight_kind": options.get("weight_kind"),
             "missing": None,
         }

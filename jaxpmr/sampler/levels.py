@@ -1,0 +1,76 @@
+"""A noise level that follows X: one cell, the sample's distance from the average, or its prediction."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpmr.sampler.scores import ratio
+from jaxpmr.support.linalg import solve_positive
+from jaxpmr.support.trees import in_chunks
+
+DISTANCE, PREDICTION = -1, -2  #: as causes; a cell is named by its flat index
+_FALSE_ALARMS = 0.01  # for each data set
+_SLIGHT = 0.25  # a spread of the log level, below which it harms nothing
+_FURTHEST = 3.0  # of a log level from its mean
+_CELLS = 2  # that the level can follow at once
+_PROBED = 1024  # cells, from which distances are taken
+
+
+def _standardised(values: Array, share: Array) -> Array:
+    centred = values - (values @ share)[..., None]
+    spread = jnp.sqrt(centred**2 @ share)[..., None]
+    return ratio(centred, spread * (spread > 1e-4 * (abs(values) @ share)[..., None]))
+
+
+def distances(cells: Array, share: Array) -> Array:
+    """Each sample's mean squared standard score. ``cells`` is (cells, n)."""
+    return (_standardised(cells[:: -(-len(cells) // _PROBED)], share) ** 2).mean(0)
+
+
+def _shapes(x: Array, share: Array) -> Array:
+    """The two ways in which a level can follow one cell."""
+    z = _standardised(x, share).clip(-2, 2)
+    return _standardised(jnp.stack([z, z**2]), share)
+
+
+def fitted_levels(
+    cells: Array, eta: Array, weights: Array, sizes: Array, squares: Array, expected: Array
+) -> tuple[Array, Array]:
+    """Each sample's noise variance, whose inverse averages 1, and what it follows most.
+
+    Args:
+        cells: X, (cells, n).
+        eta: The linear predictor, (n,).
+        weights: Counts of independent samples.
+        sizes: Each sample's deviance over the typical one. They show what the level follows.
+        squares: The squared scores, and
+        expected: what the model expects of them. They show how closely.
+    """
+    share, n = weights / weights.sum(), len(weights)
+    pull = _standardised(jnp.sqrt(sizes.clip(0, 9)), share) * share * jnp.sqrt(weights.sum())
+    errors = abs(in_chunks(lambda x: _shapes(x, share) @ pull, (cells,), 2 * n))
+    best = lax.top_k(errors.max(1), min(_CELLS, len(cells)))[1]
+    far = jnp.log(distances(cells, share).clip(1e-6))
+    causes = jnp.concatenate(
+        [
+            _standardised(jnp.stack([far, eta]), share).clip(-3, 3),
+            jnp.stack([_shapes(cells[cell], share)[errors[cell].argmax()] for cell in best]),
+        ]
+    )
+    tried = jnp.where(jnp.arange(len(causes)) < 2, 4, 4 + 2 * (errors > 0).sum())
+    margins = (causes @ pull) ** 2 - 2 * jnp.log(tried.astype(share.dtype) / _FALSE_ALARMS)
+    design = jnp.vstack([jnp.ones_like(share), causes * (margins > 0)[:, None]])
+    squares, expected = (share * ratio(values, values @ share) for values in (squares, expected))
+
+    def improve(_: Any, coef: Array) -> Array:
+        left = squares * jnp.exp(-coef @ design)
+        hessian = design * left @ design.T + 1e-3 * jnp.eye(len(design), dtype=share.dtype)
+        step = solve_positive(hessian, design @ (left - expected) - 1e-3 * coef)
+        return coef + step / jnp.maximum(abs(step).max(), 1)
+
+    logs = lax.fori_loop(0, 12, improve, jnp.zeros_like(design[:, 0])) @ design
+    logs = (logs - logs @ share).clip(-_FURTHEST, _FURTHEST)
+    levels = jnp.exp(logs) * (jnp.exp(-logs) @ share)
+    names = jnp.concatenate([jnp.array([DISTANCE, PREDICTION], best.dtype), best])
+    return jnp.where(logs**2 @ share > _SLIGHT**2, levels, 1), names[margins.argmax()]

@@ -1,0 +1,112 @@
+"""What lots change beside their own effects: the weight of what varies within them, and slopes that differ.
+
+A response may follow a lot's true level, of which each sample is only a noisy reading. So a component
+acts on the lot's mean, and on a share of each sample's departure from it. That share is learnt.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpmr.sampler.scores import Scores, ratio
+from jaxpmr.sampler.ties import means_within, totals
+from jaxpmr.support.trees import in_chunks
+
+SLOPES = 3  #: cells whose slope can differ between lots
+_SHARES = np.linspace(0, 1, 9)
+_DOUBTED = 2.0  # standard errors
+_SLIGHT = 0.25  # of the scores' variance
+
+
+class Within(NamedTuple):
+    """For each component."""
+
+    shares: Array  #: of what varies within a lot, that acts on y
+    kept: Array  #: of its coefficient, that predicts best from one sample of a new lot
+    unseen: Array  #: (outputs,): the variance of what that prediction leaves out
+
+    @classmethod
+    def whole(cls, components: int, unit: Array) -> "Within":
+        """As without lots."""
+        ones = jnp.ones(components, unit.dtype)
+        return cls(ones, ones, jnp.zeros_like(unit))
+
+
+def mixed(lots: Array, weights: Array, shares: Array, values: Array) -> Array:
+    """``values``, (..., components, n), with those shares of their variation within lots."""
+    means = means_within(lots, weights, values)
+    return means + shares[:, None] * (values - means)
+
+
+def redrawn(
+    lots: Array,
+    weights: Array,
+    shares: Array,
+    parts: Array,
+    log_density: Any,
+    prior: Any,
+    luck: Array,
+) -> tuple[Within, Array]:
+    """A Gibbs step for one component's share. Also what it adds to the linear predictor.
+
+    Args:
+        parts: (outputs, components, n): each one's part of the linear predictor, at a share of 1.
+        log_density: Of the data, given an addition to the linear predictor.
+        prior: The probabilities of a share of 0, and of 1.
+        luck: Two uniforms.
+    """
+    means, chosen = means_within(lots, weights, parts), jnp.floor(luck[0] * len(shares)).astype(int)
+    gaps, grid = parts - means, jnp.asarray(_SHARES, parts.dtype)
+    chances = jnp.full_like(grid, (1 - prior[0] - prior[1]) / (len(grid) - 2))
+    chances = chances.at[0].set(prior[0]).at[-1].set(prior[1])
+    changes = (grid - shares[chosen])[:, None, None] * gaps[:, chosen]
+    logs = jnp.log(chances) + jax.vmap(log_density)(changes)
+    below = jnp.cumsum(jax.nn.softmax(jnp.where(jnp.isnan(logs), -jnp.inf, logs)))
+    drawn = jnp.minimum((below < luck[1]).sum(), len(grid) - 1)
+    shares, share = shares.at[chosen].set(grid[drawn]), weights / weights.sum()
+    between, inside = (means**2 @ share).sum(0), (gaps**2 @ share).sum(0)
+    kept = 1 - ratio((1 - shares) * inside, between + inside)
+    unseen = ((1 - kept)[:, None] * means + (shares - kept)[:, None] * gaps).sum(1) ** 2 @ share
+    return Within(shares, kept, unseen), changes[drawn]
+
+
+class Slopes(NamedTuple):
+    """The cells whose scores agree most within lots."""
+
+    cells: Array  #: (SLOPES,): flat indices
+    excess: Array  #: (SLOPES,): the variance of the lots' scores over the model's; 1 if in no doubt
+    errors: Array  #: (SLOPES,): by how many standard errors it is above 1
+    columns: Array  #: (outputs, SLOPES, n): of a coefficient that stands for the lots' own slopes
+    overall: Array  #: the excess of all cells together
+
+    @classmethod
+    def of(cls, X: Array, lots: Array, weights: Array, scores: Scores) -> "Slopes":
+        """A lot's scores flip together. What that adds to a slope's variance goes to a twin column."""
+        cells, slopes = X.reshape(-1, X.shape[-1]), scores.slopes * weights
+        singly = ratio((slopes**2).mean(0), weights)
+        scale = ratio(1, singly.sum(1))
+
+        def of_cell(x: Array) -> tuple[Array, Array, Array]:
+            x = x - means_within(lots, weights, x)
+            own = scale @ totals(lots, singly * x**2)
+            together = scale @ (totals(lots, slopes * x) ** 2).mean(0)
+            count = ratio(own.sum() ** 2, own @ own).clip(1)
+            variance = ratio(singly @ x**2, (scores.expected * weights @ x**2) ** 2)
+            return ratio(together.sum(), own.sum()), count, variance
+
+        excess, counts, variances = in_chunks(of_cell, (cells,), slopes.size)
+        errors = (jnp.cbrt(excess) - 1 + 2 / (9 * counts)) * jnp.sqrt(4.5 * counts)
+        errors = jnp.where((excess > 1 + _SLIGHT) & (errors > _DOUBTED), errors, 0)
+        best = lax.top_k(jnp.pad(errors, (0, SLOPES)), SLOPES)[1]
+        strongest, best = jnp.pad(errors, (0, SLOPES))[best], best.clip(max=len(cells) - 1)
+        # An estimate from a few lots is rough, which Student's variance allows for.
+        few = counts[best] / (counts[best] - 3).clip(1)
+        own = jnp.where(strongest > 0, excess[best] * few, 1)
+        columns = jnp.sqrt((own - 1) * variances[best].T)[..., None] * cells[best]
+        others = (excess > 0) & (jnp.zeros_like(errors).at[best].add(strongest) == 0)
+        overall = ratio((excess * others).sum(), others.sum())
+        is_many = (errors > 0).sum() > SLOPES + 0.1 * others.sum()
+        return cls(best, own, strongest, columns, jnp.where(is_many, overall.clip(1), 1))

@@ -1,0 +1,142 @@
+"""The check of the noise: how much each sample may count, given the scores that the data really have.
+
+A posterior is as wide as the curvature of the loss says, which is right if the scores vary as much as
+the family expects. Their own squares say how much they do vary, whatever the noise's size or shape:
+that is the variance under sign flips (Hemerik, Goeman and Finos, 2020). Any excess is first laid on
+the samples that cause it, so that the others keep their weight, and what is left on all.
+
+On data that suit the family every factor is exactly 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpmr.families.common import weighted_quantile
+from jaxpmr.families.labels import n_labels
+from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.sampler.levels import distances, fitted_levels
+from jaxpmr.sampler.scores import FEW, Scores, deviances, ratio, typical
+from jaxpmr.sampler.ties import Ties, totals
+
+FEWEST_DISTINCT = 20  #: samples; with fewer, copies are taken for repeats of a design
+_ALIKE = 0.25, 3.5  # a correlation of copies' scores that matters, and its standard errors
+_MOST_SAID = 9.0  # the deviance that an outlier keeps: that of three standard deviations
+_SLIGHT = 0.2  # of the scores' variance
+
+
+class Trust(NamedTuple):
+    """Each sample's weight is divided by the first four."""
+
+    copied: Any  #: (n,): the samples that say the same as this one
+    levels: Any  #: (n,): its noise variance, as far as that follows X
+    outlying: Any  #: (n,): its deviance, over the most that one sample may have
+    excess: Any  #: the variance that the scores then have, over the model's
+    cause: Any  #: what ``levels`` follow most
+    copies_agree: Any  #: even if they are too few to be counted as one
+    shares: Any  #: (n,): one over that product
+
+    @classmethod
+    def full(cls, weights: Array) -> "Trust":
+        """Before anything is known."""
+        ones = jnp.ones_like(weights)
+        return cls(ones, ones, ones, ones[0], jnp.int32(0), jnp.asarray(False), ones)
+
+    def widened(self, factor: Array) -> "Trust":
+        """With more excess."""
+        return self._replace(excess=self.excess * factor, shares=self.shares / factor)
+
+
+def checked(
+    likelihood: Likelihood,
+    X: Array,
+    ties: Ties,
+    scores: Scores,
+    at: tuple[Array, Array],
+    unit: Array,
+    dispersion: Array,
+) -> Trust:
+    """The trust in each sample.
+
+    Args:
+        at: The chains' linear predictors and learnt parameters, where the scores were taken.
+        unit: Of the linear predictors.
+        dispersion: Its lowest value, and its highest.
+    """
+    found, family, y = Trust.full(likelihood.weights), likelihood.family, likelihood.y
+    if ties.copies is not None:
+        copied, agree = _copied(ties, scores)
+        found = found._replace(copied=copied, copies_agree=agree, shares=1 / copied)
+    # Labels and ranks have just the variance that their mean implies.
+    if n_labels(family) or family.coupling is not None:
+        return found
+    is_label = (dispersion[1] == 1) & (((y == 0) | (y == 1)).all() | (abs(y) == 1).all())
+
+    cells, weights = X.reshape(-1, X.shape[-1]), likelihood.weights * found.shares
+    deviance = deviances(likelihood, *at, scores.slopes, unit)
+    squares, expected = (
+        ratio(values, scores.expected @ weights[:, None])
+        for values in (scores.squares, scores.expected)
+    )
+    sizes = deviance / jnp.maximum(typical(deviance, weights), dispersion[0])
+    pulls = jnp.minimum(sizes, ratio(squares, typical(squares, weights))).max(0)
+    tamed = squares.sum(0) / _outlying(pulls, likelihood.weights, weights)
+    levels, cause = fitted_levels(
+        cells, at[0].mean(0)[0], weights, sizes.mean(0), tamed, expected.sum(0)
+    )
+    typical_level = typical((sizes.mean(0) / levels)[None], weights)[0, 0]
+    usual = levels * ratio(typical_level, typical(sizes.mean(0)[None], weights)[0, 0])
+    outlying = _outlying(ratio(pulls, usual), likelihood.weights, weights)
+    excess = _excess(scores, cells, weights, 1 / (levels * outlying), dispersion)
+    levels, outlying, excess = (
+        jnp.where(is_label | ~jnp.isfinite(factor).all(), 1, factor)
+        for factor in (levels, outlying, excess)
+    )
+    shares = found.shares / (levels * outlying * excess)
+    return Trust(found.copied, levels, outlying, excess, cause, found.copies_agree, shares)
+
+
+def _copied(ties: Ties, scores: Scores) -> tuple[Array, Array]:
+    """The design effect of samples with the same X, from how alike their scores are."""
+    repeats = ties.repeats
+    slopes = ratio(scores.slopes, jnp.sqrt(scores.squares @ repeats)[:, None])
+    sizes, own = totals(ties.copies, repeats), repeats * (slopes**2).sum((0, 1))
+    others = sizes[ties.copies] - 1
+    together = (totals(ties.copies, repeats * slopes) ** 2).sum() - own.sum()
+    correlation = ratio(together, own @ others).clip(0, 1)
+    # One product is large by chance as often as not, so it is the large scores that have to be many.
+    pairs = jnp.minimum(
+        repeats @ others / 2, ratio((own @ others) ** 2, ratio(own**2, repeats) @ others)
+    )
+    agree = (correlation > _ALIKE[0]) & (correlation**2 * pairs > _ALIKE[1] ** 2)
+    counted = agree & ((sizes > 0).sum() >= FEWEST_DISTINCT)
+    return 1 + counted * correlation * others.clip(0), agree
+
+
+def _outlying(sizes: Array, given: Array, weights: Array) -> Array:
+    """If any of these deviances is beyond chance, the few largest over what they may be."""
+    sizes *= jnp.minimum(given, 1)
+    is_beyond = sizes.max() > 2 * jnp.log(100 * weights.sum())
+    most = jnp.maximum(weighted_quantile(sizes, weights, 1 - FEW), _MOST_SAID)
+    return jnp.where(is_beyond, jnp.maximum(sizes / most, 1), 1)
+
+
+def _excess(
+    scores: Scores, cells: Array, weights: Array, shares: Array, dispersion: Array
+) -> Array:
+    """Over all cells, and in the mixture of outputs where it is largest; 1 if it may be chance."""
+    counted = weights * shares
+    noise = ratio(scores.squares.sum(0) @ counted, scores.expected.sum(0) @ counted)
+    counted *= distances(cells, weights / weights.sum())
+    modelled = scores.curvature @ counted * noise.clip(dispersion[0], dispersion[1])
+    seen = (scores.slopes * counted * shares @ scores.slopes.mT).mean(0)
+    scale = ratio(1, jnp.sqrt(abs(jnp.diagonal(modelled))))
+    modelled, seen = (matrix * scale * scale[:, None] for matrix in (modelled, seen))
+    leading = seen - modelled + len(seen) * jnp.eye(len(seen), dtype=seen.dtype)
+    for _ in range(6 * (len(seen) > 1)):  # repeated squaring leaves the leading eigenvector
+        leading = leading @ leading / (leading**2).sum()
+    found = ratio((leading * seen).sum(), (leading * modelled).sum())
+    count = ratio(counted.sum() ** 2, ratio(counted**2, weights).sum())
+    by_chance = (3 + 2 * len(seen) ** 0.5) / jnp.sqrt(count)
+    return jnp.where(found > 1 + jnp.maximum(by_chance, _SLIGHT), found, 1)

@@ -1,0 +1,67 @@
+"""Single samples that sway a penalised fit. A posterior needs no such check: it gives them less weight."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpmr.bayes.doubts import Fitted
+from jaxpmr.bayes.widening import sample_name
+from jaxpmr.display.summary import labels_of
+from jaxpmr.inputs.labels import mode_labels
+from jaxpmr.inputs.response import check_response
+from jaxpmr.inputs.samples import Samples
+
+_LARGE_SHARE = 1 / 3  # of a sum over all samples, that one sample holds
+_FAR = 7.0  # standard deviations of the other samples
+
+
+def wild_response(fitted: Fitted, samples: Samples) -> tuple[str, ...]:
+    """If one sample holds much of the noise."""
+    residuals, weights = np.asarray(fitted.residuals)[: len(samples.X)], np.asarray(samples.weights)
+    squares = (residuals**2).sum(1) * (weights > 0)
+    worst, count = int(squares.argmax()), np.count_nonzero(weights)
+    others = max((squares.sum() - squares[worst]) / (count - 1), 1e-300)
+    alone = squares[worst] > max(_LARGE_SHARE * squares.sum(), _FAR**2 * others)
+    if not (fitted.has_dispersion and alone and count >= 20):
+        return ()
+    return (
+        f"{sample_name(samples, worst)} has a response {(squares[worst] / others) ** 0.5:.0f} "
+        "standard deviations from its prediction, which raises the noise level and can hide a "
+        "signal. Check it, give it weight 0, or use a family with heavier tails, such as "
+        "'student_t' or 'negative_binomial'.",
+    )
+
+
+def decisive_sample(
+    supports: tuple[np.ndarray, ...],
+    gains: Any,
+    samples: Samples,
+    refit: Callable[[Samples], tuple[np.ndarray, ...]],
+) -> tuple[str, ...]:
+    """If one sample holds much of what X gains, see what is found without it."""
+    gains = np.asarray(gains)[: len(samples.X)]
+    index = int(gains.argmax())
+    if not any(p.any() for p in supports) or gains[index] < _LARGE_SHARE * gains.sum():
+        return ()
+    fewer = replace(samples, weights=samples.weights * (np.arange(len(gains)) != index))
+    try:
+        check_response(fewer.family, fewer.y, fewer.weights, fewer.offset)
+    except ValueError:  # it was the only one of its kind
+        without = tuple(np.zeros(len(p), bool) for p in supports)
+    else:
+        without = refit(fewer)
+    lost = [
+        f"{noun} {labels_of(names, len(before))[i]}"
+        for noun, names, before, after in zip(
+            mode_labels(len(supports)), samples.names, supports, without, strict=True
+        )
+        for i in np.flatnonzero(before & ~after)
+    ]
+    if not lost:
+        return ()
+    return (
+        f"{sample_name(samples, index)} alone decides the finding: without this one sample, "
+        f"{', '.join(lost[:6])} would not be selected. Check it, or give it weight 0.",
+    )

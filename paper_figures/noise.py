@@ -1,0 +1,133 @@
+"""Ten kinds of noise that the model does not expect: false findings, and what a true signal loses."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+from scipy.stats import chi2
+
+import jaxpmr as pmr
+from paper_figures import data
+from paper_figures.run import Run
+
+N, PRECISION = 200, 0.1
+TIME = np.arange(N)
+KINDS = [
+    *("sine", "weekends", "weekends with order", "loud samples", "flag", "copies", "near copies"),
+    *("shared noise", "beta", "weibull", "lot slopes", "lot level"),
+]
+
+
+class Case(NamedTuple):
+    """Data for ``select``, and what a classical test is told."""
+
+    X: np.ndarray
+    y: np.ndarray
+    linear: np.ndarray  #: y on the scale on which the signal adds
+    covariance: np.ndarray  #: of its noise
+    options: dict[str, Any]
+
+
+def predictors(draws: np.random.Generator, source: str) -> np.ndarray:
+    """200 x 6 x 4: standard normal, or COVID sera in random order, with each cell standardised."""
+    if source == "simulated":
+        return draws.normal(size=(N, 6, 4))
+    X = draws.permutation(data.load("covid").X[:, :, ::3])[:N]
+    return (X - X.mean(0)) / X.std(0)
+
+
+def case_of(kind: str, draws: np.random.Generator, X: np.ndarray, coef: np.ndarray) -> Case:
+    """The signal is ``<coef, X>`` in units of the plain noise."""
+    X, noise, covariance, options = X.copy(), draws.normal(size=N), np.eye(N), {}
+    if kind == "sine":
+        angles = 2 * np.pi * TIME / draws.choice([50, 7, 3])
+        waves = 2**0.5 * np.sin(angles[:, None] + draws.uniform(0, 2 * np.pi, 7))
+        X, noise, options = X + waves[:, :6, None], noise + waves[:, 6], {"order": TIME}
+        covariance += np.cos(angles[:, None] - angles)
+    elif kind.startswith("weekends"):
+        shift = 1.5 * [TIME % 7 >= 5, TIME % 2][draws.integers(2)]
+        X[:, 4] += shift[:, None]
+        noise, options = noise + shift, {"order": TIME} if "order" in kind else {}
+        covariance += np.outer(shift, shift)
+    elif kind == "loud samples":
+        spread = np.where(draws.permutation(N) < 0.15 * N, 3, 1)
+        X, noise, covariance = X * spread[:, None, None], noise * spread, np.diag(spread**2)
+    elif kind == "flag":
+        X[:, 4, 3] = draws.permutation(N) < 0.1 * N
+        spread = 1 + 4 * X[:, 4, 3]
+        noise, covariance = noise * spread, np.diag(spread**2)
+    elif kind.endswith("copies"):
+        source, jitter = draws.permutation(N) % 50, 0.05 * (kind != "copies")
+        X = X[source] + jitter * draws.normal(size=X.shape)
+        noise = noise[source] + jitter * draws.normal(size=N)
+        covariance = (source[:, None] == source) + 1e-4 * np.eye(N) + jitter**2 * np.eye(N)
+        coef = 2 * coef
+    elif kind == "lot slopes":
+        lots = TIME // 25
+        noise, options = noise + 0.5 * draws.normal(size=8)[lots] * X[:, 4, 3], {"groups": lots}
+        covariance += 0.25 * (lots[:, None] == lots) * np.outer(X[:, 4, 3], X[:, 4, 3])
+    elif kind == "lot level":
+        lots, within = TIME // 5, draws.choice([0.01, 0.1])
+        y = ((5**0.5 * X * coef).sum((1, 2)) + noise)[lots] + within * draws.normal(size=N)
+        X = X[lots] + 0.3 * draws.normal(size=X.shape)
+        same = 1.0 * (lots[:, None] == lots)  # the test gets the lots' means
+        return Case(X, y, y, same + 1e4 * (np.eye(N) - same / 5), {"groups": lots})
+    signal = (X * coef).sum((1, 2))
+    y = linear = signal + noise
+    if kind == "shared noise":  # the signal is in the first response alone
+        y = noise[:, None] + 0.3 * draws.normal(size=(N, 4))
+        y[:, 0] += 0.35 * signal
+        linear, options = (y[:, 0] - 0.97 * y[:, 1:].mean(1)) / 0.35, {"family": "multi_gaussian"}
+    elif kind == "beta":  # the test is told which samples were spoilt
+        mean, spoilt = expit(0.66 * signal), draws.permutation(N) < 4
+        y = np.where(spoilt, 1e-6, draws.beta(10 * mean, 10 - 10 * mean).clip(1e-6, 1 - 1e-6))
+        linear, covariance, options = logit(y) / 0.66, np.diag(1 + 1e8 * spoilt), {"family": "beta"}
+    elif kind == "weibull":  # and here too
+        spoilt = draws.permutation(N) < 0.05 * N
+        life = np.exp(0.43 * signal) * draws.weibull(3, N) * np.where(spoilt, 5, 1)
+        y, linear, options = np.c_[life, np.ones(N)], np.log(life) / 0.43, {"family": "weibull"}
+        covariance = np.diag(1 + 1e8 * spoilt)
+    return Case(X, y, linear, covariance, options)
+
+
+def by_least_squares(case: Case) -> np.ndarray:
+    """The rows and then the columns whose Wald test passes 5% after Bonferroni's rule."""
+    design = np.c_[case.X.reshape(N, -1), np.ones(N)]
+    weighted = np.linalg.solve(case.covariance, design)
+    spread = np.linalg.inv(design.T @ weighted)
+    estimate, cells = spread @ weighted.T @ case.linear, np.arange(24).reshape(6, 4)
+    tests = [
+        (estimate[g] @ np.linalg.solve(spread[np.ix_(g, g)], estimate[g]), len(g))
+        for g in [*cells, *cells.T]
+    ]
+    return np.array([chi2.sf(*test) < 0.005 for test in tests])
+
+
+def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
+    """A truth on two of the first four rows and two of the first three columns; none at strength 0."""
+    draws = np.random.default_rng(seed)
+    rows, cols = np.r_[draws.permutation(4) < 2, 0, 0], np.r_[draws.permutation(3) < 2, 0]
+    coef = strength * np.outer(rows * draws.choice([-1, 1], 6), cols * draws.choice([-1, 1], 4))
+    case = case_of(kind, draws, predictors(draws, source), coef)
+    found = pmr.select(case.X, case.y, precision=PRECISION, **case.options)
+    truth, chosen = np.r_[coef.any(1), coef.any(0)], np.concatenate(found.supports)
+    is_selected = chosen.any() or any(found.sets)
+    return {
+        "sure_false_row": (found.row_probs[~coef.any(1)] >= 0.95).any(),
+        "selected": is_selected,
+        "selected_in_silence": is_selected and not found.cautions,
+        "cautioned": bool(found.cautions),
+        "false": (chosen & ~truth).sum() / max(chosen.sum(), 1),
+        "found": (chosen & truth).sum() / 4,
+        "least_squares_found": (by_least_squares(case) & truth).sum() / 4,
+    }
+
+
+def build(run: Run) -> None:
+    lines = []
+    for source in run.either(["simulated", "covid"], ["simulated"]):
+        for kind in run.either(["clean", *KINDS], ["flag"]):
+            for strength in (0.0, 0.22):
+                cell = {"kind": kind, "source": source, "strength": strength}
+                lines.append(cell | {k: v.mean() for k, v in run.repeated(once, **cell).items()})
+    run.table("noise", lines)
