@@ -111,9 +111,11 @@ def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
     case = case_of(kind, draws, predictors(draws, source), coef)
     found = pmr.select(case.X, case.y, precision=PRECISION, **case.options)
     truth, chosen = np.r_[coef.any(1), coef.any(0)], np.concatenate(found.supports)
+    is_sure = (found.row_probs[~coef.any(1)] >= 0.95).any()
     is_selected = chosen.any() or any(found.sets)
     return {
-        "sure_false_row": (found.row_probs[~coef.any(1)] >= 0.95).any(),
+        "sure_false_row": is_sure,
+        "sure_in_silence": is_sure and not found.cautions,
         "selected": is_selected,
         "selected_in_silence": is_selected and not found.cautions,
         "cautioned": bool(found.cautions),

@@ -154,7 +154,7 @@ def test_outputs_are_classes_where_the_mean_is_their_probabilities():
         ("cox", np.arange(100.0), r"\(100, 2\) is needed.*time, event"),
         ("cox", np.c_[np.arange(100), np.zeros(100)], "no events"),
         ("weibull", np.c_[np.arange(100), np.ones(100)], "sample 0"),
-        ("ordinal", 1 + np.arange(100) % 3, "every grade from 0 to 3"),
+        ("ordinal", 2 * (np.arange(100) % 3), "every grade from 0 to 4"),
         ("beta", np.linspace(0.1, 1, 100), "sample 99"),
         ("poisson", np.ones((100, 2)), r"\(100,\) is needed"),
         ("gaussian", np.c_[np.arange(100), np.ones(100)], "column 1, is constant"),

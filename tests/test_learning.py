@@ -51,13 +51,15 @@ def best(loss, start):
     return found.x, found.fun
 
 
-@pytest.mark.parametrize(("ties", "strata"), [("breslow", None), ("efron", STRATA)])
+@pytest.mark.parametrize(("ties", "strata"), [("breslow", STRATA), ("efron", None)])
 def test_cox_matches_statsmodels(ties, strata):
     fit = unpenalised(TIMES if strata is None else np.c_[TIMES, strata], families.cox(ties))
     other = sm.PHReg(TIMES[:, 0], CELLS, TIMES[:, 1], strata=strata, ties=ties).fit()
     same(fit.coef.ravel(), other.params)
     same(fit.loss, -other.llf)
-    # statsmodels gives the hazard just before each time.
+    if ties == "efron":
+        return
+    # statsmodels gives Breslow's hazard, just before each time.
     times, hazard, _ = other.baseline_cumulative_hazard[-1]
     curves = fit.survival(X[:4], times - 0.01, strata=None if strata is None else [2] * 4)
     same(curves, np.exp(-np.outer(np.exp(CELLS[:4] @ other.params), hazard)))
@@ -67,7 +69,7 @@ def test_cox_weights_are_copies():
     weights = np.arange(N) % 3
     fit = unpenalised(TIMES, "cox", weights=weights)
     time, event, cells = (np.repeat(part, weights, 0) for part in (*TIMES.T, CELLS))
-    same(fit.coef.ravel(), sm.PHReg(time, cells, event).fit().params)
+    same(fit.coef.ravel(), sm.PHReg(time, cells, event, ties="efron").fit().params)
 
 
 def test_weibull_matches_scipy():

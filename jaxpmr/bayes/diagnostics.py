@@ -1,10 +1,18 @@
 """How far the chains can be trusted. Arrays have leading axes (chain, draw), in NumPy or JAX."""
 
+from statistics import NormalDist
 from typing import Any
+
+import numpy as np
+from jax.scipy.special import ndtri
+
+from jaxpmr.support.tracing import namespace
 
 _BATCHES = 6  # of each chain
 _TOO_ROUGH = 0.075  # Monte Carlo error of a probability
 _TOO_FAR_APART = 1.2  # R-hat
+_SCORES = np.linspace(-5.5, 5.5, 1101)
+_SHARES = np.array([*map(NormalDist().cdf, _SCORES)])
 
 
 def _batch_means(draws: Any, count: int) -> Any:
@@ -23,11 +31,24 @@ def monte_carlo_error(included: Any) -> Any:
     return ((variances[0] + variances[1]) / 2).clip(min=variances[0]).max() ** 0.5
 
 
+def _ratio_of_ranks(halves: Any) -> Any:
+    xp, length = namespace(halves), halves.shape[1]
+    ordered = xp.sort(halves.ravel())
+    ranks = sum(xp.searchsorted(ordered, halves, side) for side in ("left", "right")) / 2 + 0.5
+    shares = (ranks - 3 / 8) / (halves.size + 1 / 4)
+    scores = ndtri(shares) if xp is not np else np.interp(shares, _SHARES, _SCORES)
+    within = scores.var(1, ddof=1).mean().clip(min=1e-12)
+    return (1 - (ordered[0] < ordered[-1]) / length + scores.mean(1).var(ddof=1) / within) ** 0.5
+
+
 def r_hat(draws: Any) -> Any:
-    """Gelman and Rubin's ratio, with each chain split in two. It is near 1 if the chains agree."""
-    length = max(draws.shape[1] // 2, 1)
-    halves = (draws - draws[0, 0])[:, -2 * length :].reshape(-1, length)
-    return (1 + halves.mean(1).var() / halves.var(1).mean().clip(min=1e-30)) ** 0.5
+    """Near 1 if the halves of the chains agree, in place and in spread (Vehtari et al., 2021)."""
+    xp, length = namespace(draws), draws.shape[1] // 2
+    grain = 64 * np.finfo(draws.dtype).eps * abs(draws).max() + np.finfo(draws.dtype).tiny
+    draws = xp.round((draws - draws[0, 0]) / grain)  # differences in rounding are none
+    halves = xp.concatenate([draws[:, :length], draws[:, -length:]])
+    found = xp.maximum(_ratio_of_ranks(halves), _ratio_of_ranks(abs(halves - xp.median(halves))))
+    return found.astype(draws.dtype)
 
 
 def converged(error: Any, ratio: Any) -> Any:

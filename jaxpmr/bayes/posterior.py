@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpmr.bayes import collect, doubts
+from jaxpmr.bayes.pointwise import remember
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data
 from jaxpmr.families import Family
@@ -83,8 +84,9 @@ def posterior(
     seeds = jax.random.bits(as_key(key), (check_count("chains", chains), 2), jnp.uint32)
 
     data = with_features(prepare(samples, True, dtype), basis)
-    found = _sampled(data, ties_of(samples, dtype), prior, seeds, *lengths)
+    found = _sampled(data, ties_of(samples, data.X), prior, seeds, *lengths)
     result = doubts.checked(*found, samples, samples.shape, "raise sweeps=")
+    remember(result, samples)
     warn_once(result.cautions)
     return result
 

@@ -10,15 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.bayes import curves, sets
+from jaxpmr.bayes import curves, pointwise, sets
 from jaxpmr.bayes import draws as sampled
 from jaxpmr.bayes.draws import Draws
 from jaxpmr.display.summary import curve_lines, labels_of, support_lines
 from jaxpmr.display.svg import heatmap_html
 from jaxpmr.engine.features import Features
 from jaxpmr.families import Family
+from jaxpmr.families.vectors import takes_gaps
 from jaxpmr.fitting.curves import Curve, cell_of, values_of
-from jaxpmr.inputs.labels import Names, mode_labels
+from jaxpmr.inputs.arrays import as_numbers
+from jaxpmr.inputs.labels import Names, by_sample, mode_labels, unlabelled
+from jaxpmr.inputs.outcomes import as_response
+from jaxpmr.inputs.response import shape_response
 from jaxpmr.inputs.samples import per_sample
 from jaxpmr.inputs.training import NewData, Training, check_new
 from jaxpmr.reporting.remarks import Remarks, notes_in
@@ -250,8 +254,13 @@ class Posterior(Remarked):
         found = self._over_draws(new, bounds)
         return found[..., 0], found[..., 1]
 
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ's own object, for its diagnostics and plots. Needs the ``arviz`` extra."""
+    def to_arviz(self, X: Any = None, y: Any = None, **more: Any) -> Any:
+        """The draws as ArviZ's own object, for its diagnostics and plots. Needs the ``arviz`` extra.
+
+        It holds each sample's log-likelihood, for ``arviz.loo``, unless samples are tied by lots, drift
+        or risk sets. Where X was large, or the model was loaded or indexed, pass the training data for
+        that, with any ``offset``, ``covariates`` and ``trials``.
+        """
         arviz, draws = require("arviz", "arviz"), jax.device_get(self._single().draws)
         modes = [label.replace("-", "_").replace(" ", "_") for label in mode_labels(self.live.ndim)]
         outputs = ["output"] * (self.family.n_outputs > 1)
@@ -270,9 +279,34 @@ class Posterior(Remarked):
             if (v := getattr(draws, n)).size
         }
         coords = {mode: list(names) for mode, names in zip(modes, self.names, strict=True) if names}
+        groups, dims["y"] = {"posterior": values}, ["sample"]
+        data = pointwise.remembered(self) if X is None else self._checked(X, y, **more)
+        if data is not None and not draws.spreads.size and self.family.coupling is None:
+            found = self._log_likelihoods(*data)
+            groups["log_likelihood"] = {"y": np.asarray(found).T.reshape(*draws.loss.shape, -1)}
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=values, coords=coords, dims=dims)
-        return arviz.from_dict({"posterior": values}, coords=coords, dims=dims)
+            return arviz.from_dict(**groups, coords=coords, dims=dims)
+        return arviz.from_dict(groups, coords=coords, dims=dims)
+
+    def _checked(
+        self, X: Any, y: Any, offset: Any = None, covariates: Any = None, trials: Any = None
+    ) -> tuple[NewData, Any]:
+        given = by_sample(unlabelled(X)[1].samples, {"y": y, "trials": trials})[1]
+        new = self._new(X, offset, covariates)
+        y = as_response(self.family, given["y"], self.training and self.training.grades)[0]
+        if trials is not None:
+            trials = (as_numbers("trials", given["trials"]) + np.zeros(len(new.X)))[:, None]
+        y = per_sample("y", y, new.X, None, takes_gaps(self.family))
+        return new, shape_response(self.family, y, trials, np.ones(len(y)))[1]
+
+    def _log_likelihoods(self, new: NewData, y: Any) -> Any:
+        draws = self._pooled()
+        return self._over_draws(
+            new,
+            lambda eta, rows: pointwise.log_likelihoods(
+                self.family, draws.parameters, draws.dispersion, eta, y[rows]
+            ),
+        )
 
     def _single(self) -> "Posterior":
         if np.ndim(self.status):

@@ -10,7 +10,7 @@ from jaxpmr.bayes import collect, diagnostics, doubts
 from jaxpmr.bayes.effort import CHAINS, ROUND, Effort, Plan
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data
-from jaxpmr.inputs.padding import FLOAT, LARGE
+from jaxpmr.inputs.padding import LARGE
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.ties import ties_of
 from jaxpmr.sampler import warmup
@@ -38,7 +38,7 @@ class Sampled(NamedTuple):
 def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Effort) -> Sampled:
     """Warm the chains up, and run them in rounds until they are precise or the budget is spent."""
     most = _first_room(data) if effort.support else MOST_ACTIVE
-    ties = ties_of(samples, FLOAT, data.X.shape[-1])
+    ties = ties_of(samples, data.X)
     while True:
         target, chains = _started(data, ties, prior, guess, effort.seed, most)
         target, chains, verdict = _checked(target, chains, is_first=True)
@@ -94,7 +94,7 @@ def _rounds(target: Target, chains: Chain, effort: Effort, plan: Plan) -> tuple[
 
 def compile_ahead(data: Data, samples: Samples, prior: Prior, guess: Guess) -> None:
     """Have the sampler's programs compiled, so that this can overlap with other work."""
-    ties = ties_of(samples, FLOAT, data.X.shape[-1])
+    ties = ties_of(samples, data.X)
     target, chains = _started(data, ties, prior, guess, 0, _first_room(data))
     if _is_cpu(target):
         _advanced(target, jax.tree.map(lambda leaf: leaf[:1], chains), Phase.of(0))

@@ -92,8 +92,7 @@ def within_fdr(probabilities: tuple[Any, ...], rate: float) -> tuple[Any, ...]:
         order = xp.argsort(-chances, axis=-1, stable=True)
         doubts = xp.cumsum(1 - xp.take_along_axis(chances, order, -1), -1)
         kept = doubts <= (rate + 1e-15) * np.arange(1, chances.shape[-1] + 1)
-        # Sure indices leave room under the rate, which is not to be spent on hopeless ones.
-        masks.append(xp.take_along_axis(kept, xp.argsort(order, axis=-1), -1) & (chances >= rate))
+        masks.append(xp.take_along_axis(kept, xp.argsort(order, axis=-1), -1) & (chances > 0))
     return tuple(masks)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpmr.inputs.arrays import place_of
 from jaxpmr.inputs.labels import mode_labels
 from jaxpmr.inputs.samples import Samples
-from jaxpmr.sampler.levels import DISTANCE, PREDICTION
+from jaxpmr.sampler.levels import DISTANCE, GAPS, PREDICTION
 from jaxpmr.sampler.warmup import Verdict
 
 _NAMED = 3  # samples
@@ -47,7 +47,7 @@ def cautions_of(verdict: Verdict, samples: Samples, shape: tuple[int, ...]) -> t
             f"{total - distinct:,} of the {total:,} samples are copies or near copies of others, in X "
             f"and in their noise, which leaves {distinct:,}. {done}"
         )
-    if np.ptp(levels := trust.levels[used]) > 0:
+    if np.ptp(levels := trust.levels[used]) > 0 and trust.cause != GAPS:
         causes = {
             DISTANCE: "how far a sample's X is from the average",
             PREDICTION: "the prediction",

@@ -60,7 +60,8 @@ __all__ = [
 
 BUILT_IN: dict[str, Callable[..., Family]] = {
     **{name: globals()[name] for name in __all__},
-    "cox_efron": lambda: cox("efron"),
+    "cox_breslow": lambda: cox("breslow"),
+    "cox_efron": cox,
     "multinomial_reference": lambda: multinomial(reference=True),
 }
 

@@ -9,7 +9,7 @@ from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from jaxpmr.families.base import Coupling, Family, learnable
-from jaxpmr.families.common import exp
+from jaxpmr.families.common import exp, log_rising
 from jaxpmr.support.basics import lookup
 
 _LOG_OF_ZERO = -1e30  # finite, so that no derivative is NaN
@@ -130,17 +130,30 @@ def _breslow(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) ->
     return jnp.where(sets.events > 0, sets.log_at_risk - sets.eta, 0)[layout.place]
 
 
-def _efron(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> Array:
-    sets = _RiskSets.of(eta, y, weights, layout)
-    failed = (sets.events > 0).astype(eta.dtype)
+def _ties(sets: _RiskSets, layout: _Layout) -> tuple[Array, Array]:
+    """For each event, how many fail with it, and their share of the risk. Weights above 1 count."""
+    failed = (sets.events > 0).astype(sets.eta.dtype)
 
     def over_ties(x: Array) -> Array:
         return jnp.zeros_like(x).at[layout.first].add(failed * x)[layout.first]
 
-    count, earlier = jnp.maximum(over_ties(failed), 1), jnp.cumsum(failed) - failed
+    count = jnp.maximum(over_ties(failed), over_ties(sets.events))
     share = over_ties(jnp.exp(failed * (sets.log_risk - sets.log_at_risk)))
-    left = jnp.log1p(-failed * (earlier - earlier[layout.first]) / count * share)
-    return (failed * (sets.log_at_risk + over_ties(left) / count - sets.eta))[layout.place]
+    return jnp.maximum(count, 1), jnp.maximum(share, 1e-6)
+
+
+def _log_left(count: Array, share: Array) -> Array:
+    """The mean log of the share of the risk that is left, as ``count`` tied events leave one by one."""
+    whole = count / share
+    logs = log_rising(whole - count + 1, count) / count + jnp.log1p((1 - count) / whole)
+    return jnp.where(count > 1, logs, 0)
+
+
+def _efron(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> Array:
+    sets = _RiskSets.of(eta, y, weights, layout)
+    count, share = _ties(sets, layout)
+    left = lax.cond((count > 1).any(), _log_left, lambda _, share: 0 * share, count, share)
+    return jnp.where(sets.events > 0, sets.log_at_risk + left - sets.eta, 0)[layout.place]
 
 
 def _cox_curvature(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> Array:
@@ -150,7 +163,20 @@ def _cox_curvature(eta: Array, y: Array, weights: Array, layout: _Layout, **_: A
 
 
 def _baseline(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) -> dict[str, Array]:
-    hazard = jnp.exp(_RiskSets.of(eta, y, weights, layout).log_hazard(layout))
+    return _steps(_RiskSets.of(eta, y, weights, layout), y, layout)
+
+
+def _efron_baseline(
+    eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any
+) -> dict[str, Array]:
+    sets = _RiskSets.of(eta, y, weights, layout)
+    count, share = _ties(sets, layout)
+    fall = jax.jvp(lambda share: _log_left(count, share), (share,), (share,))[1]
+    return _steps(sets._replace(events=sets.events * (1 - fall)), y, layout)
+
+
+def _steps(sets: _RiskSets, y: Array, layout: _Layout) -> dict[str, Array]:
+    hazard = jnp.exp(sets.log_hazard(layout))
     steps = {"times": y[layout.order, 0], "hazard": hazard}
     if y.shape[1] > 2:
         steps["strata"] = y[layout.order, 2]
@@ -168,20 +194,20 @@ def _with_strata(family: Family, y: Any, weights: Any) -> Family:
     return replace(family, params={}, y_columns=3 if y.shape[1:] == (3,) else 2)
 
 
-def cox(ties: Literal["breslow", "efron"] = "breslow") -> Family:
+def cox(ties: Literal["breslow", "efron"] = "efron") -> Family:
     """Proportional hazards, by the partial likelihood. A third column of y holds strata.
 
     A positive coefficient shortens life. The mean is the hazard relative to the average sample's.
-    After a fit, ``params`` holds Breslow's cumulative baseline ``hazard`` at the ``times``.
+    After a fit, ``params`` holds the cumulative baseline ``hazard`` at the ``times``.
 
     Args:
-        ties: How events at one time are treated. With Breslow's rule, a weight of 3 is exactly
-            three copies. Efron's is closer to the truth where ties are many.
+        ties: How events at one time are treated. Where ties are many, Breslow's rule pulls the
+            coefficients toward zero. Under either, a weight of 3 is exactly three copies.
     """
     return Family(
         lookup("rule for ties", ties, {"breslow": _breslow, "efron": _efron}),
         exp,
-        name="cox" if ties == "breslow" else "cox_efron",
+        name="cox" if ties == "efron" else "cox_breslow",
         dispersion="fixed",
         valid=_has_event_flag,
         expects="y = (time, event) or (time, event, stratum), with event 0 or 1",
@@ -190,5 +216,7 @@ def cox(ties: Literal["breslow", "efron"] = "breslow") -> Family:
         survival=_cox_survival,
         intercept=False,
         sized=_with_strata,
-        coupling=Coupling(_arrange, _cox_curvature, _baseline),
+        coupling=Coupling(
+            _arrange, _cox_curvature, _efron_baseline if ties == "efron" else _baseline
+        ),
     )

@@ -12,13 +12,21 @@ from jaxpmr.families.common import HALF_LOG_2PI, identity
 
 
 def _moments(error: Array, weights: Array) -> tuple[Array, Array]:
+    weights, error = (weights * ~jnp.isnan(error.T)).T, jnp.nan_to_num(error)
     mean = jnp.average(error, 0, weights)
     variance = jnp.average(jnp.square(error - mean), 0, weights)
     return mean, jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
 def _multi_gaussian(eta: Array, y: Array, scale: Array) -> Array:
-    return jnp.sum(0.5 * jnp.square((y - eta) / scale) + jnp.log(scale) + HALF_LOG_2PI)
+    known = ~jnp.isnan(y)
+    error = jnp.where(known, y, 0) - eta * known
+    return jnp.sum(0.5 * jnp.square(error / scale) + known * (jnp.log(scale) + HALF_LOG_2PI))
+
+
+def takes_gaps(family: Family) -> bool:
+    """Whether a sample may lack some of its responses, as NaN."""
+    return family.nll is _multi_gaussian
 
 
 def _start_each(eta: Array, y: Array, weights: Array, **_: Any) -> tuple[Array, dict[str, Any]]:

@@ -14,7 +14,7 @@ from jaxpmr.findings.effects import Finding, findings_of
 from jaxpmr.findings.patches import patches_of
 from jaxpmr.findings.subject import Subject, subject_of
 from jaxpmr.findings.view import View
-from jaxpmr.selection.results import LIKELY
+from jaxpmr.selection.results import DOUBTFUL, LIKELY
 from jaxpmr.support.settings import usual_promotion
 
 State = Literal["found", "unplaced", "none", "inconclusive"]
@@ -158,6 +158,8 @@ def explain(
         ]
     else:
         state, headline = "none", f"{NO_SIGNAL} for {response}."
+        if signal is not None and signal >= DOUBTFUL:
+            headline = f"A signal for {response} is possible, but the data do not settle it."
         share, missed = verdicts.detectable(view, subject, fitted)
         unseen = "one that acts in both directions, as when too high and too low are both bad"
         unseen = "one that acts only together with another" if view.features else unseen

@@ -13,6 +13,7 @@ from jaxpmr.findings import words
 from jaxpmr.findings.view import View
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.labels import by_sample, unlabelled
+from jaxpmr.inputs.outcomes import as_response
 from jaxpmr.inputs.response import kind_of, observed
 from jaxpmr.inputs.samples import per_sample
 from jaxpmr.inputs.training import NewData, check_new
@@ -116,7 +117,9 @@ def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subje
             n_outputs=family.n_outputs,
         )
     names, columns = by_sample(unlabelled(X)[1].samples, {"y": y, "trials": given["trials"]})
-    y = per_sample("y", columns["y"], data.X, family.y_columns - family.trials, allow_nan=True)
+    with quietly():
+        y, grades = as_response(family, columns["y"], result.training and result.training.grades)
+    y = per_sample("y", y, data.X, family.y_columns - family.trials, allow_nan=True)
     y = np.c_[y, as_numbers("trials", columns["trials"]) + 0 * y[:, 0]] if family.trials else y
     cells = np.asarray(data.X).reshape(len(y), -1)
     kept = ~(np.isnan(cells).any(1) | np.isnan(np.c_[y, data.covariates]).any(1))
@@ -142,7 +145,7 @@ def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subje
         ends = view.means(np.outer([-20.0, 20.0], np.ones(family.n_outputs))[None])
         kind = "binary" if ends.min() >= 0 and ends.max() <= 1 else "quantity"
     count = 2 if kind == "binary" else n_labels(family)
-    classes = getattr(table, "classes", None) or range(count)
+    classes = getattr(table, "classes", None) or grades or range(count)
     is_aligned = (
         table and table.col_names == tuple(labels[1]) and {*labels[0]} <= {*table.row_names}
     )

@@ -96,6 +96,11 @@ class Fit(Result):
         return self.supports[1]
 
     @property
+    def grades(self) -> tuple[str, ...] | None:
+        """The labels of ``predict``'s columns, if y had grades other than 0, 1, 2 and so on."""
+        return None if self.training is None else self.training.grades
+
+    @property
     def curved(self) -> Any:
         """A mask of the cells whose effect is not a straight line."""
         if self.features is None:
@@ -177,7 +182,8 @@ class Fit(Result):
 
     def _learnt_lines(self) -> list[tuple[str, str]]:
         values = {name: np.asarray(self.family.params[name]) for name, _ in self.family.learn}
-        return [(name, np.array2string(value, precision=4)) for name, value in values.items()]
+        lines = [(name, np.array2string(value, precision=4)) for name, value in values.items()]
+        return [("grades", " < ".join(self.grades)), *lines] if self.grades else lines
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + heatmap_html(self)

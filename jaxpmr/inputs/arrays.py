@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr.inputs.meshes import with_automatic_axes
+from jaxpmr.support.missing import known_means
 from jaxpmr.support.tracing import is_traced, namespace
 
 _ALIGNMENT = 64  # bytes; JAX uses such a buffer on a CPU without copying it
@@ -87,6 +88,13 @@ def place_of(index: Any, axes: tuple[str, ...], names: tuple[Any, ...]) -> str:
         f"{axis} {i}" + (f" ({labels[i]})" if labels else "")
         for axis, i, labels in zip(axes, index, (*names, *[None] * len(axes)), strict=False)
     )
+
+
+def centred(columns: Any, used: Any) -> Any:
+    """(n, k) less each column's mean over the samples in use. The others, and NaN, become 0."""
+    xp = namespace(columns, used)
+    known = used[:, None] & ~xp.isnan(columns)
+    return xp.where(known, columns - known_means(columns, known, xp), 0)
 
 
 def cell_range(X: Any, used: Any) -> tuple[Any, Any]:

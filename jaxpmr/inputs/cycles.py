@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpmr.inputs.arrays import centred
 from jaxpmr.support.tracing import namespace
 
 _MOST = 6  # waves; a week of days has three
@@ -24,8 +25,7 @@ def standard_scores(columns: Any, used: Any) -> Any:
     """Of (n, k), over the samples in use and 0 in the others. Outliers are pulled in."""
     xp, share = namespace(columns, used), used / used.sum()
     for _ in range(2):
-        columns = xp.where(used[:, None], columns - xp.asarray(columns)[xp.argmax(used)], 0)
-        columns = (columns - share @ columns) * used[:, None]
+        columns = centred(columns, used)
         spread = xp.sqrt(share @ columns**2)
         columns = (columns / xp.where(spread > 0, spread, 1)).clip(-4, 4)
     return columns

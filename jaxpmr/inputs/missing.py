@@ -4,6 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpmr.families import Family
+from jaxpmr.families.vectors import takes_gaps
+from jaxpmr.inputs.imputation import Imputer
 from jaxpmr.inputs.labels import Axis
 from jaxpmr.support.basics import listing
 from jaxpmr.support.missing import dropped_by, known_means
@@ -18,21 +21,25 @@ class Filling(NamedTuple):
     cells: Any
     covariates: Any
     counts: Any  #: of the samples that were dropped, and of the values that were imputed
+    spread: Any = None  #: with ``cells`` and
+    precisions: Any = None  #: these, an Imputer
 
 
 def completed(
-    X: Any, y: Any, covariates: Any, weights: Any, policy: str, names: Axis
+    X: Any, y: Any, covariates: Any, weights: Any, policy: str, names: Axis, family: Family
 ) -> tuple[tuple[Any, Any, Any, Any], Filling, tuple[str, ...]]:
-    """The four arrays without NaN, how they were filled, and notes that say so.
+    """The four arrays made whole, how they were filled, and notes that say so.
 
-    A sample with no response is dropped.
+    A sample with no response is dropped. One that lacks only some keeps its NaN, if the family
+    takes them.
     """
     xp, n = namespace(X, y, covariates, weights), len(X)
     used = weights > 0
     unread = [xp.isnan(X).reshape(n, -1), xp.isnan(covariates)]
     gaps = [(mask | ~used[:, None]).all(0) for mask in unread]
     holes = sum((mask & ~gap).sum(1) for mask, gap in zip(unread, gaps, strict=True))
-    unanswered = xp.isnan(y).reshape(n, -1).any(1)
+    blanks = xp.isnan(y).reshape(n, -1)
+    unanswered = blanks.all(1) if takes_gaps(family) else blanks.any(1)
     dropped = used & (unanswered | gaps[0].all() | dropped_by(policy, holes > 0, unread[0].all(1)))
     weights = weights * ~dropped
     if surely(~weights.any()):
@@ -45,6 +52,11 @@ def completed(
         mean = known_means(flat, weights[:, None] * ~mask, xp).astype(flat.dtype)
         filled.append(xp.where(mask, mean, flat).reshape(array.shape))
         fills.append(xp.where(gap | (policy == "impute"), mean, np.nan).reshape(array.shape[1:]))
+    more: tuple[Any, ...] = ()
+    if policy == "impute":
+        X = xp.asarray(X).astype(filled[0].dtype)
+        imputer = Imputer.of(X, weights)
+        filled[0], more = imputer.filled(X), imputer[1:]
     y = xp.where(unanswered, xp.asarray(y)[xp.argmax(weights > 0)][..., None], y.T).T
     counts = xp.stack([dropped.sum(), (holes * (weights > 0)).sum()])
 
@@ -54,7 +66,13 @@ def completed(
             which = listing(names[i] if names else i for i in np.flatnonzero(dropped))
             notes.append(f"Dropped {int(counts[0]):,} sample(s) with missing values: {which}.")
         if counts[1]:
-            notes.append(f"Imputed {int(counts[1]):,} missing value(s) with their cell's mean.")
+            notes.append(f"Imputed {int(counts[1]):,} missing value(s), from the other cells.")
+        if lacking := int((blanks.any(1) & (weights > 0)).sum()):
+            notes.append(f"{lacking:,} sample(s) lack some responses, and count for the others.")
         if empty := int(gaps[0].sum() + gaps[1].sum()):
             notes.append(f"{empty:,} cell(s) are missing in every sample, and take no part.")
-    return (filled[0], y, filled[1], weights), Filling(fills[0], fills[1], counts), tuple(notes)
+    return (
+        (filled[0], y, filled[1], weights),
+        Filling(fills[0], fills[1], counts, *more),
+        tuple(notes),
+    )

@@ -132,6 +132,8 @@ def check_response(family: Family, y: Any, weights: Any, offset: Any, subject: s
     if y.ndim == 2 and values.ndim == 1 and not family.trials and np.ptp(y[used], axis=0).any():
         return
     for j, column in enumerate(values.reshape(len(values), -1).T):
+        if not len(column := column[column == column]):
+            raise ValueError(f"{subject}, in column {j}, is missing in every sample.")
         if np.ptp(column) == 0 and (offset is None or column[0] == 0 or len(column) == 1):
             where = f", in column {j}," if values.ndim == 2 else ""
             raise ValueError(

@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.bases import Basis
-from jaxpmr.families import Family
+from jaxpmr.families import Family, as_family
 from jaxpmr.inputs import response
 from jaxpmr.inputs.arrays import as_numbers, check_finite, working_dtype
 from jaxpmr.inputs.covariates import Coding, encoded
+from jaxpmr.inputs.imputation import Imputer
 from jaxpmr.inputs.keys import group_codes
 from jaxpmr.inputs.labels import Axis, Labels, Names, by_sample, is_xarray, mode_labels, unlabelled
 from jaxpmr.inputs.memory import check_memory
 from jaxpmr.inputs.missing import REMEDY, Filling, completed
+from jaxpmr.inputs.outcomes import as_response
 from jaxpmr.inputs.times import Clock, clock_of, time_ranks
 from jaxpmr.reporting.remarks import Remark, Remarks, texts_of
 from jaxpmr.support.basics import check_choice
 from jaxpmr.support.missing import POLICIES
-from jaxpmr.support.tracing import namespace, surely
+from jaxpmr.support.tracing import is_traced, namespace, surely
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Samples:
     source: "tuple[Samples, np.ndarray] | None" = None  #: if merged: as given, and where each went
     basis: Basis | None = None  #: if effects may be curved
     clock: Clock = Clock()  # noqa: RUF009
+    gaps: Any = None  #: a mask of the entries of X that were imputed, if any may have been
+    grades: Axis = None  #: the labels of y's grades, unless they were 0, 1, 2 and so on
     cycles: Any = None  #: (waves, n), if any were found along ``order``
 
     @property
@@ -86,12 +90,18 @@ class Samples:
         return replace(self, **changes, remarks=(*self.remarks, Remark(label, text)))
 
     def restricted_to(self, rows: np.ndarray, label: str) -> "Samples":
-        """Give every other sample weight 0. Shapes stay, so nothing is copied or compiled anew."""
+        """Give every other sample weight 0. Shapes stay, so nothing is compiled anew.
+
+        Missing cells are filled in again, by what these samples alone show.
+        """
         kept = np.zeros(len(self.X))
         np.add.at(kept, rows, 1)
         subset = replace(self, weights=self.weights * kept)
         response.check_response(self.family, self.y, subset.weights, self.offset, f"In {label}, y")
-        return subset
+        if self.gaps is None:
+            return subset
+        X = np.where(self.gaps, np.nan, self.X)
+        return replace(subset, X=Imputer.of(X, subset.weights).filled(X))
 
 
 def check_samples(
@@ -127,6 +137,8 @@ def check_samples(
     sample_names, columns = by_sample(labels.samples, columns)
     y, weights, offset, covariates, trials, groups, order = columns.values()
 
+    family = as_family(family)
+    y, grades = as_response(family, y)
     y = per_sample("y", y, X, None, gaps)
     if trials is not None:
         trials = as_numbers("trials", trials)
@@ -135,9 +147,14 @@ def check_samples(
     covariates, coding = encoded(np.zeros((len(X), 0)) if covariates is None else covariates)
     covariates = per_sample("covariates", covariates, X, None, allow_nan=True)
     check_finite("covariates", covariates, ("sample", "column"), (coding.columns,), gaps, REMEDY)
-    filling, notes = None, coding.notes
+    filling, notes, holes = None, coding.notes, None
+    if missing == "impute":
+        holes = (X != X) & (X == X).any(0)
+        holes = holes if is_traced(holes) or holes.any() else None
     if gaps:
-        arrays, filling, more = completed(X, y, covariates, weights, str(missing), sample_names)
+        arrays, filling, more = completed(
+            X, y, covariates, weights, str(missing), sample_names, family
+        )
         (X, y, covariates, weights), notes = arrays, notes + more
     family, y = response.shape_response(family, y, trials, weights)
     samples = Samples(
@@ -156,6 +173,8 @@ def check_samples(
         coding=coding,
         filling=filling,
         basis=basis,
+        gaps=holes,
+        grades=grades,
         clock=clock_of("order", order),
     )
     response.check_response(family, y, weights, samples.offset)

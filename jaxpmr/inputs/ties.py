@@ -89,21 +89,28 @@ def _copies(X: Any, used: Any) -> Any:
     return path[xp.where(used, leader, own)][xp.argsort(path)].astype(np.int32)
 
 
-def ties_of(samples: Samples, dtype: np.dtype, n: int | None = None) -> Ties:
-    """For samples that may be padded to ``n``."""
+def ties_of(samples: Samples, X: Any) -> Ties:
+    """For the sampler's X, (*modes, n), which may be padded."""
+    n, used, lots, gaps = X.shape[-1], samples.weights > 0, None, samples.gaps
 
     def grown(array: Any) -> Any:
-        return array if n is None else pad_samples(array, n)
+        return pad_samples(array, n) if n > len(used) else array
 
-    effects, used, lots = effects_of(samples, n), samples.weights > 0, None
+    effects = effects_of(samples, n if n > len(used) else None)
     if samples.lots_with_effects is not None:
         (path, linked, _), xp = effects[0], namespace(*effects[0])
         lots = (xp.cumsum(~linked) - 1)[xp.argsort(path)].astype(np.int32)
-    cycles = None if samples.cycles is None else grown(samples.cycles).astype(dtype)
+    if gaps is not None:
+        xp = namespace(gaps)
+        margins = [
+            (0, new - old) for new, old in zip(X.shape, (*samples.shape, len(used)), strict=True)
+        ]
+        gaps = xp.pad(xp.moveaxis(gaps, 0, -1), margins).reshape(-1, n)
+    cycles = None if samples.cycles is None else grown(samples.cycles).astype(X.dtype)
+    found = Ties(effects, lots, cycles, gaps=gaps)
     if samples.per_lot:  # each lot already counts as one sample
-        return Ties(effects, lots, cycles)
+        return found
     places = samples.source and samples.source[1]
     repeats = used if places is None else np.bincount(places[places >= 0], minlength=len(used))
-    return Ties(
-        effects, lots, cycles, grown(_copies(samples.X, used)), grown(repeats).astype(dtype)
-    )
+    copies = grown(_copies(samples.X, used))
+    return found._replace(copies=copies, repeats=grown(repeats).astype(X.dtype))

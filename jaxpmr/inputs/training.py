@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxpmr.inputs.arrays import cell_range, check_finite, place_of
+from jaxpmr.inputs.arrays import as_numbers, cell_range, check_finite, place_of
 from jaxpmr.inputs.covariates import Coding, encoded
+from jaxpmr.inputs.imputation import Imputer
 from jaxpmr.inputs.labels import Axis, Names, by_sample, mode_labels, places, unlabelled
 from jaxpmr.inputs.samples import Samples, per_sample
 from jaxpmr.reporting.cautions import warn_once
@@ -36,6 +37,9 @@ class Training:
         covariates: The names of the covariates as they were given.
         levels: For each of those, its levels or ``None``. The first level has no indicator.
         had_offset: Whether there was an offset.
+        fill_spread: With ``"impute"``, each cell's standard deviation, and
+        fill_precisions: for each mode, the inverse covariance of the standard scores.
+        grades: The labels of y's grades, unless they were 0, 1, 2 and so on.
     """
 
     low: Any
@@ -48,6 +52,9 @@ class Training:
     covariates: Axis = field(default=None, metadata=STATIC)
     levels: Names = field(default=(), metadata=STATIC)
     had_offset: bool = field(default=False, metadata=STATIC)
+    fill_spread: Any = None
+    fill_precisions: Any = None
+    grades: Axis = field(default=None, metadata=STATIC)
 
     @property
     def coding(self) -> Coding:
@@ -65,7 +72,7 @@ class NewData(NamedTuple):
 
 def labelled(result: T, samples: Samples) -> T:
     """``result`` with the names of ``samples``, and with what it must remember of them."""
-    fill, covariate_fill, n_missing = samples.filling or (None, None, None)
+    fill, covariate_fill, n_missing, spread, precisions = samples.filling or [None] * 5
     own = samples.labels.modes
     training = Training(
         *cell_range(samples.X, samples.weights > 0),
@@ -77,6 +84,9 @@ def labelled(result: T, samples: Samples) -> T:
         covariates=samples.coding.names,
         levels=samples.coding.levels,
         had_offset=samples.offset is not None,
+        fill_spread=spread,
+        fill_precisions=precisions,
+        grades=samples.grades,
     )
     like = next(x for x in jax.tree.leaves(result) if getattr(x, "dtype", None) in _FLOATS)
     batch = np.shape(getattr(result, "status", 0))
@@ -112,7 +122,7 @@ def check_new(
     if X.shape[1:] != shape:
         raise ValueError(f"X has shape {X.shape}, but the model needs (samples, *{shape}).")
     _, given = by_sample(samples, {"offset": offset, "covariates": covariates})
-    X = _filled("X", X, known.fill, ("sample", *nouns), names)
+    X = _filled("X", X, known.fill, ("sample", *nouns), names, _imputer(known, X))
 
     if covariates is None and n_covariates == 0:
         covariates = np.zeros((len(X), 0))
@@ -152,11 +162,29 @@ def aligned(X: Any, names: Names, training: Training | None) -> tuple[Any, Axis]
     return X, labels.samples
 
 
-def _filled(name: str, array: Any, fill: Any, axes: tuple[str, ...], names: Names) -> Any:
+def _imputer(training: Training, X: Any) -> Imputer | None:
+    """That of the first member of a batch. Older models have none, and fill in the mean."""
+    if training.fill_precisions is None or X.dtype.kind != "f":
+        return None
+    first = (0,) * (training.fill.ndim - X.ndim + 1)
+    found = Imputer(training.fill, training.fill_spread, tuple(training.fill_precisions))
+    return jax.tree.map(lambda leaf: as_numbers("the model", leaf)[first], found)
+
+
+def _filled(
+    name: str,
+    array: Any,
+    fill: Any,
+    axes: tuple[str, ...],
+    names: Names,
+    imputer: Imputer | None = None,
+) -> Any:
     """Missing values treated as they were in fitting; those of a dropped sample stay NaN."""
     check_finite(name, array, axes, names, allow_nan=fill is not None)
     if fill is None or array.size == 0:
         return array
+    if imputer is not None:
+        return imputer.filled(array)
     xp = namespace(array, fill if is_traced(fill) else None)
     fill = xp.asarray(fill).reshape(-1, *array.shape[1:]).mean(0)
     return xp.where(xp.isnan(array), fill, array)

@@ -70,9 +70,10 @@ def merged(samples: Samples) -> Samples:
     if samples.X.size > _COPIED or any(part is not None for part in placed):
         return samples
     used = np.flatnonzero(samples.weights > 0)
-    arrays = {name: getattr(samples, name) for name in ("y", "X", "covariates", "offset")}
+    arrays = {name: getattr(samples, name) for name in ("y", "X", "covariates", "offset", "gaps")}
     arrays = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
     rows = np.hstack([array[used].reshape(len(used), -1) for array in arrays.values()])
+    rows = np.nan_to_num(rows, nan=np.inf)  # responses that are missing
     _, first, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     places = np.full(len(samples.X), -1)
     places[used] = inverse

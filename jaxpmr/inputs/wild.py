@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr.inputs.arrays import as_numbers, cell_range, place_of
+from jaxpmr.inputs.arrays import as_numbers, cell_range, centred, place_of
 from jaxpmr.inputs.labels import mode_labels
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.reporting.remarks import CAUTION
@@ -157,8 +157,7 @@ def _are_wild(
     rare = gaps > heaviness * np.log(n_rows / _FALSE_ALARMS) / xp.minimum(above, 2)
     rare &= (above <= xp.maximum(2, _FEW * n)) & (depth >= _FEWEST)
 
-    y = xp.where(used[:, None], y.reshape(len(y), -1), 0)
-    y = (y - y.sum(0) / n) * used[:, None]
+    y = centred(y.reshape(len(y), -1), used)
     shift = y[ranked[:-1]].cumsum(0) ** 2 > _TELLING**2 * above[..., None] * (y**2).sum(0) / n
     rare &= (above < 3) | ~shift.any(2)
 

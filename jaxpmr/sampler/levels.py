@@ -1,4 +1,4 @@
-"""A noise level that follows X: one cell, the sample's distance from the average, or its prediction."""
+"""A noise level that follows X: one cell, the distance from the average, the prediction, or gaps."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from jaxpmr.sampler.scores import ratio
 from jaxpmr.support.linalg import solve_positive
 from jaxpmr.support.trees import in_chunks
 
-DISTANCE, PREDICTION = -1, -2  #: as causes; a cell is named by its flat index
+DISTANCE, PREDICTION, GAPS = -1, -2, -3  #: as causes; a cell is named by its flat index
 _FALSE_ALARMS = 0.01  # for each data set
 _SLIGHT = 0.25  # a spread of the log level, below which it harms nothing
 _FURTHEST = 3.0  # of a log level from its mean
@@ -35,13 +35,20 @@ def _shapes(x: Array, share: Array) -> Array:
 
 
 def fitted_levels(
-    cells: Array, eta: Array, weights: Array, sizes: Array, squares: Array, expected: Array
+    cells: Array,
+    eta: Array,
+    doubt: Array,
+    weights: Array,
+    sizes: Array,
+    squares: Array,
+    expected: Array,
 ) -> tuple[Array, Array]:
     """Each sample's noise variance, whose inverse averages 1, and what it follows most.
 
     Args:
         cells: X, (cells, n).
         eta: The linear predictor, (n,).
+        doubt: How much of each sample's signal rests on imputed cells.
         weights: Counts of independent samples.
         sizes: Each sample's deviance over the typical one. They show what the level follows.
         squares: The squared scores, and
@@ -54,12 +61,15 @@ def fitted_levels(
     far = jnp.log(distances(cells, share).clip(1e-6))
     causes = jnp.concatenate(
         [
-            _standardised(jnp.stack([far, eta]), share).clip(-3, 3),
+            _standardised(jnp.stack([far, eta, doubt]), share).clip(-3, 3),
             jnp.stack([_shapes(cells[cell], share)[errors[cell].argmax()] for cell in best]),
         ]
     )
-    tried = jnp.where(jnp.arange(len(causes)) < 2, 4, 4 + 2 * (errors > 0).sum())
+    tried = jnp.where(jnp.arange(len(causes)) < 3, 4, 4 + 2 * (errors > 0).sum())
     margins = (causes @ pull) ** 2 - 2 * jnp.log(tried.astype(share.dtype) / _FALSE_ALARMS)
+    margins = margins.at[2].set(
+        jnp.where(causes[2] @ pull > 0, margins[2].clip(1e-3), -1)
+    )  # no test
     design = jnp.vstack([jnp.ones_like(share), causes * (margins > 0)[:, None]])
     squares, expected = (share * ratio(values, values @ share) for values in (squares, expected))
 
@@ -72,5 +82,5 @@ def fitted_levels(
     logs = lax.fori_loop(0, 12, improve, jnp.zeros_like(design[:, 0])) @ design
     logs = (logs - logs @ share).clip(-_FURTHEST, _FURTHEST)
     levels = jnp.exp(logs) * (jnp.exp(-logs) @ share)
-    names = jnp.concatenate([jnp.array([DISTANCE, PREDICTION], best.dtype), best])
+    names = jnp.concatenate([jnp.array([DISTANCE, PREDICTION, GAPS], best.dtype), best])
     return jnp.where(logs**2 @ share > _SLIGHT**2, levels, 1), names[margins.argmax()]

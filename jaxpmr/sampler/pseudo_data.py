@@ -4,7 +4,8 @@ Pseudo-data are drawn around a Newton step from the linear predictor, and a Metr
 right what the linear model then proposes. This is the auxiliary gradient sampler of Titsias and
 Papaspiliopoulos (2018), about a quadratic that the warm-up tunes. For the normal family nothing is
 ever refused. Nor is it for the logistic one, which takes the Polya-Gamma variables of Polson, Scott
-and Windle (2013) where y is 0 or 1 and weights are whole: they mix three times as fast.
+and Windle (2013) where y is 0 or 1 and weights are whole: they mix three times as fast, unless
+one label is rare.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from jaxpmr.families import bernoulli
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler import noise
 
+_RARE = 0.025  # share of the rarer label
 _ACCEPTANCE = 0.65
 _DAMPING_RANGE = (0.01, 1e4)
 
@@ -98,6 +100,7 @@ def draw(
     if _is_logistic(likelihood):
         y, weights = likelihood.y, likelihood.weights
         untested = (((y == 0) | (y == 1)) & (weights % 1 == 0)).all() & (dispersion == 1)
+        untested &= abs(weights @ y / weights.sum() - 0.5) < 0.5 - _RARE
         precision = jnp.where(untested, noise.polya_gamma(weights, eta, uniforms), precision)
         pull = jnp.where(untested, weights * (y - 0.5) - precision * eta, pull)
     gap = pull / jnp.where(precision > 0, precision, 1)

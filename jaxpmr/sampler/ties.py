@@ -17,6 +17,7 @@ class Ties(NamedTuple):
     cycles: Any = None  #: (waves, n): sines and cosines, whose coefficients are not reported
     copies: Any = None  #: a number below n, which samples with nearly the same X share
     repeats: Any = None  #: how many of the user's samples were merged into each
+    gaps: Any = None  #: (cells, n): a mask of the entries of X that were imputed
 
 
 def totals(labels: Array, values: Array) -> Array:

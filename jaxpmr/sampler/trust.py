@@ -54,6 +54,7 @@ def checked(
     ties: Ties,
     scores: Scores,
     at: tuple[Array, Array],
+    doubt: Array,
     unit: Array,
     dispersion: Array,
 ) -> Trust:
@@ -61,6 +62,7 @@ def checked(
 
     Args:
         at: The chains' linear predictors and learnt parameters, where the scores were taken.
+        doubt: How much of each sample's signal rests on imputed cells.
         unit: Of the linear predictors.
         dispersion: Its lowest value, and its highest.
     """
@@ -83,7 +85,7 @@ def checked(
     pulls = jnp.minimum(sizes, ratio(squares, typical(squares, weights))).max(0)
     tamed = squares.sum(0) / _outlying(pulls, likelihood.weights, weights)
     levels, cause = fitted_levels(
-        cells, at[0].mean(0)[0], weights, sizes.mean(0), tamed, expected.sum(0)
+        cells, at[0].mean(0)[0], doubt, weights, sizes.mean(0), tamed, expected.sum(0)
     )
     typical_level = typical((sizes.mean(0) / levels)[None], weights)[0, 0]
     usual = levels * ratio(typical_level, typical(sizes.mean(0)[None], weights)[0, 0])

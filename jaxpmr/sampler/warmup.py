@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpmr.engine.data import outer
 from jaxpmr.sampler.lots import SLOPES, Slopes
 from jaxpmr.sampler.scores import Scores
-from jaxpmr.sampler.state import Chain, Phase
+from jaxpmr.sampler.state import Chain, Phase, Position
 from jaxpmr.sampler.target import Target
 from jaxpmr.sampler.ties import totals
 from jaxpmr.sampler.trust import Trust, checked
+from jaxpmr.support.trees import in_chunks
 
 _HOPELESS = 15.0  # nats behind the best chain, beyond what the size of the model explains
 
@@ -57,6 +59,21 @@ class Verdict(NamedTuple):
         return target._replace(nuisance=jnp.concatenate(columns, 1))
 
 
+def _doubt(target: Target, positions: Position) -> Array:
+    """For each sample, the root of the squared coefficients that the chains give its imputed cells."""
+    gaps, modes = target.ties.gaps, target.X.shape[: len(target.prior.expected)]
+    if gaps is None:
+        return jnp.zeros_like(target.trust)
+
+    def of_component(squares: Array) -> Array:
+        return outer(tuple(squares[m, :size] for m, size in enumerate(modes)))
+
+    sizes = (positions.factors**2).sum(2).at[:, 0].multiply(positions.scales[:, None] ** 2)
+    cells = jax.vmap(jax.vmap(of_component, -1, -1))(sizes).mean(0)
+    cells = cells if target.X.ndim > len(modes) + 1 else cells.sum(-1)
+    return jnp.sqrt(in_chunks(lambda own: own @ cells.ravel(), (gaps.T,), len(gaps)))
+
+
 @jax.default_matmul_precision("highest")
 def reviewed(target: Target, chains: Chain, is_first: Array) -> tuple[Verdict, Chain]:
     """Check the noise at the chains' draws, and make the chains ready for the verdict.
@@ -68,7 +85,8 @@ def reviewed(target: Target, chains: Chain, is_first: Array) -> tuple[Verdict, C
     null = likelihood.family.unconstrained().astype(chains.eta.dtype)
     at = chains.eta, jnp.where(is_first, null, position.parameters)
     scores, slopes, distinct = Scores.at(likelihood, *at), None, 0
-    trust = checked(likelihood, target.X, ties, scores, at, target.unit, target.dispersion)
+    doubt = _doubt(target, position) * ~is_first
+    trust = checked(likelihood, target.X, ties, scores, at, doubt, target.unit, target.dispersion)
     if ties.lots is not None:
         slopes = Slopes.of(target.X, ties.lots, likelihood.weights * trust.shares, scores)
         # Until it is fitted, a slope that all lots share looks like one of their own.

@@ -4,9 +4,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxpmr.bayes import doubts, rounds
+from jaxpmr.bayes import doubts, rotation, rounds
 from jaxpmr.bayes.guesses import blank_guess, guess_from
 from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.rounds import Sampled
@@ -19,6 +20,7 @@ from jaxpmr.inputs.ties import with_cycles
 from jaxpmr.inputs.weights import merged
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.sampler.prior import rank_prior
+from jaxpmr.sampler.starts import Guess
 from jaxpmr.selection import points
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice, report_failures, selection_of
@@ -79,7 +81,7 @@ def _few_enough(samples: Samples, seed: int) -> Samples:
         check_response(samples.family, part["y"], part["weights"], part["offset"])
     except ValueError:  # a rare class was missed
         return samples
-    return samples if samples.family.coupling else replace(samples, **part, source=None)
+    return samples if samples.family.coupling else replace(samples, **part, source=None, gaps=None)
 
 
 def centred(fitter: PathFitter, samples: Samples) -> Data:
@@ -99,14 +101,26 @@ def _on_one_scale(data: Data) -> Data:
 
 def weigh(choice: Choice, samples: Samples, data: Data, paths: Path, may_grow: bool) -> Sampled:
     """The posterior, with the cautions about it."""
-    prior, samples = choice.prior, with_cycles(samples)
-    guess = guess_from(points.starts(paths), data, len(prior.expected))
+    samples = with_cycles(samples)
+    guess = guess_from(points.starts(paths), data, len(choice.prior.expected))
+    sampled = _weighed(choice, samples, data, guess, may_grow)
+    if (mixing := rotation.mixing_for(sampled, data)) is None:
+        return sampled
+    samples = samples.remarked(
+        "responses", "their noise is correlated, and the model allows for it"
+    )
+    blank = jax.tree.map(np.zeros_like, guess)
+    again = _weighed(choice, samples, rotation.unmixed(data, mixing), blank, may_grow)
+    return sampled._replace(posterior=rotation.mixed(again.posterior, mixing))
+
+
+def _weighed(choice: Choice, samples: Samples, data: Data, guess: Guess, may_grow: bool) -> Sampled:
+    prior = choice.prior
     sampled = rounds.sample(data, samples, prior, guess, choice.effort)
     highest = min(_HIGHEST_RANK, max_rank_of(samples.shape))
     if may_grow and highest > prior.components and _lacks_a_component(sampled, data):
         prior = prior._replace(log_ranks=rank_prior(tuple(range(1, highest + 1))))
         sampled = rounds.sample(data, samples, prior, guess, choice.effort)
-
     if sampled.posterior.status == Status.NON_FINITE:
         raise FloatingPointError(f"The sampler {Status.NON_FINITE.message}.")
     found = sampled.posterior, sampled.fitted, sampled.verdict

@@ -92,7 +92,7 @@ def _held_out(
 ) -> tuple[Any, np.ndarray]:
     paths = fitter.paths(fitter.prepare(part), grids, samples.shape)
     axes = np.ndim(paths.status)
-    eta = applied(replace(paths, training=None).linear_predictor, samples, test, axes)
+    eta = applied(replace(paths, training=None).linear_predictor, part, test, axes)
     terms = sample_losses(paths.family, eta, samples.y[test], samples.weights[test], axes)
     return terms, paths.status
 

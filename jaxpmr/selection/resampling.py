@@ -50,7 +50,7 @@ class Resampling:
             "groups": samples.groups,
             "order": samples.order if samples.clock.times is None else samples.clock.times,
             "weight_kind": options.get("weight_kind"),
-            "missing": None,
+            "missing": options.get("missing") if is_ours(selector) and _has_gaps(samples) else None,
         }
         if is_ours(selector) and options.get("criterion", "evidence") == "evidence":
             checked["precision"] = options.get("precision", _PRECISION)
@@ -66,8 +66,11 @@ class Resampling:
     def select(self, part: Samples) -> Any:
         """Run the selector with the weights of ``part``, keeping its cautions quiet."""
         y = part.y[:, 0] if part.family.trials else part.y
+        X = self.X
+        if part.gaps is not None:
+            X = np.where(part.gaps, np.nan if is_ours(self.selector) else part.X, X)
         with quietly():
-            return self.selector(self.X, y, part.family, **self.options | {"weights": part.weights})
+            return self.selector(X, y, part.family, **self.options | {"weights": part.weights})
 
     def drift(self, family: Family, eta: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
         """A caution if neighbours' residuals are alike and the user gave neither lots nor times."""
@@ -78,6 +81,10 @@ class Resampling:
         everyone[rows], weights[rows] = eta, 1
         slopes = _slopes(family, everyone.reshape(len(weights), -1).T, samples.y, weights)
         return alike_neighbours(np.asarray(slopes).T, samples.X, weights, samples.y)
+
+
+def _has_gaps(samples: Samples) -> bool:
+    return samples.gaps is not None or bool(np.isnan(samples.y).any())
 
 
 def is_ours(selector: Callable[..., Any]) -> bool:

@@ -17,7 +17,8 @@ from jaxpmr.reporting.result import Remarked
 from jaxpmr.selection.cross_validation import CrossValidation
 from jaxpmr.support.basics import STATIC
 
-LIKELY = 0.75  # probability of a signal, above which an empty selection is not called "no signal"
+DOUBTFUL = 0.45  # probability of a signal, from which an empty selection is not called "no signal"
+LIKELY = 0.75  # and above which a signal is called likely
 
 
 @jax.tree_util.register_dataclass
@@ -160,9 +161,9 @@ class Selection(Remarked, Fit):
             X, level, offset=offset, covariates=covariates, trials=trials
         )
 
-    def to_arviz(self) -> Any:
-        """The posterior's draws as ArviZ's own object. Needs the ``arviz`` extra."""
-        return self._sampled("to_arviz").to_arviz()
+    def to_arviz(self, X: Any = None, y: Any = None, **more: Any) -> Any:
+        """The posterior's draws as ArviZ's own object; see :meth:`Posterior.to_arviz`."""
+        return self._sampled("to_arviz").to_arviz(X, y, **more)
 
     def _sampled(self, name: str) -> Posterior:
         if self.posterior is None:
@@ -183,7 +184,12 @@ class Selection(Remarked, Fit):
             notes.append(self._status_line())
         is_empty = not any(support.any() for support in self.supports)
         if is_empty and (self.posterior is None or signal <= LIKELY):
-            return f"{title}; no signal was found, so nothing is selected", lines + notes
+            verdict = (
+                "no signal was found, so nothing is selected"
+                if signal is None or signal < DOUBTFUL
+                else "a signal is possible, but nothing is likely enough to be selected"
+            )
+            return f"{title}; {verdict}", lines + notes
         if self.posterior is None:
             lines = [*support_lines(self.supports, self.names, self.probabilities), *lines]
             lines += curve_lines(self.curved, self.names)

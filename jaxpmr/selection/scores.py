@@ -70,8 +70,9 @@ def scores_of(samples: Samples, parts: list[HeldOut]) -> dict[str, float]:
         scores["auc"] = np.mean([auc(*part) for part in mixed])
         scores["accuracy"] = np.average((mean > 0.5) == y, weights=weights)
     elif kind == "quantity" and mean.shape == y.shape:
-        spread = np.average((y - np.average(y, 0, weights)) ** 2, 0, weights)
-        scores["r2"] = np.mean(1 - np.average((y - mean) ** 2, 0, weights) / spread)
+        known, y = (weights * ~np.isnan(y.T)).T, np.nan_to_num(y)
+        spread = np.average((y - np.average(y, 0, known)) ** 2, 0, known)
+        scores["r2"] = np.mean(1 - np.average((y - mean) ** 2, 0, known) / spread)
     etas = [_implied_eta(p) if kind in ("binary", "classes") else p.eta for p in parts]
     losses = [
         sample_losses(p.family, eta, samples.y[p.rows], samples.weights[p.rows], 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpmr.bases import Basis
 from jaxpmr.bayes.effort import PRECISION, Effort
+from jaxpmr.bayes.pointwise import remember
 from jaxpmr.families import Family
 from jaxpmr.fitting.path import DEFAULT_TOL
 from jaxpmr.fitting.request import make_request
@@ -135,6 +136,8 @@ def select(
         max_iter=max_iter,
         progress=progress,
     )
+    if result.posterior is not None:
+        remember(result.posterior, samples)
     warn_once(result.cautions)
     return result
 

@@ -91,7 +91,7 @@ def cross_validate(
     def run(fold: Fold) -> tuple[HeldOut, HeldOut, tuple[str, ...]]:
         part, test = samples.restricted_to(fold[0], "a fold"), fold[1]
         fit, (family, null_eta) = runs.select(part), null_model(part, test)
-        eta, mean = (applied(f, samples, test) for f in (fit.linear_predictor, fit.predict))
+        eta, mean = (applied(f, part, test) for f in (fit.linear_predictor, fit.predict))
         # Two losses can be compared only at the same value of what is not fitted, such as a threshold.
         shared = {k: fit.family.params[k] for k, how in family.learn if how == "start"}
         null = HeldOut(test, family.with_params(**shared), null_eta, mean_of(family, null_eta))

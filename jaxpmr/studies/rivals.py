@@ -52,7 +52,7 @@ def _in_sequence(samples: Samples, options: dict[str, Any], first: int) -> Selec
     if check_basis(options.pop("basis", "linear")):
         raise ValueError("The sequential rivals fit straight lines only, so they take no basis.")
     options = {name: value for name, value in options.items() if name not in SAMPLE_KEYWORDS}
-    samples = for_sampling(samples, options.pop("weight_kind", None))
+    samples = for_sampling(replace(samples, gaps=None), options.pop("weight_kind", None))
     found = _select_groups(samples, first, options)
     if found.rank:
         # Zeroing the dropped groups freezes them, and keeps the shape and so the compilation.
