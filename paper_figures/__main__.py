@@ -11,7 +11,7 @@ import jaxpmr as pmr
 from paper_figures.run import Run
 
 STUDIES = ["planted", "curves", "selection", "prediction", "sampler", "robustness", "families"]
-STUDIES += ["jeong_fang", "readings", "dryer", "shi", "yang_min", "dubois"]
+STUDIES += ["noise", "gaps", "jeong_fang", "readings", "dryer", "shi", "yang_min", "dubois"]
 
 
 def main() -> None:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpmr.families import Family
+from jaxpmr.families import Family, gaussian
+from jaxpmr.families.common import HALF_LOG_2PI
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.training import NewData
 from jaxpmr.models.likelihood import Likelihood, Null
@@ -48,6 +49,7 @@ def log_likelihoods(
             return -losses
         least = own.saturated_loss(Null(0 * ones[None], ones, ones, ones[0], ones))
         quasi = (least - losses) / dispersion - least - 0.5 * jnp.log(dispersion)
-        return jnp.where(dispersion == 1, -losses, quasi)
+        constant = HALF_LOG_2PI * (family.nll is gaussian().nll)  # which its loss leaves out
+        return jnp.where(dispersion == 1, -losses, quasi) - constant
 
     return jax.vmap(of_sample, (1, 0))(eta, y.astype(eta.dtype))

@@ -84,8 +84,8 @@ def posterior(
     seeds = jax.random.bits(as_key(key), (check_count("chains", chains), 2), jnp.uint32)
 
     data = with_features(prepare(samples, True, dtype), basis)
-    found = _sampled(data, ties_of(samples, data.X), prior, seeds, *lengths)
-    result = doubts.checked(*found, samples, samples.shape, "raise sweeps=")
+    result, fitted, verdict = _sampled(data, ties_of(samples, data.X), prior, seeds, *lengths)
+    result = doubts.checked(result, fitted, verdict, samples, samples.shape, "raise sweeps=")
     remember(result, samples)
     warn_once(result.cautions)
     return result

@@ -293,7 +293,7 @@ class Posterior(Remarked):
     ) -> tuple[NewData, Any]:
         given = by_sample(unlabelled(X)[1].samples, {"y": y, "trials": trials})[1]
         new = self._new(X, offset, covariates)
-        y = as_response(self.family, given["y"], self.training and self.training.grades)[0]
+        y = as_response(self.family, given["y"], getattr(self.training, "grades", None))[0]
         if trials is not None:
             trials = (as_numbers("trials", given["trials"]) + np.zeros(len(new.X)))[:, None]
         y = per_sample("y", y, new.X, None, takes_gaps(self.family))

@@ -79,11 +79,11 @@ def cautions_of(verdict: Verdict, samples: Samples, shape: tuple[int, ...]) -> t
                 "in common is reported, and the posterior is wider there."
             )
     if trust.excess > 1:
-        causes = ["lots differ in their slopes"] * bool(slopes is not None and slopes.overall > 1)
-        causes += ["the responses share their noise"] * (samples.family.n_outputs > 1)
+        reasons = ["lots differ in their slopes"] * bool(slopes is not None and slopes.overall > 1)
+        reasons += ["the responses share their noise"] * (samples.family.n_outputs > 1)
         found.append(
             f"The data vary {trust.excess:.1f} times as much as the {samples.family.name} family "
-            f"expects, as when {' or '.join([*causes, 'the noise has heavier tails'])}. So the "
+            f"expects, as when {' or '.join([*reasons, 'the noise has heavier tails'])}. So the "
             f"posterior was widened: each sample counts as {1 / trust.excess:.2f} of one."
         )
     return tuple(found)

@@ -42,7 +42,7 @@ def _graded(family: Family, y: Any, known: Axis) -> tuple[Any, Axis]:
             ) from None
         found = np.unique(values[values == values])
         is_run = len(found) > 1 and found[0] % 1 == 0 and (np.diff(found) == 1).all()
-        if not known and not (is_run and found[0] != 0 and n_labels(family) in (0, len(found))):
+        if not known and not (is_run and found[0] != 0 and n_labels(family) in (1, len(found))):
             return y, None
         codes = np.where(values == values, np.searchsorted(found, values), -1)
         labels = tuple(f"{value:g}" for value in found)

@@ -84,7 +84,7 @@ def reviewed(target: Target, chains: Chain, is_first: Array) -> tuple[Verdict, C
     likelihood, ties, position = target.likelihood, target.ties, chains.position
     null = likelihood.family.unconstrained().astype(chains.eta.dtype)
     at = chains.eta, jnp.where(is_first, null, position.parameters)
-    scores, slopes, distinct = Scores.at(likelihood, *at), None, 0
+    scores, slopes, distinct = Scores.at(likelihood, *at), None, jnp.zeros((), int)
     doubt = _doubt(target, position) * ~is_first
     trust = checked(likelihood, target.X, ties, scores, at, doubt, target.unit, target.dispersion)
     if ties.lots is not None:

@@ -96,8 +96,8 @@ def select(
             default. A budget of work, in inverse proportion to it, may stop them sooner.
         groups: A label for each sample's lot. Each lot gets an effect of its own, and folds keep
             lots whole.
-        order: A sortable value for each sample, such as its time. The model then allows for drift,
-            and folds are blocks in time.
+        order: A sortable value for each sample, such as its time. The model then allows for drift
+            and cycles, and folds are blocks in time.
         penalty: With any but the default, the result is a point on that penalty's paths. The
             evidence takes the likeliest support among those that cross-validate about best.
         relax: Whether to refit the chosen support without the penalty's shrinkage. By default only
