@@ -99,3 +99,9 @@ def test_missing_cells_do_not_bring_in_their_neighbours():
     runs = [gaps.once(seed, "simulated", 0.3, 0.3) for seed in range(5)]
     assert np.mean([run["false_at_fdr"] for run in runs]) <= 0.1
     assert sum(run["covered"] for run in runs) >= 3
+
+
+def test_a_response_that_is_mostly_zero_keeps_its_mean():
+    X, y, *_ = case("clean", 0)
+    y = np.where(noise.TIME % 41 == 0, 5 + y, 0)[np.random.default_rng(0).permutation(200)]
+    assert quick(X, y).predict(X).mean() == pytest.approx(y.mean(), rel=0.2)

@@ -92,7 +92,7 @@ def fit(
         row_names: Names for summaries and plots.
         col_names: The same for the columns.
         missing: ``"drop"`` leaves out samples with a missing value, and ``"impute"`` fills cells
-            with their mean. By default a missing value is an error.
+            from the others. By default a missing value is an error.
         model: ``"cp"``, a sum of outer products, or ``"tucker"``, a core with a factor along each
             mode. The core gets a ridge of strength ``lam``.
         basis: For curved effects: a name from :mod:`jaxpmr.bases`, a :class:`Basis` or a function.

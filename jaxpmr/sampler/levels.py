@@ -34,25 +34,17 @@ def _shapes(x: Array, share: Array) -> Array:
     return _standardised(jnp.stack([z, z**2]), share)
 
 
-def fitted_levels(
-    cells: Array,
-    eta: Array,
-    doubt: Array,
-    weights: Array,
-    sizes: Array,
-    squares: Array,
-    expected: Array,
+def causes_of(
+    cells: Array, eta: Array, doubt: Array, weights: Array, sizes: Array
 ) -> tuple[Array, Array]:
-    """Each sample's noise variance, whose inverse averages 1, and what it follows most.
+    """What the noise level clearly follows, as (causes, n) with zeros for the rest; and the clearest.
 
     Args:
         cells: X, (cells, n).
         eta: The linear predictor, (n,).
-        doubt: How much of each sample's signal rests on imputed cells.
+        doubt: How much of each sample's signal rests on imputed cells. It needs no test.
         weights: Counts of independent samples.
-        sizes: Each sample's deviance over the typical one. They show what the level follows.
-        squares: The squared scores, and
-        expected: what the model expects of them. They show how closely.
+        sizes: Each sample's deviance over the typical one.
     """
     share, n = weights / weights.sum(), len(weights)
     pull = _standardised(jnp.sqrt(sizes.clip(0, 9)), share) * share * jnp.sqrt(weights.sum())
@@ -67,10 +59,18 @@ def fitted_levels(
     )
     tried = jnp.where(jnp.arange(len(causes)) < 3, 4, 4 + 2 * (errors > 0).sum())
     margins = (causes @ pull) ** 2 - 2 * jnp.log(tried.astype(share.dtype) / _FALSE_ALARMS)
-    margins = margins.at[2].set(
-        jnp.where(causes[2] @ pull > 0, margins[2].clip(1e-3), -1)
-    )  # no test
-    design = jnp.vstack([jnp.ones_like(share), causes * (margins > 0)[:, None]])
+    margins = margins.at[2].set(jnp.where(causes[2] @ pull > 0, margins[2].clip(1e-3), -1))
+    names = jnp.concatenate([jnp.array([DISTANCE, PREDICTION, GAPS], best.dtype), best])
+    return causes * (margins > 0)[:, None], names[margins.argmax()]
+
+
+def fitted_levels(causes: Array, weights: Array, squares: Array, expected: Array) -> Array:
+    """Each sample's noise variance, log-linear in ``causes``. Its inverse averages 1.
+
+    Along each cause, the squared scores over it then add up to what the model expects of them.
+    """
+    share = weights / weights.sum()
+    design = jnp.vstack([jnp.ones_like(share), causes])
     squares, expected = (share * ratio(values, values @ share) for values in (squares, expected))
 
     def improve(_: Any, coef: Array) -> Array:
@@ -81,6 +81,4 @@ def fitted_levels(
 
     logs = lax.fori_loop(0, 12, improve, jnp.zeros_like(design[:, 0])) @ design
     logs = (logs - logs @ share).clip(-_FURTHEST, _FURTHEST)
-    levels = jnp.exp(logs) * (jnp.exp(-logs) @ share)
-    names = jnp.concatenate([jnp.array([DISTANCE, PREDICTION, GAPS], best.dtype), best])
-    return jnp.where(logs**2 @ share > _SLIGHT**2, levels, 1), names[margins.argmax()]
+    return jnp.where(logs**2 @ share > _SLIGHT**2, jnp.exp(logs) * (jnp.exp(-logs) @ share), 1)

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxpmr.families.common import weighted_quantile
 from jaxpmr.models.likelihood import Likelihood
 
-FEW = 0.03  #: of the samples: the most that can be called outliers
 _STEPS = 2.0 ** (-14), 2**0.5, 39  # the shortest in units, their ratio, and their count
 
 
@@ -67,7 +66,7 @@ def deviances(
     return jnp.where(likelihood.weights > 0, found, 0)
 
 
-def typical(sizes: Array, weights: Array) -> Array:
-    """(outputs, 1): the mean of ``sizes``, with the few largest pulled in."""
-    most = jax.vmap(weighted_quantile, (0, None, None))(sizes, weights, 1 - FEW)
+def typical(sizes: Array, weights: Array, few: Array) -> Array:
+    """(outputs, 1): the mean of ``sizes``, with that share of the largest pulled in."""
+    most = jax.vmap(weighted_quantile, (0, None, None))(sizes, weights, 1 - few)
     return (jnp.minimum(sizes, most[:, None]) @ weights / weights.sum())[:, None]

@@ -11,17 +11,19 @@ On data that suit the family every factor is exactly 1.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpmr.families.common import weighted_quantile
 from jaxpmr.families.labels import n_labels
 from jaxpmr.models.likelihood import Likelihood
-from jaxpmr.sampler.levels import distances, fitted_levels
-from jaxpmr.sampler.scores import FEW, Scores, deviances, ratio, typical
+from jaxpmr.sampler.levels import causes_of, distances, fitted_levels
+from jaxpmr.sampler.scores import Scores, deviances, ratio, typical
 from jaxpmr.sampler.ties import Ties, totals
 
 FEWEST_DISTINCT = 20  #: samples; with fewer, copies are taken for repeats of a design
 _ALIKE = 0.25, 3.5  # a correlation of copies' scores that matters, and its standard errors
+# The most samples that can be outliers. It is less with a dispersion, where y may be skewed by right.
+_FEW = 0.03, 0.1
 _MOST_SAID = 9.0  # the deviance that an outlier keeps: that of three standard deviations
 _SLIGHT = 0.2  # of the scores' variance
 
@@ -81,15 +83,21 @@ def checked(
         ratio(values, scores.expected @ weights[:, None])
         for values in (scores.squares, scores.expected)
     )
-    sizes = deviance / jnp.maximum(typical(deviance, weights), dispersion[0])
-    pulls = jnp.minimum(sizes, ratio(squares, typical(squares, weights))).max(0)
-    tamed = squares.sum(0) / _outlying(pulls, likelihood.weights, weights)
-    levels, cause = fitted_levels(
-        cells, at[0].mean(0)[0], doubt, weights, sizes.mean(0), tamed, expected.sum(0)
-    )
-    typical_level = typical((sizes.mean(0) / levels)[None], weights)[0, 0]
-    usual = levels * ratio(typical_level, typical(sizes.mean(0)[None], weights)[0, 0])
-    outlying = _outlying(ratio(pulls, usual), likelihood.weights, weights)
+    few = jnp.where(dispersion[1] == 1, _FEW[1], _FEW[0]).astype(weights.dtype)
+    sizes = deviance / jnp.maximum(typical(deviance, weights, few), dispersion[0])
+    pulls = jnp.minimum(sizes, ratio(squares, typical(squares, weights, few))).max(0)
+    # Where most responses are one value, the others are all that there is to explain.
+    pulls *= jnp.minimum(likelihood.weights, 1) * ~((dispersion[0] < 1) & _is_spiked(y, weights))
+    sizes = sizes.mean(0)[None]
+    causes, cause = causes_of(cells, at[0].mean(0)[0], doubt, weights, sizes[0])
+
+    def by_turns(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        levels = fitted_levels(causes, weights, squares.sum(0) / found[1], expected.sum(0))
+        usual = ratio(*(typical(one, weights, few)[0] for one in (sizes / levels, sizes)))
+        return levels, _outlying(ratio(pulls, usual * levels), weights, few)
+
+    start = found.levels, _outlying(pulls, weights, few)
+    levels, outlying = lax.fori_loop(0, 3, by_turns, start)
     excess = _excess(scores, cells, weights, 1 / (levels * outlying), dispersion)
     levels, outlying, excess = (
         jnp.where(is_label | ~jnp.isfinite(factor).all(), 1, factor)
@@ -116,11 +124,15 @@ def _copied(ties: Ties, scores: Scores) -> tuple[Array, Array]:
     return 1 + counted * correlation * others.clip(0), agree
 
 
-def _outlying(sizes: Array, given: Array, weights: Array) -> Array:
+def _is_spiked(y: Array, weights: Array) -> Array:
+    first = y.reshape(len(y), -1)[:, 0]
+    return 2 * weights @ (first == weighted_quantile(first, weights)) > weights.sum()
+
+
+def _outlying(sizes: Array, weights: Array, few: Array) -> Array:
     """If any of these deviances is beyond chance, the few largest over what they may be."""
-    sizes *= jnp.minimum(given, 1)
     is_beyond = sizes.max() > 2 * jnp.log(100 * weights.sum())
-    most = jnp.maximum(weighted_quantile(sizes, weights, 1 - FEW), _MOST_SAID)
+    most = jnp.maximum(weighted_quantile(sizes, weights, 1 - few), _MOST_SAID)
     return jnp.where(is_beyond, jnp.maximum(sizes / most, 1), 1)
 
 
