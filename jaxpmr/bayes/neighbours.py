@@ -36,7 +36,8 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
     if period := _period(errors, responses):
         return (
             f"The residuals repeat every {period:.3g} samples, as with shifts or weeks, so anything "
-            "that has the same cycle can pass for signal. Pass order= with each sample's time.",
+            "that has the same cycle can pass for signal. Pass order= with each sample's time, and "
+            "groups= with its lot if there are lots.",
         )
     lags = range(1, min(_LONGEST_LAG, len(rows) // 8) + 1)
     ours, drift = _Lagged.of(errors, lags), _drift(X, rows, lags)
