@@ -58,13 +58,10 @@ def _period(errors: np.ndarray, responses: np.ndarray) -> float | None:
     """Of a cycle in the residuals; or in y, if a spurious fit has left only a trace of it."""
     used, series = np.ones(len(errors), bool), np.c_[errors, responses]
     times, span, allowed = on_unit_scale(np.arange(len(used)) * 1.0, used)
-    series = standard_scores(series.astype(float), used)
-    power = powers(series, times, used)
+    power = powers(standard_scores(series.astype(float), used), times, used)
     turns, margin = peak_of(power, allowed, series.shape[1])
     left = power[round(turns * len(power) / len(used)), : errors.shape[1]].max()
-    # Beside lots, a peak can stand out from its background and yet hold next to nothing.
-    held = abs(np.exp(2j * np.pi * turns * times) @ series).max() ** 2 / len(used)
-    if margin <= 0 or held < np.log(len(used)) or left < np.log(errors.shape[1] / _TRACE):
+    if margin <= 0 or left < np.log(errors.shape[1] / _TRACE):
         return None
     steps = round(span / turns)
     is_dealt = np.array_equal(responses[steps:], responses[:-steps])  # classes that come in turn
