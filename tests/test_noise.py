@@ -45,7 +45,7 @@ def test_it_is_told_from_a_signal(kind):
         found = select(case(kind, seed))
         assert not found.rows.any()
         assert SAID[kind] in words(found)
-    assert np.flatnonzero(select(case(kind, 0, TRUTH)).rows).tolist() == [1, 3]
+    assert np.flatnonzero(select(case(kind, 0, TRUTH)).row_probs > 0.9).tolist() == [1, 3]
 
 
 def test_plain_noise_is_left_as_it_is():

@@ -173,6 +173,20 @@ def test_structural_gaps_are_noted_and_frozen():
     assert "Flow at stage 2" in repr(table)
 
 
+def test_a_model_fills_a_tables_missing_cells_from_the_others():
+    draws = np.random.default_rng(0)
+    cells = draws.normal(size=(80, 3, 1)) + 0.1 * draws.normal(size=(80, 3, 4))
+    holed = np.where(draws.random(cells.shape) < 0.2, np.nan, cells)
+    names = [f"{variable}_{stage}" for variable in "abc" for stage in range(1, 5)]
+    frame = pd.DataFrame(holed.reshape(80, -1), columns=names).assign(y=cells[:, 1, 2])
+    table = read(frame, "y", missing="impute")
+    assert (table.imputed == np.isnan(holed)).all()
+    model, same = pmr.fit(table, table.y), pmr.fit(holed, table.y, missing="impute")
+    new = read(frame[:20], like=model, missing="impute")
+    np.testing.assert_allclose(model.predict(new), same.predict(holed[:20]), atol=1e-3)
+    assert np.std(model.predict(new) - table.y[:20]) < 0.15
+
+
 def test_no_sample_vanishes_in_silence():
     short = LONG[(LONG.batch != "007") | (LONG.stage != "10")]
     with pytest.raises(TableError, match="sample 007: Température at stage 10"):

@@ -14,7 +14,7 @@ _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
 
 
-def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str, ...]:
+def alike_neighbours(residuals: Any, eta: Any, X: Any, weights: Any, y: Any) -> tuple[str, ...]:
     """A caution if the residuals of neighbouring samples are alike, through drift or lots, or repeat.
 
     Two tests are made: of next neighbours, and, if X drifts too, of all lags in proportion to X's
@@ -24,6 +24,7 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
 
     Args:
         residuals: (n,) or (n, k), of mean zero under the model.
+        eta: The linear predictors, likewise.
         X: The predictors, with the samples first.
         weights: Samples of weight 0 are passed over.
         y: The response.
@@ -33,7 +34,7 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
     responses = np.asarray(y)[rows].reshape(len(rows), -1)
     if len(rows) < 12 or not np.isfinite(errors).all() or any(map(_is_sorted, responses.T)):
         return ()
-    if period := _period(errors, responses):
+    if period := _period(errors, np.asarray(eta, float)[rows], responses):
         return (
             f"The residuals repeat every {period:.3g} samples, as with shifts or weeks, so anything "
             "that has the same cycle can pass for signal. Pass order= with each sample's time, and "
@@ -54,14 +55,24 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
     )
 
 
-def _period(errors: np.ndarray, responses: np.ndarray) -> float | None:
+def _period(errors: np.ndarray, eta: np.ndarray, responses: np.ndarray) -> float | None:
     """Of a cycle in the residuals; or in y, if a spurious fit has left only a trace of it."""
     used, series = np.ones(len(errors), bool), np.c_[errors, responses]
     times, span, allowed = on_unit_scale(np.arange(len(used)) * 1.0, used)
-    power = powers(standard_scores(series.astype(float), used), times, used)
-    turns, margin = peak_of(power, allowed, series.shape[1])
-    left = power[round(turns * len(power) / len(used)), : errors.shape[1]].max()
-    if margin <= 0 or left < np.log(errors.shape[1] / _TRACE):
+    series = standard_scores(series.astype(float), used)
+    turns, margin = peak_of(powers(series, times, used), allowed, series.shape[1])
+    if margin <= 0:
+        return None
+    # The score test of that wave, beside what the fit has already taken of it.
+    fit, angles = (
+        np.c_[used, standard_scores(eta.reshape(len(used), -1), used)],
+        2 * np.pi * turns * times,
+    )
+    without, left = (
+        ((errors - design @ np.linalg.lstsq(design, errors, 1e-6)[0]) ** 2).sum(0)
+        for design in (fit, np.c_[fit, np.cos(angles), np.sin(angles)])
+    )
+    if (len(used) * (without - left) <= 2 * left * np.log(len(left) / _TRACE)).all():
         return None
     steps = round(span / turns)
     is_dealt = np.array_equal(responses[steps:], responses[:-steps])  # classes that come in turn

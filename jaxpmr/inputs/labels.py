@@ -90,6 +90,16 @@ def unlabelled(X: Any, dims: Axis = None) -> tuple[Any, Labels]:
     return X, labels._replace(modes=(*labels.modes, *[None] * order)[:order])
 
 
+def with_holes(X: Any) -> Any:
+    """A table with NaN again where its reader put a mean. Anything else is returned as it is."""
+    imputed = getattr(X, "imputed", None) if hasattr(X, "row_names") else None
+    if imputed is None:
+        return X
+    array, labels = unlabelled(X)
+    is_current = array.shape == imputed.shape
+    return Labelled(np.where(imputed, np.nan, array), labels) if is_current else X
+
+
 def _are_frames(items: Sequence[Any]) -> bool:
     return len(items) > 0 and all(is_pandas(item) and item.ndim == 2 for item in items)
 

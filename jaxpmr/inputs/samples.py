@@ -13,7 +13,16 @@ from jaxpmr.inputs.arrays import as_numbers, check_finite, working_dtype
 from jaxpmr.inputs.covariates import Coding, encoded
 from jaxpmr.inputs.imputation import Imputer
 from jaxpmr.inputs.keys import group_codes
-from jaxpmr.inputs.labels import Axis, Labels, Names, by_sample, is_xarray, mode_labels, unlabelled
+from jaxpmr.inputs.labels import (
+    Axis,
+    Labels,
+    Names,
+    by_sample,
+    is_xarray,
+    mode_labels,
+    unlabelled,
+    with_holes,
+)
 from jaxpmr.inputs.memory import check_memory
 from jaxpmr.inputs.missing import REMEDY, Filling, completed
 from jaxpmr.inputs.outcomes import as_response
@@ -123,6 +132,8 @@ def check_samples(
     """Align everything with X by name. Check shapes always, and values wherever they are concrete."""
     if is_xarray(X) and is_xarray(y) and y.ndim and y.dims[0] in X.dims:
         X = X.transpose(y.dims[0], ...)
+    if missing in (None, "impute") and (holed := with_holes(X)) is not X:
+        X, missing = holed, "impute"
     X, labels = unlabelled(X)
     if X.ndim < 2 or 0 in X.shape:
         raise ValueError(f"X must have shape (samples, rows, columns, ...), not {X.shape}.")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpmr.inputs.arrays import as_numbers, cell_range, check_finite, place_of
 from jaxpmr.inputs.covariates import Coding, encoded
 from jaxpmr.inputs.imputation import Imputer
-from jaxpmr.inputs.labels import Axis, Names, by_sample, mode_labels, places, unlabelled
+from jaxpmr.inputs.labels import Axis, Names, by_sample, mode_labels, places, unlabelled, with_holes
 from jaxpmr.inputs.samples import Samples, per_sample
 from jaxpmr.reporting.cautions import warn_once
 from jaxpmr.support.basics import STATIC
@@ -117,7 +117,7 @@ def check_new(
 ) -> NewData:
     """Align new data with a model by name, encode and check them, and warn of what looks wrong."""
     known = training or Training(None, None)
-    X, samples = aligned(X, names, known)
+    X, samples = aligned(X if known.fill_precisions is None else with_holes(X), names, known)
     nouns = mode_labels(len(shape))
     if X.shape[1:] != shape:
         raise ValueError(f"X has shape {X.shape}, but the model needs (samples, *{shape}).")

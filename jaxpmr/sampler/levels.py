@@ -57,7 +57,8 @@ def causes_of(
             jnp.stack([_shapes(cells[cell], share)[errors[cell].argmax()] for cell in best]),
         ]
     )
-    tried = jnp.where(jnp.arange(len(causes)) < 3, 4, 4 + 2 * (errors > 0).sum())
+    # The prediction was itself chosen among the cells.
+    tried = jnp.where(jnp.arange(len(causes)) == 0, 4, 4 + 2 * (errors > 0).sum())
     margins = (causes @ pull) ** 2 - 2 * jnp.log(tried.astype(share.dtype) / _FALSE_ALARMS)
     margins = margins.at[2].set(jnp.where(causes[2] @ pull > 0, margins[2].clip(1e-3), -1))
     names = jnp.concatenate([jnp.array([DISTANCE, PREDICTION, GAPS], best.dtype), best])

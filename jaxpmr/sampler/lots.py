@@ -16,6 +16,7 @@ from jaxpmr.sampler.ties import means_within, totals
 from jaxpmr.support.trees import in_chunks
 
 SLOPES = 3  #: cells whose slope can differ between lots
+COLUMNS = SLOPES + 1  #: of the model, that allow for it
 _SHARES = np.linspace(0, 1, 9)
 _DOUBTED = 2.0  # standard errors
 _SLIGHT = 0.25  # of the scores' variance
@@ -79,7 +80,7 @@ class Slopes(NamedTuple):
     cells: Array  #: (SLOPES,): flat indices
     excess: Array  #: (SLOPES,): the variance of the lots' scores over the model's; 1 if in no doubt
     errors: Array  #: (SLOPES,): by how many standard errors it is above 1
-    columns: Array  #: (outputs, SLOPES, n): of a coefficient that stands for the lots' own slopes
+    columns: Array  #: (outputs, COLUMNS, n): a twin of each cell, and what the lots' own slopes add
     overall: Array  #: the excess of all cells together
 
     @classmethod
@@ -106,7 +107,23 @@ class Slopes(NamedTuple):
         few = counts[best] / (counts[best] - 3).clip(1)
         own = jnp.where(strongest > 0, excess[best] * few, 1)
         columns = jnp.sqrt((own - 1) * variances[best].T)[..., None] * cells[best]
+        added = _own_slopes(cells[best], lots, weights, scores, excess[best] * (strongest > 0))
+        columns = jnp.concatenate([columns, added[:, None]], 1)
         others = (excess > 0) & (jnp.zeros_like(errors).at[best].add(strongest) == 0)
         overall = ratio((excess * others).sum(), others.sum())
         is_many = (errors > 0).sum() > SLOPES + 0.1 * others.sum()
         return cls(best, own, strongest, columns, jnp.where(is_many, overall.clip(1), 1))
+
+
+def _own_slopes(cells: Array, lots: Array, weights: Array, scores: Scores, excess: Array) -> Array:
+    """(outputs, n): each sample's departure from the common slopes, as its lot's other samples show it.
+
+    Its own noise has no part in that, so the column cannot overfit.
+    """
+    x = cells - means_within(lots, weights, cells)
+    pulls = -(scores.slopes.mean(0) * weights)[:, None] * x
+    sizes = (scores.expected * weights)[:, None] * x**2
+    pulls -= sizes * ratio(pulls.sum(-1), sizes.sum(-1))[..., None]
+    pull, size = (totals(lots, values)[..., lots] for values in (pulls, sizes))
+    usual, more = ratio((size * sizes).sum(-1), sizes.sum(-1)), (excess - 1).clip(0)[:, None]
+    return (x * ratio(more * (pull - pulls), more * (size - sizes) + usual[..., None])).sum(1)

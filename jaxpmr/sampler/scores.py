@@ -44,16 +44,15 @@ def ratio(top: Any, bottom: Any) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
-def deviances(
-    likelihood: Likelihood, eta: Array, parameters: Array, slopes: Array, unit: Array
-) -> Array:
+def deviances(likelihood: Likelihood, eta: Array, parameters: Array, unit: Array) -> Array:
     """(outputs, n): twice what each sample's loss would fall, if one linear predictor suited it alone.
 
     Unlike a squared score, this has nearly the same distribution in every family.
     """
 
-    def of_chain(eta: Array, parameters: Array, slope: Array, own: Array) -> Array:
-        terms, way = likelihood.with_unconstrained(parameters).terms, own[:, None] * jnp.sign(slope)
+    def of_chain(eta: Array, parameters: Array, own: Array) -> Array:
+        at = likelihood.with_unconstrained(parameters)
+        terms, way = at.terms, own[:, None] * jnp.sign(at.slope(eta))
 
         def further(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
             return jnp.fmin(state[0], terms(eta - state[1] * way)), state[1] * _STEPS[1]
@@ -61,8 +60,8 @@ def deviances(
         start = terms(eta), jnp.asarray(_STEPS[0], eta.dtype)
         return 2 * (start[0] - lax.fori_loop(0, _STEPS[2], further, start)[0])
 
-    each = jax.vmap(of_chain, (0, 0, 0, None))
-    found = lax.map(lambda own: each(eta, parameters, slopes, own).mean(0), jnp.diag(unit))
+    each = jax.vmap(of_chain, (0, 0, None))
+    found = lax.map(lambda own: each(eta, parameters, own).mean(0), jnp.diag(unit))
     return jnp.where(likelihood.weights > 0, found, 0)
 
 

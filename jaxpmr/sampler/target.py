@@ -15,7 +15,7 @@ from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.engine.features import LEVELS, Features
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler.effects import Effect
-from jaxpmr.sampler.lots import SLOPES
+from jaxpmr.sampler.lots import COLUMNS
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.ties import Ties
 
@@ -122,7 +122,7 @@ def make_target(data: Data, ties: Ties, prior: Prior, most: int = MOST_ACTIVE) -
         live = jnp.vstack([padded(live, size, 1), padded(bends, size)])
         own = prior.log_features(bends.sum().astype(X.dtype), at_once, room)
         log_sizes = jnp.vstack([log_sizes, own])
-    nuisance = jnp.zeros((len(unit), SLOPES * (ties.lots is not None), len(weights)), X.dtype)
+    nuisance = jnp.zeros((len(unit), COLUMNS * (ties.lots is not None), len(weights)), X.dtype)
     if ties.cycles is not None:
         cycles = prior.cycle_spread * unit[:, None, None] * ties.cycles
         nuisance = jnp.concatenate([cycles, nuisance], 1)

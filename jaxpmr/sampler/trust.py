@@ -16,15 +16,13 @@ from jax import Array, lax
 from jaxpmr.families.common import weighted_quantile
 from jaxpmr.families.labels import n_labels
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.sampler import outliers
 from jaxpmr.sampler.levels import causes_of, distances, fitted_levels
-from jaxpmr.sampler.scores import Scores, deviances, ratio, typical
+from jaxpmr.sampler.scores import Scores, ratio, typical
 from jaxpmr.sampler.ties import Ties, totals
 
 FEWEST_DISTINCT = 20  #: samples; with fewer, copies are taken for repeats of a design
 _ALIKE = 0.25, 3.5  # a correlation of copies' scores that matters, and its standard errors
-# The most samples that can be outliers. It is less with a dispersion, where y may be skewed by right.
-_FEW = 0.03, 0.1
-_MOST_SAID = 9.0  # the deviance that an outlier keeps: that of three standard deviations
 _SLIGHT = 0.2  # of the scores' variance
 
 
@@ -59,6 +57,7 @@ def checked(
     doubt: Array,
     unit: Array,
     dispersion: Array,
+    is_first: Array,
 ) -> Trust:
     """The trust in each sample.
 
@@ -67,6 +66,7 @@ def checked(
         doubt: How much of each sample's signal rests on imputed cells.
         unit: Of the linear predictors.
         dispersion: Its lowest value, and its highest.
+        is_first: Whether X has yet to explain anything.
     """
     found, family, y = Trust.full(likelihood.weights), likelihood.family, likelihood.y
     if ties.copies is not None:
@@ -78,26 +78,29 @@ def checked(
     is_label = (dispersion[1] == 1) & (((y == 0) | (y == 1)).all() | (abs(y) == 1).all())
 
     cells, weights = X.reshape(-1, X.shape[-1]), likelihood.weights * found.shares
-    deviance = deviances(likelihood, *at, scores.slopes, unit)
+    few = outliers.most_of(dispersion)
+    deviance = outliers.unmasked(likelihood, *at, unit, few)
     squares, expected = (
         ratio(values, scores.expected @ weights[:, None])
         for values in (scores.squares, scores.expected)
     )
-    few = jnp.where(dispersion[1] == 1, _FEW[1], _FEW[0]).astype(weights.dtype)
     sizes = deviance / jnp.maximum(typical(deviance, weights, few), dispersion[0])
     pulls = jnp.minimum(sizes, ratio(squares, typical(squares, weights, few))).max(0)
     # Where most responses are one value, the others are all that there is to explain.
-    pulls *= jnp.minimum(likelihood.weights, 1) * ~((dispersion[0] < 1) & _is_spiked(y, weights))
+    is_spread = ~((dispersion[0] < 1) & _is_spiked(y, weights))
+    pulls *= jnp.minimum(likelihood.weights, 1) * is_spread
     sizes = sizes.mean(0)[None]
-    causes, cause = causes_of(cells, at[0].mean(0)[0], doubt, weights, sizes[0])
+    causes, cause = causes_of(cells, at[0].mean(0)[0], doubt, weights, sizes[0] * is_spread)
 
     def by_turns(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
         levels = fitted_levels(causes, weights, squares.sum(0) / found[1], expected.sum(0))
         usual = ratio(*(typical(one, weights, few)[0] for one in (sizes / levels, sizes)))
-        return levels, _outlying(ratio(pulls, usual * levels), weights, few)
+        return levels, outliers.factors(ratio(pulls, usual * levels), weights, few)
 
-    start = found.levels, _outlying(pulls, weights, few)
+    start = found.levels, outliers.factors(pulls, weights, few)
     levels, outlying = lax.fori_loop(0, 3, by_turns, start)
+    # Without a dispersion, the slope of the loss can grow as fast as the loss itself.
+    outlying = jnp.where((dispersion[1] == 1) & ~is_first, outlying**2, outlying)
     excess = _excess(scores, cells, weights, 1 / (levels * outlying), dispersion)
     levels, outlying, excess = (
         jnp.where(is_label | ~jnp.isfinite(factor).all(), 1, factor)
@@ -127,13 +130,6 @@ def _copied(ties: Ties, scores: Scores) -> tuple[Array, Array]:
 def _is_spiked(y: Array, weights: Array) -> Array:
     first = y.reshape(len(y), -1)[:, 0]
     return 2 * weights @ (first == weighted_quantile(first, weights)) > weights.sum()
-
-
-def _outlying(sizes: Array, weights: Array, few: Array) -> Array:
-    """If any of these deviances is beyond chance, the few largest over what they may be."""
-    is_beyond = sizes.max() > 2 * jnp.log(100 * weights.sum())
-    most = jnp.maximum(weighted_quantile(sizes, weights, 1 - few), _MOST_SAID)
-    return jnp.where(is_beyond, jnp.maximum(sizes / most, 1), 1)
 
 
 def _excess(

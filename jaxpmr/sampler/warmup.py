@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr.engine.data import outer
-from jaxpmr.sampler.lots import SLOPES, Slopes
+from jaxpmr.sampler.lots import COLUMNS, Slopes
 from jaxpmr.sampler.scores import Scores
 from jaxpmr.sampler.state import Chain, Phase, Position
 from jaxpmr.sampler.target import Target
@@ -55,7 +55,7 @@ class Verdict(NamedTuple):
         target = target._replace(trust=self.trust.shares)
         if self.slopes is None:
             return target
-        columns = [target.nuisance[:, :-SLOPES], self.slopes.columns]
+        columns = [target.nuisance[:, :-COLUMNS], self.slopes.columns]
         return target._replace(nuisance=jnp.concatenate(columns, 1))
 
 
@@ -86,15 +86,18 @@ def reviewed(target: Target, chains: Chain, is_first: Array) -> tuple[Verdict, C
     at = chains.eta, jnp.where(is_first, null, position.parameters)
     scores, slopes, distinct = Scores.at(likelihood, *at), None, jnp.zeros((), int)
     doubt = _doubt(target, position) * ~is_first
-    trust = checked(likelihood, target.X, ties, scores, at, doubt, target.unit, target.dispersion)
+    scale = target.unit, target.dispersion
+    trust = checked(likelihood, target.X, ties, scores, at, doubt, *scale, is_first)
     if ties.lots is not None:
+        fitted = position.fixed[..., -1:] * target.nuisance[:, -1]  # the lots' own slopes
+        scores = scores._replace(slopes=scores.slopes - scores.expected * fitted)
         slopes = Slopes.of(target.X, ties.lots, likelihood.weights * trust.shares, scores)
         # Until it is fitted, a slope that all lots share looks like one of their own.
         slopes = slopes._replace(
             columns=slopes.columns * ~is_first, overall=jnp.where(is_first, 1, slopes.overall)
         )
         trust = trust.widened(slopes.overall)
-        position = position._replace(fixed=position.fixed.at[..., -SLOPES:].set(0))
+        position = position._replace(fixed=position.fixed.at[..., -COLUMNS:].set(0))
     if ties.copies is not None:
         distinct = (totals(ties.copies, ties.repeats) > 0).sum()
     change, (curvature, variation, _) = trust.shares / target.trust, chains.tuning

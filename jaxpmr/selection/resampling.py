@@ -50,7 +50,7 @@ class Resampling:
             "groups": samples.groups,
             "order": samples.order if samples.clock.times is None else samples.clock.times,
             "weight_kind": options.get("weight_kind"),
-            "missing": options.get("missing") if is_ours(selector) and _has_gaps(samples) else None,
+            "missing": _policy(samples) if is_ours(selector) else None,
         }
         if is_ours(selector) and options.get("criterion", "evidence") == "evidence":
             checked["precision"] = options.get("precision", _PRECISION)
@@ -80,11 +80,14 @@ class Resampling:
         everyone, weights = np.zeros((len(samples.X), *eta.shape[1:])), np.zeros(len(samples.X))
         everyone[rows], weights[rows] = eta, 1
         slopes = _slopes(family, everyone.reshape(len(weights), -1).T, samples.y, weights)
-        return alike_neighbours(np.asarray(slopes).T, samples.X, weights, samples.y)
+        return alike_neighbours(np.asarray(slopes).T, everyone, samples.X, weights, samples.y)
 
 
-def _has_gaps(samples: Samples) -> bool:
-    return samples.gaps is not None or bool(np.isnan(samples.y).any())
+def _policy(samples: Samples) -> str | None:
+    """For the values that are still missing in what the selector gets."""
+    if samples.gaps is not None:
+        return "impute"
+    return "drop" if np.isnan(samples.y).any() else None
 
 
 def is_ours(selector: Callable[..., Any]) -> bool:

@@ -76,7 +76,7 @@ def read(
         order: The column of each sample's time, for ``Table.order``.
         covariate: Columns to adjust for, for ``Table.covariates``. Text gives categories.
         categorical: The same, for columns whose numbers name categories.
-        missing: For missing cells: ``"error"``, ``"drop"`` their samples, or ``"impute"`` the mean.
+        missing: For missing cells: ``"error"``, ``"drop"`` their samples, or ``"impute"`` them.
         na: Further words or numbers that mean a missing value, such as -9999.
         encoding: Of a text file.
         sep: Its separator.

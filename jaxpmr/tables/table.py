@@ -55,6 +55,8 @@ class Table:
         groups: Each sample's lot, for ``groups=``.
         order: Each sample's place in time, for ``order=``.
         covariates: A DataFrame of numbers and categories, for ``covariates=``.
+        imputed: A mask of the entries of X that were missing, or ``None``. X holds the cell's mean
+            there. A model that is given the table itself fills them from the sample's other cells.
     """
 
     X: np.ndarray
@@ -78,6 +80,7 @@ class Table:
     groups: np.ndarray | None = None
     order: np.ndarray | None = None
     covariates: Any = None
+    imputed: np.ndarray | None = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.X, dtype, copy=copy)

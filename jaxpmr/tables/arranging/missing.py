@@ -178,6 +178,8 @@ def completed(
         X, tuple(grid.variables), tuple(grid.stages), tuple(names[kept]), gaps, y, classes
     )
     table = replace(table, units=tuple(grid.units), response_unit=response.unit if response else "")
+    if (imputed := holes & unread).any():
+        table = replace(table, imputed=imputed)
     if (timing := grid.timing) is not None:
         table = replace(
             table,
@@ -205,10 +207,8 @@ def _account(
 
     filled = (holes & unread).sum(0)
     if filled.any():
-        log.note(
-            f"Imputed {filled.sum():,} missing cell(s) with their mean over the "
-            f"{'training ' * has_model}samples."
-        )
+        source = ", by what the training samples showed" * has_model
+        log.note(f"Imputed {filled.sum():,} missing cell(s){source}.")
     if (invented := 2 * filled > len(holes)).any() and not any(
         "mput" in text for text in log.warnings
     ):
