@@ -36,6 +36,12 @@ def predictors(draws: np.random.Generator, source: str) -> np.ndarray:
     return (X - X.mean(0)) / X.std(0)
 
 
+def _of_means(sets: np.ndarray) -> np.ndarray:
+    """A covariance under which a test uses only the means of these sets."""
+    same = 1.0 * (sets[:, None] == sets)
+    return same + 1e4 * (np.eye(N) - same / same.sum(0))
+
+
 def case_of(kind: str, draws: np.random.Generator, X: np.ndarray, coef: np.ndarray) -> Case:
     """The signal is ``<coef, X>`` in units of the plain noise."""
     X, noise, covariance, options = X.copy(), draws.normal(size=N), np.eye(N), {}
@@ -58,10 +64,9 @@ def case_of(kind: str, draws: np.random.Generator, X: np.ndarray, coef: np.ndarr
         noise, covariance = noise * spread, np.diag(spread**2)
     elif kind.endswith("copies"):
         source, jitter = draws.permutation(N) % 50, 0.05 * (kind != "copies")
+        y = ((2 * X * coef).sum((1, 2)) + noise)[source] + jitter * draws.normal(size=N)
         X = X[source] + jitter * draws.normal(size=X.shape)
-        noise = noise[source] + jitter * draws.normal(size=N)
-        covariance = (source[:, None] == source) + 1e-4 * np.eye(N) + jitter**2 * np.eye(N)
-        coef = 2 * coef
+        return Case(X, y, y, _of_means(source), {})
     elif kind == "lot slopes":
         lots = TIME // 25
         noise, options = noise + 0.5 * draws.normal(size=8)[lots] * X[:, 4, 3], {"groups": lots}
@@ -70,8 +75,7 @@ def case_of(kind: str, draws: np.random.Generator, X: np.ndarray, coef: np.ndarr
         lots, within = TIME // 5, draws.choice([0.01, 0.1])
         y = ((5**0.5 * X * coef).sum((1, 2)) + noise)[lots] + within * draws.normal(size=N)
         X = X[lots] + 0.3 * draws.normal(size=X.shape)
-        same = 1.0 * (lots[:, None] == lots)  # the test gets the lots' means
-        return Case(X, y, y, same + 1e4 * (np.eye(N) - same / 5), {"groups": lots})
+        return Case(X, y, y, _of_means(lots), {"groups": lots})
     signal = (X * coef).sum((1, 2))
     y = linear = signal + noise
     if kind == "shared noise":  # the signal is in the first response alone

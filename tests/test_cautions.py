@@ -30,8 +30,7 @@ def in_lots(draws, *shape):
 
 def after_least_squares(X, y):
     design = np.c_[np.ones(len(X)), X.reshape(len(X), -1)]
-    eta = design @ np.linalg.lstsq(design, y)[0]
-    return alike_neighbours(y - eta, eta, X, np.ones(len(X)), y)
+    return alike_neighbours(y - design @ np.linalg.lstsq(design, y)[0], X, np.ones(len(X)), y)
 
 
 def tamed(X, **options):
@@ -54,7 +53,7 @@ def test_independent_noise_seldom_gets_a_caution_even_if_x_drifts():
     for _ in range(60):
         slow = drifting(draws, 200, 6, 4)
         for noise in (draws.normal(size=200), draws.lognormal(size=200), draws.permutation(RARE)):
-            alarms.append(alike_neighbours(noise, 0 * noise, X, np.ones(200), noise))
+            alarms.append(alike_neighbours(noise, X, np.ones(200), noise))
             alarms.append(after_least_squares(slow, slow[:, 1, 1] + noise))
     assert np.mean(list(map(len, alarms))) < 0.025
 
@@ -66,9 +65,7 @@ def test_data_sorted_by_y_get_no_caution():
     for response in (noisy[order], -noisy[order], grade, np.array([1, 2, 0])[grade], grade == 1):
         assert not after_least_squares(X[order], response * 1.0)
     dryer = pmr.datasets.load_dryer()
-    assert not alike_neighbours(
-        dryer.y - dryer.y.mean(), 0 * dryer.y, dryer.X, np.ones(71), dryer.y
-    )
+    assert not alike_neighbours(dryer.y - dryer.y.mean(), dryer.X, np.ones(71), dryer.y)
 
 
 @given(st.integers(0, 199), st.integers(0, 5), st.sampled_from([-9999, 40.0, -1e6]))

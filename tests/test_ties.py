@@ -64,10 +64,10 @@ def test_a_week_is_found_in_uneven_dates():
 def test_copies_share_a_number(jitter):
     source = np.random.default_rng(0).permutation(200) % 50
     samples = check_samples(X[source] + jitter * X[::-1], y, "gaussian")
-    found = ties_of(samples, np.zeros((6, 4, 208))).copies[:200]
+    found = ties_of(samples, np.zeros((6, 4, 208))).copies[0, :200]
     assert (source[found] == source).all()
     assert len(set(found)) <= 52
-    assert len(set(ties_of(check_samples(X, y, "gaussian"), X.transpose(1, 2, 0)).copies)) == 200
+    assert len(set(ties_of(check_samples(X, y, "gaussian"), X.transpose(1, 2, 0)).copies[0])) == 200
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,6 @@ class Fitted(NamedTuple):
 
     family: Family
     loss: Array
-    eta: Array  #: (n, outputs)
     residuals: Array  #: (n, outputs): minus each sample's unweighted slope
     curvature: Array  #: (outputs, n), weighted
     gains: Array  #: (n,): each sample's fall in loss from the model without X
@@ -41,7 +40,6 @@ def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
     return Fitted(
         likelihood.fitted_family(eta),
         likelihood.loss(eta),
-        eta.T,
         -(slope / jnp.where(weights > 0, weights, 1)).T,
         jnp.einsum("kkn->kn", curvature),
         jnp.where(weights > 0, weights * gains, 0),
@@ -52,10 +50,8 @@ def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
 def about_neighbours(fitted: Fitted, samples: Samples) -> tuple[str, ...]:
     """Drift, lots or a cycle that the model was not told of."""
     given, places = samples.source or (samples, slice(None))
-    residuals, eta = (
-        np.asarray(a)[: len(samples.X)][places] for a in (fitted.residuals, fitted.eta)
-    )
-    return alike_neighbours(residuals, eta, given.X, given.weights, given.y)
+    residuals = np.asarray(fitted.residuals)[: len(samples.X)][places]
+    return alike_neighbours(residuals, given.X, given.weights, given.y)
 
 
 def checked(

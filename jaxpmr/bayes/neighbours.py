@@ -9,12 +9,11 @@ from jaxpmr.inputs.cycles import on_unit_scale, peak_of, powers, standard_scores
 _SURE = 2.45  # standard errors; chance goes beyond it in 0.7% of data sets
 _LIKELY = 1.28  # where X and y both drift, so that a fit pulls the residuals' correlation down
 _LEAST_CORRELATION = 0.05  # below which nothing is harmed, however many samples show it
-_TRACE = 0.01  # the chance of a power at one given frequency, below which a cycle shows there
 _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
 
 
-def alike_neighbours(residuals: Any, eta: Any, X: Any, weights: Any, y: Any) -> tuple[str, ...]:
+def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str, ...]:
     """A caution if the residuals of neighbouring samples are alike, through drift or lots, or repeat.
 
     Two tests are made: of next neighbours, and, if X drifts too, of all lags in proportion to X's
@@ -24,7 +23,6 @@ def alike_neighbours(residuals: Any, eta: Any, X: Any, weights: Any, y: Any) -> 
 
     Args:
         residuals: (n,) or (n, k), of mean zero under the model.
-        eta: The linear predictors, likewise.
         X: The predictors, with the samples first.
         weights: Samples of weight 0 are passed over.
         y: The response.
@@ -34,9 +32,9 @@ def alike_neighbours(residuals: Any, eta: Any, X: Any, weights: Any, y: Any) -> 
     responses = np.asarray(y)[rows].reshape(len(rows), -1)
     if len(rows) < 12 or not np.isfinite(errors).all() or any(map(_is_sorted, responses.T)):
         return ()
-    if period := _period(errors, np.asarray(eta, float)[rows], responses):
+    if period := _period(errors, responses):
         return (
-            f"The residuals repeat every {period:.3g} samples, as with shifts or weeks, so anything "
+            f"The response repeats every {period:.3g} samples, as with shifts or weeks, so anything "
             "that has the same cycle can pass for signal. Pass order= with each sample's time, and "
             "groups= with its lot if there are lots.",
         )
@@ -55,24 +53,13 @@ def alike_neighbours(residuals: Any, eta: Any, X: Any, weights: Any, y: Any) -> 
     )
 
 
-def _period(errors: np.ndarray, eta: np.ndarray, responses: np.ndarray) -> float | None:
-    """Of a cycle in the residuals; or in y, if a spurious fit has left only a trace of it."""
+def _period(errors: np.ndarray, responses: np.ndarray) -> float | None:
+    """Of a cycle in the residuals; or in y, since a spurious fit can take all of it."""
     used, series = np.ones(len(errors), bool), np.c_[errors, responses]
     times, span, allowed = on_unit_scale(np.arange(len(used)) * 1.0, used)
-    series = standard_scores(series.astype(float), used)
-    turns, margin = peak_of(powers(series, times, used), allowed, series.shape[1])
+    power = powers(standard_scores(series.astype(float), used), times, used)
+    turns, margin = peak_of(power, allowed, series.shape[1])
     if margin <= 0:
-        return None
-    # The score test of that wave, beside what the fit has already taken of it.
-    fit, angles = (
-        np.c_[used, standard_scores(eta.reshape(len(used), -1), used)],
-        2 * np.pi * turns * times,
-    )
-    without, left = (
-        ((errors - design @ np.linalg.lstsq(design, errors, 1e-6)[0]) ** 2).sum(0)
-        for design in (fit, np.c_[fit, np.cos(angles), np.sin(angles)])
-    )
-    if (len(used) * (without - left) <= 2 * left * np.log(len(left) / _TRACE)).all():
         return None
     steps = round(span / turns)
     is_dealt = np.array_equal(responses[steps:], responses[:-steps])  # classes that come in turn

@@ -33,9 +33,9 @@ def cautions_of(verdict: Verdict, samples: Samples, shape: tuple[int, ...]) -> t
 
     ``shape`` is that of one predictor, with any padding.
     """
-    (trust, slopes, distinct), found = verdict, []
+    (trust, slopes), found = verdict, []
     used = np.flatnonzero(np.asarray(samples.weights) > 0)
-    if trust.copies_agree:
+    if distinct := int(trust.distinct):
         total = np.count_nonzero((samples.source[0] if samples.source else samples).weights)
         done = (
             "They still count in full, so the probabilities may be far too sure. Remove them."

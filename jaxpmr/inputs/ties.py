@@ -14,9 +14,10 @@ from jaxpmr.support.basics import listing
 from jaxpmr.support.tracing import is_traced, namespace
 
 _CELLS_FOR_CYCLES, _CELLS_FOR_COPIES = 16, 256
+_SAMPLES_FOR_MEDIANS = 1024
 _DIRECTIONS = 12  # onto which X is projected to find copies
 _NEIGHBOURS = 48  # along the first of those, among which they are sought
-_NEAR = 0.05  # of the mean squared distance between two samples
+_NEAR = 0.05, 0.02, 0.005, 0.0005  # of the mean squared distance between two samples
 
 
 def some_cells(X: Any, count: int) -> Any:
@@ -72,21 +73,35 @@ def effects_of(samples: Samples, n: int | None = None) -> tuple[Effect, ...]:
     return tuple(effects)
 
 
+def _squashed(cells: Any, used: Any) -> Any:
+    """On the scale of the bulk. Beside heavy tails, all quiet samples would look alike."""
+    xp, count = namespace(cells, used), min(len(used), _SAMPLES_FOR_MEDIANS)
+    rows = xp.argsort(~used, stable=True)[np.arange(count) * (used.sum() // count).clip(1)]
+    known = xp.asarray(used)[rows, None]
+
+    def medians(values: Any) -> Any:
+        return xp.sort(xp.where(known, xp.asarray(values)[rows], np.inf), 0)[known.sum() // 2]
+
+    cells = cells - medians(cells)
+    scale = xp.maximum(1.5 * medians(abs(cells)), 0.1 * (used @ abs(cells)) / used.sum())
+    return xp.tanh(cells / xp.where(scale > 0, scale, 1))
+
+
 def _copies(X: Any, used: Any) -> Any:
-    """For each sample, the index of one that stands for all with nearly its X."""
-    cells = standard_scores(some_cells(X, _CELLS_FOR_COPIES), used)
+    """(grades of nearness, n): for each sample, the index of one that stands for all near it."""
+    cells = standard_scores(_squashed(some_cells(X, _CELLS_FOR_COPIES), used), used)
     xp, own = namespace(cells), np.arange(len(X))
     points = cells @ np.random.default_rng(0).normal(size=(cells.shape[1], _DIRECTIONS))
-    reach = 2 * _NEAR * (points**2).sum() / used.sum()
+    reach = 2 * np.array(_NEAR)[:, None] * (points**2).sum() / used.sum()
     path = xp.lexsort((points[:, 0], ~used))
     points, used = points[path], xp.asarray(used)[path]
     before = (own[:, None] + np.arange(-_NEIGHBOURS, 1)).clip(0)
-    first = (((points[before] - points[:, None]) ** 2).sum(2) <= reach).argmax(1)
+    first = (((points[before] - points[:, None]) ** 2).sum(2) <= reach[..., None]).argmax(2)
     leader = xp.asarray(before)[own, first]
     for _ in range(6):
-        further = leader[leader]
-        leader = xp.where(((points[further] - points) ** 2).sum(1) <= reach, further, leader)
-    return path[xp.where(used, leader, own)][xp.argsort(path)].astype(np.int32)
+        further = xp.take_along_axis(leader, leader, 1)
+        leader = xp.where(((points[further] - points) ** 2).sum(2) <= reach, further, leader)
+    return path[xp.where(used, leader, own)][:, xp.argsort(path)].astype(np.int32)
 
 
 def ties_of(samples: Samples, X: Any) -> Ties:

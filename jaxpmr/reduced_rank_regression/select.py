@@ -103,9 +103,8 @@ def reduced_rank_select(
     if dependent:
         fit = replace(fit, intercept=mean - center @ fit.coef, center=center, center_eta=mean)
     else:
-        errors = _residuals(samples, fit)
         cautions += alike_neighbours(
-            errors, samples.y - errors, samples.X, samples.weights, samples.y
+            _residuals(samples, fit), samples.X, samples.weights, samples.y
         )
     warn_once(cautions)
     U, V = (factor[:, : tried[place[0]]] for factor in fit.factors)

@@ -15,7 +15,7 @@ class Ties(NamedTuple):
     effects: tuple[Effect, ...] = ()  #: of the lots, and then of the drift
     lots: Any = None  #: a number below n for each sample's lot, if lots have effects
     cycles: Any = None  #: (waves, n): sines and cosines, whose coefficients are not reported
-    copies: Any = None  #: a number below n, which samples with nearly the same X share
+    copies: Any = None  #: (grades of nearness, n): a number below n, which near samples share
     repeats: Any = None  #: how many of the user's samples were merged into each
     gaps: Any = None  #: (cells, n): a mask of the entries of X that were imputed
 

@@ -10,6 +10,7 @@ On data that suit the family every factor is exactly 1.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,14 +35,14 @@ class Trust(NamedTuple):
     outlying: Any  #: (n,): its deviance, over the most that one sample may have
     excess: Any  #: the variance that the scores then have, over the model's
     cause: Any  #: what ``levels`` follow most
-    copies_agree: Any  #: even if they are too few to be counted as one
+    distinct: Any  #: how many samples are left without copies; 0 if none were found
     shares: Any  #: (n,): one over that product
 
     @classmethod
     def full(cls, weights: Array) -> "Trust":
         """Before anything is known."""
         ones = jnp.ones_like(weights)
-        return cls(ones, ones, ones, ones[0], jnp.int32(0), jnp.asarray(False), ones)
+        return cls(ones, ones, ones, ones[0], jnp.int32(0), jnp.int32(0), ones)
 
     def widened(self, factor: Array) -> "Trust":
         """With more excess."""
@@ -70,8 +71,8 @@ def checked(
     """
     found, family, y = Trust.full(likelihood.weights), likelihood.family, likelihood.y
     if ties.copies is not None:
-        copied, agree = _copied(ties, scores)
-        found = found._replace(copied=copied, copies_agree=agree, shares=1 / copied)
+        copied, distinct = _copied(ties, scores, dispersion[0])
+        found = found._replace(copied=copied, distinct=distinct, shares=1 / copied)
     # Labels and ranks have just the variance that their mean implies.
     if n_labels(family) or family.coupling is not None:
         return found
@@ -107,24 +108,31 @@ def checked(
         for factor in (levels, outlying, excess)
     )
     shares = found.shares / (levels * outlying * excess)
-    return Trust(found.copied, levels, outlying, excess, cause, found.copies_agree, shares)
+    return Trust(found.copied, levels, outlying, excess, cause, found.distinct, shares)
 
 
-def _copied(ties: Ties, scores: Scores) -> tuple[Array, Array]:
-    """The design effect of samples with the same X, from how alike their scores are."""
+def _copied(ties: Ties, scores: Scores, lowest: Array) -> tuple[Array, Array]:
+    """The design effect of samples with the same X, from how alike their scores are; and ``distinct``."""
     repeats = ties.repeats
-    slopes = ratio(scores.slopes, jnp.sqrt(scores.squares @ repeats)[:, None])
-    sizes, own = totals(ties.copies, repeats), repeats * (slopes**2).sum((0, 1))
-    others = sizes[ties.copies] - 1
-    together = (totals(ties.copies, repeats * slopes) ** 2).sum() - own.sum()
-    correlation = ratio(together, own @ others).clip(0, 1)
-    # One product is large by chance as often as not, so it is the large scores that have to be many.
-    pairs = jnp.minimum(
-        repeats @ others / 2, ratio((own @ others) ** 2, ratio(own**2, repeats) @ others)
-    )
-    agree = (correlation > _ALIKE[0]) & (correlation**2 * pairs > _ALIKE[1] ** 2)
-    counted = agree & ((sizes > 0).sum() >= FEWEST_DISTINCT)
-    return 1 + counted * correlation * others.clip(0), agree
+    scale = ratio(1, scores.squares @ repeats)
+    slopes = scores.slopes * jnp.sqrt(scale / len(scores.slopes))[:, None]
+    # Samples that are all well predicted agree too, but their scores are smaller than expected.
+    own, least = repeats * (scale @ scores.squares), repeats * (scale @ scores.expected) * lowest
+
+    def within(sets: Array) -> tuple[Array, ...]:
+        sizes = totals(sets, repeats)
+        others = sizes[sets] - 1
+        together = (totals(sets, repeats * slopes) ** 2).sum() - own.sum()
+        correlation = ratio(together, jnp.maximum(own @ others, least @ others)).clip(0, 1)
+        # One product is large by chance as often as not, so the large scores have to be many.
+        large = ratio((own @ others) ** 2, ratio(own**2, repeats) @ others)
+        errors = correlation * jnp.sqrt(jnp.minimum(repeats @ others / 2, large))
+        return errors * (correlation > _ALIKE[0]), correlation * others.clip(0), (sizes > 0).sum()
+
+    errors, alike, counts = jax.vmap(within)(ties.copies)
+    best = errors.argmax()
+    distinct = (counts[best] * (errors[best] > _ALIKE[1])).astype(jnp.int32)
+    return 1 + (distinct >= FEWEST_DISTINCT) * alike[best], distinct
 
 
 def _is_spiked(y: Array, weights: Array) -> Array:

@@ -1,6 +1,6 @@
 """The warm-up: its phases, and what is settled between them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jaxpmr.sampler.lots import COLUMNS, Slopes
 from jaxpmr.sampler.scores import Scores
 from jaxpmr.sampler.state import Chain, Phase, Position
 from jaxpmr.sampler.target import Target
-from jaxpmr.sampler.ties import totals
 from jaxpmr.sampler.trust import Trust, checked
 from jaxpmr.support.trees import in_chunks
 
@@ -48,7 +47,6 @@ class Verdict(NamedTuple):
 
     trust: Trust
     slopes: Slopes | None  #: if there are lots
-    distinct: Any  #: how many samples are left without copies
 
     def applied(self, target: Target) -> Target:
         """The target from now on."""
@@ -84,7 +82,7 @@ def reviewed(target: Target, chains: Chain, is_first: Array) -> tuple[Verdict, C
     likelihood, ties, position = target.likelihood, target.ties, chains.position
     null = likelihood.family.unconstrained().astype(chains.eta.dtype)
     at = chains.eta, jnp.where(is_first, null, position.parameters)
-    scores, slopes, distinct = Scores.at(likelihood, *at), None, jnp.zeros((), int)
+    scores, slopes = Scores.at(likelihood, *at), None
     doubt = _doubt(target, position) * ~is_first
     scale = target.unit, target.dispersion
     trust = checked(likelihood, target.X, ties, scores, at, doubt, *scale, is_first)
@@ -98,8 +96,6 @@ def reviewed(target: Target, chains: Chain, is_first: Array) -> tuple[Verdict, C
         )
         trust = trust.widened(slopes.overall)
         position = position._replace(fixed=position.fixed.at[..., -COLUMNS:].set(0))
-    if ties.copies is not None:
-        distinct = (totals(ties.copies, ties.repeats) > 0).sum()
     change, (curvature, variation, _) = trust.shares / target.trust, chains.tuning
     tuning = chains.tuning._replace(curvature=curvature * change, variation=variation * change)
-    return Verdict(trust, slopes, distinct), chains._replace(position=position, tuning=tuning)
+    return Verdict(trust, slopes), chains._replace(position=position, tuning=tuning)
