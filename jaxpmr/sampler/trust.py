@@ -130,9 +130,11 @@ def _copied(ties: Ties, scores: Scores, lowest: Array) -> tuple[Array, Array]:
         return errors * (correlation > _ALIKE[0]), correlation * others.clip(0), (sizes > 0).sum()
 
     errors, alike, counts = jax.vmap(within)(ties.copies)
-    best = errors.argmax()
-    distinct = (counts[best] * (errors[best] > _ALIKE[1])).astype(jnp.int32)
-    return 1 + (distinct >= FEWEST_DISTINCT) * alike[best], distinct
+    is_clear = errors > _ALIKE[1]
+    distinct = (counts[errors.argmax()] * is_clear.any()).astype(jnp.int32)
+    # A set that one grade breaks up is whole in another.
+    counted = is_clear & (counts >= FEWEST_DISTINCT) & (distinct >= FEWEST_DISTINCT)
+    return 1 + (counted[:, None] * alike).max(0), distinct
 
 
 def _is_spiked(y: Array, weights: Array) -> Array:
