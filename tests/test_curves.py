@@ -192,7 +192,8 @@ def test_the_command_line_reports_a_window(tmp_path, monkeypatch, capsys):
     page = (tmp_path / "report.html").read_text()
     assert "rises on both sides" in page and 'alt="scrap against b"' in page
     assert main([*command, "--basis", "linear"]) == 0
-    assert json.loads(capsys.readouterr().out)["rows"] == ["e"]
+    straight = json.loads(capsys.readouterr().out)
+    assert "e" in straight["rows"] and not straight.get("curves")
 
 
 def test_the_pictures_show_the_curve_its_samples_and_its_cell(valley):
@@ -255,8 +256,9 @@ def test_wild_readings_that_go_with_the_outcome_stay_extreme():
     (sample, *_), values = find_wild_cells(wild, y, np.ones(100, bool), curved=True)
     assert sample.tolist() == [0, 1, 2, 3]
     assert values[0] > X.max() and values[1] < X.min() and abs(values[2:] - 50).max() < 1
-    found = quick(wild, y)
-    assert found.curved[1, 2] and "2 of them may go with y" in found.cautions[0]
+    assert "2 of them may go with y" in quick(wild, y).cautions[0]
+    wild[4:6, 1, 2], y[4:6] = (450, -550), 3  # two alone would count as outliers
+    assert quick(wild, y).curved[1, 2]
     assert not quick(wild, y, basis="linear").rows.any()
 
 

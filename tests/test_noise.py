@@ -105,3 +105,28 @@ def test_a_response_that_is_mostly_zero_keeps_its_mean():
     X, y, *_ = case("clean", 0)
     y = np.where(noise.TIME % 41 == 0, 5 + y, 0)[np.random.default_rng(0).permutation(200)]
     assert quick(X, y).predict(X).mean() == pytest.approx(y.mean(), rel=0.2)
+
+
+def test_a_week_is_allowed_for_under_order():
+    (X, y, *_), angles = case("clean", 0), 2 * np.pi * noise.TIME / 7
+    X += 2**0.5 * np.sin(angles[:, None] + np.arange(6))[..., None]
+    assert not quick(X, y + 2**0.5 * np.cos(angles), order=noise.TIME).rows.any()
+
+
+def test_one_sample_that_is_left_its_weight_does_not_decide_in_silence():
+    X, y, *_ = case("clean", 0)
+    y = (y - 0.5).clip(0)
+    X[7, 4, 3], y[7] = 5, 60
+    found = quick(X, y)
+    assert not found.rows.any() or "Sample 7 alone decides" in words(found)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "multi_gaussian"])
+def test_intervals_for_a_new_y_hold_on_average_under_unequal_noise(family):
+    X, y, *_ = case("clean", 0)
+    y = np.c_[y, y[::-1]] * np.exp(0.7 * X[:, 4, 3:])
+    y = y[:, 0] if family == "gaussian" else y
+    found = quick(X, y, family)
+    low, high = found.predict_interval(X)
+    assert "noise is unequal" in words(found)
+    assert ((low < y) & (y < high)).mean() == pytest.approx(0.9, abs=0.05)

@@ -10,8 +10,11 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jaxpmr as pmr
-from jaxpmr.bayes import diagnostics, sets
+from jaxpmr.bayes import diagnostics, rounds, sets
+from jaxpmr.bayes.effort import Effort, Plan
 from jaxpmr.inputs.samples import check_samples
+from jaxpmr.reporting.cautions import quietly
+from jaxpmr.storage.nodes import Decoder, Encoder
 from tests.common import close, planted, quick
 
 X, y = planted(n=200)
@@ -29,6 +32,32 @@ def test_cox_with_many_ties_is_efrons_and_its_curves_match():
     np.testing.assert_allclose(fit.survival(X[:, 1], [1, 2]).mean(0), observed, atol=0.015)
 
 
+def test_cox_intervals_cover_with_many_ties():
+    covered = []
+    for seed in range(8):
+        lives = np.random.default_rng(seed).exponential(2 * np.exp(-0.35 * X[:, 1, :2].sum(1)))
+        found = quick(X, np.c_[np.ceil(lives).clip(max=3), lives <= 3], "cox", basis="linear")
+        low, high = (end[1, :2] for end in found.interval(0.9))
+        covered += list((low < 0.35) & (high > 0.35))
+    assert np.mean(covered) >= 0.75
+
+
+def test_cox_takes_only_whole_weights_for_ties():
+    weights, response = np.random.default_rng(0).uniform(0.5, 2, 200), np.c_[LIVES, EVENTS]
+    small, large = (
+        pmr.fit(X[:, 1], response, "cox", penalty="none", weights=size * weights).coef
+        for size in (1, 1000)
+    )
+    close(small, large, 1e-4)
+
+
+@pytest.mark.parametrize(("ties", "stored"), [("breslow", "cox"), ("efron", "cox_efron")])
+def test_a_file_names_the_rule_for_ties_as_it_always_has(ties, stored):
+    family = pmr.families.cox(ties)
+    node = Encoder().node(family, "")
+    assert node["family"] == stored and Decoder(None, None).value(node).nll is family.nll
+
+
 @pytest.mark.parametrize("levels", [["low", "fair", "good", "best"], [2, 0, 3, 1], [1, 2, 3, 4]])
 def test_grades_keep_their_declared_order_and_their_labels(levels, tmp_path):
     graded = pd.Series(pd.Categorical.from_codes(GRADES, levels, ordered=True))
@@ -39,6 +68,13 @@ def test_grades_keep_their_declared_order_and_their_labels(levels, tmp_path):
     pmr.save(fit, tmp_path / "model.pmr")
     assert pmr.load(tmp_path / "model.pmr").grades == tuple(map(str, levels))
     assert f"y = {levels[-1]}" in str(pmr.explain(fit, X, graded, response="y"))
+
+
+def test_a_code_among_the_grades_is_passed_over_at_weight_0_and_else_named():
+    coded = np.r_[-1, GRADES[1:]]
+    assert check_samples(X, coded, "ordinal", 1.0 * (coded >= 0)).grades is None
+    with pytest.warns(pmr.CautionWarning, match="-1 is read as the lowest"):
+        check_samples(X, coded, "ordinal")
 
 
 def test_grades_as_plain_text_are_refused_with_the_remedy():
@@ -76,6 +112,8 @@ def test_each_response_uses_the_samples_that_it_has():
     found = quick(X, Y, "multi_gaussian", missing="drop")
     assert np.flatnonzero(found.rows).tolist() == [1]
     assert "170 sample(s) lack some responses" in repr(found)
+    explained = pmr.explain(found, X, Y)
+    assert explained.subject.kept.all() and "nan" not in explained.to_html().split("<img")[0]
 
 
 def test_responses_that_share_their_noise():
@@ -113,6 +151,39 @@ def test_r_hat_is_that_of_arviz(spoil):
     draws[0] = {"none": draws[0], "frozen": 0, "shifted": draws[0] + 2}[spoil]
     assert diagnostics.r_hat(draws) == pytest.approx(arviz.rhat(draws), abs=1e-3)
     assert diagnostics.converged(0.0, diagnostics.r_hat(draws)) == (spoil == "none")
+
+
+def test_a_frozen_chain_gets_a_caution(monkeypatch):
+    advanced = rounds._advanced
+
+    def one_frozen(*arguments):
+        chains, trace, eta = advanced(*arguments)
+        trace.loss[0] = np.median(trace.loss[1:, :8])
+        return chains, trace, eta
+
+    monkeypatch.setattr(rounds, "_advanced", one_frozen)
+    monkeypatch.setattr(Effort, "plan", lambda *_: Plan(warm=64, round=48, limit=96))
+    assert "have not converged" in " ".join(quick(X, y).cautions)
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_chains_mix_where_events_are_rare(counted):
+    arviz, n = pytest.importorskip("arviz"), 200 if counted else 3000
+    x, risk = planted(n=n, coef=0.8 * (np.arange(24).reshape(6, 4) == 6))
+    risk = risk + np.random.default_rng(0).logistic(size=n)
+    events = 1.0 * (risk >= np.sort(risk)[-40 if counted else -21])
+    weights = np.where(events, 1, 25 if counted else 1)
+    with quietly():
+        found = pmr.posterior(
+            x,
+            events,
+            "bernoulli",
+            weights=weights,
+            weight_kind="counts",
+            basis="linear",
+            sweeps=250,
+        )
+    assert arviz.ess(np.asarray(found.draws.center_eta)[..., 0]) > 100
 
 
 def test_leave_one_out_works_in_arviz(tmp_path):

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
+from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.inputs.cycles import find_cycles
 from jaxpmr.inputs.imputation import Imputer
 from jaxpmr.inputs.samples import check_samples
@@ -79,6 +80,7 @@ def test_copies_share_a_number(jitter):
         ["2024-01-05 11:00 AM", "2024-01-05 01:00 PM", "2024-01-06 09:00 AM"],
         ["2024-01-05T09:00+02:00", "2024-01-05T08:00+00:00", "2024-01-05T07:00-05:00"],
         ["L1.8", "L1.9", "L2.1"],
+        ["B1-1999", "B1-2000", "B2-2000"],
         ["1.25mm", "1.5mm", "10mm"],
     ],
 )
@@ -107,6 +109,20 @@ def test_missing_cells_get_their_conditional_mean():
     filled = Imputer.of(5 + holed * units, np.ones(400)).filled(5 + holed * units)
     errors = [((one - whole) ** 2).sum() for one in ((filled - 5) / units, exact.reshape(-1, 6, 4))]
     assert errors[0] < 1.08 * errors[1]
+
+
+def test_neither_a_wild_cell_nor_the_scale_of_the_weights_spoils_imputing():
+    holed = correlated(200)[1]
+    usual, wild = Imputer.of(holed, np.ones(200)).filled(holed), holed.copy()
+    wild[0, 1, 2] = -9999
+    close(Imputer.of(wild, np.ones(200)).filled(holed), usual, 0.03)
+    close(Imputer.of(holed, np.full(200, 1 / 200)).filled(holed), usual)
+
+
+def test_a_period_is_named_across_dropped_samples():
+    response = y / y.std() + 2 * (TIME % 7 >= 5)
+    kept = np.random.default_rng(0).random(200) > 0.15
+    assert "every 7" in alike_neighbours(response - response.mean(), X, kept, response)[0]
 
 
 def test_imputing_is_the_same_under_a_trace_and_for_one_sample(x64):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpmr.bayes import diagnostics, sets
+from jaxpmr.bayes.doubts import Fitted
 from jaxpmr.bayes.draws import Draws, product
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data, active_modes, outer
@@ -69,9 +70,7 @@ def _spreads(target: Target, at: Position, xp: Any) -> Any:
     return xp.sqrt(variances)
 
 
-def _draws(
-    target: Target, trace: Trace, data: Data, shape: tuple[int, ...], average_level: Any, xp: Any
-) -> Draws:
+def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp: Any) -> Draws:
     at, scaling, covariates = trace.positions, data.scaling, data.covariate_scaling
     included = _by_mode(target, at.active, data, shape)
     leading, width = at.factors[:, :, 0].shape[:3], at.factors.shape[-1]
@@ -107,7 +106,7 @@ def _draws(
         center_eta,
         slopes,
         _ranks(trace),
-        at.dispersion * xp.where(target.dispersion[1] > 1, average_level, 1),
+        at.dispersion,
         at.parameters,
         _spreads(target, at, xp),
         trace.loss,
@@ -127,7 +126,7 @@ def posterior_of(
     trace: Trace,
     data: Data,
     shape: tuple[int, ...],
-    family: Any,
+    fitted: Fitted,
     kept: int,
     xp: Any,
 ) -> Posterior:
@@ -139,6 +138,8 @@ def posterior_of(
     )
     spaced = np.linspace(0, sweeps - 1, kept).round().astype(int)
     thinned, weights = jax.tree.map(lambda leaf: leaf[:, spaced], trace), target.likelihood.weights
+    draws, level = _draws(target, thinned, data, shape, xp), (trust.levels - 1) @ weights
+    dispersion = draws.dispersion * (1 + (target.dispersion[1] > 1) * level / weights.sum())
     ranks = _ranks(trace)[..., None] == np.arange(len(target.prior.log_ranks))
     error, ratio = (
         diagnostics.monte_carlo_error(indicators(target, active, xp)),
@@ -159,16 +160,14 @@ def posterior_of(
         probabilities=probabilities,
         signal_probability=included_in(active).any((2, 3)).mean(dtype=dtype),
         rank_probs=ranks.mean((0, 1), dtype=dtype),
-        draws=_draws(
-            target, thinned, data, shape, 1 + (trust.levels - 1) @ weights / weights.sum(), xp
-        ),
+        draws=draws._replace(dispersion=dispersion, parameters=draws.parameters + fitted.shift),
         monte_carlo_error=error.astype(dtype),
         r_hat=ratio,
         status=xp.where(usable, status, int(Status.NON_FINITE)).astype(np.int32)[()],
         likeness=sets.likeness(data.X[cells], data.likelihood.weights, probabilities, xp),
         center=data.scaling.center[cells],
         live=_live(data, shape),
-        family=family,
+        family=fitted.family,
         features=features,
         feature_probs=feature_probs,
     )

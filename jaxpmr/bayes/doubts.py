@@ -1,6 +1,9 @@
 """Checks of a fitted model against its data and its chains, which end in cautions."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +11,15 @@ import numpy as np
 from jax import Array
 
 from jaxpmr.bayes import diagnostics
+from jaxpmr.bayes.lone import decisive_sample
 from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.widening import cautions_of
+from jaxpmr.engine.data import Data
 from jaxpmr.families import Family
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.training import labelled
+from jaxpmr.models.descent import descend, expand
 from jaxpmr.reporting.remarks import as_cautions
 from jaxpmr.reporting.watch import reported
 from jaxpmr.sampler.target import Target, room_for
@@ -30,6 +36,7 @@ class Fitted(NamedTuple):
     curvature: Array  #: (outputs, n), weighted
     gains: Array  #: (n,): each sample's fall in loss from the model without X
     has_dispersion: Array
+    shift: Any = 0  #: of the learnt parameters, from the chains' own
 
 
 def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
@@ -47,11 +54,22 @@ def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
     )
 
 
+def at_average_level(target: Target, levels: Array, parameters: Array, eta: Array) -> Fitted:
+    """With learnt scales and shapes that suit all samples. The chains' suit the quiet ones."""
+    if not parameters.size:
+        return fitted_at(target, parameters, eta)
+    target = target._replace(trust=target.trust * levels)
+    expansion = functools.partial(expand, lambda point: target.likelihood_at(point).loss(eta))
+    refitted = descend(expansion, parameters, target.likelihood.unitless(), target.trust.sum())
+    shift = jnp.where((levels == 1).all(), 0, refitted - parameters)
+    return fitted_at(target, parameters + shift, eta)._replace(shift=shift)
+
+
 def about_neighbours(fitted: Fitted, samples: Samples) -> tuple[str, ...]:
     """Drift, lots or a cycle that the model was not told of."""
     given, places = samples.source or (samples, slice(None))
     residuals = np.asarray(fitted.residuals)[: len(samples.X)][places]
-    return alike_neighbours(residuals, given.X, given.weights, given.y)
+    return alike_neighbours(residuals, given.X, given.weights, given.y, given.observed)
 
 
 def checked(
@@ -59,22 +77,34 @@ def checked(
     fitted: Fitted,
     verdict: Verdict,
     samples: Samples,
-    shape: tuple[int, ...],
+    data: Data,
+    refit: Callable[[Data, Samples], Posterior],
     remedy: str,
 ) -> Posterior:
     """The posterior with the samples' names and remarks, and every caution of the data and chains.
 
     Args:
-        shape: Of one predictor, as the sampler had it.
+        data: As the sampler had them.
+        refit: Samples the posterior again, with other weights.
         remedy: For chains that have not converged.
     """
+
+    def without(fewer: Samples) -> tuple[np.ndarray, ...]:
+        weights: Any = np.array(data.likelihood.weights)
+        weights[np.flatnonzero(fewer.weights == 0)] = 0
+        rest = data._replace(likelihood=replace(data.likelihood, weights=weights))
+        return jax.device_get(refit(rest, fewer).probabilities)
+
     reported(result.status)
     found: tuple[str, ...] = ()
     if not is_traced(result):
         if samples.order is None and not samples.per_lot:
             found += about_neighbours(fitted, samples)
-        found += cautions_of(jax.device_get(verdict), samples, shape)
-        found += _about_chains(jax.device_get(result), remedy)
+        own, fitted, verdict = jax.device_get((result, fitted, verdict))
+        found += cautions_of(verdict, samples, data.X.shape[:-1])
+        gains = fitted.gains * verdict.trust.shares
+        found += decisive_sample(own.probabilities, gains, samples, without)
+        found += _about_chains(own, remedy)
     return labelled(result.with_remarks(samples.remarks + as_cautions(found)), samples)
 
 

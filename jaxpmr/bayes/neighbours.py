@@ -13,7 +13,9 @@ _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
 
 
-def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str, ...]:
+def alike_neighbours(
+    residuals: Any, X: Any, weights: Any, y: Any, observed: Any = None
+) -> tuple[str, ...]:
     """A caution if the residuals of neighbouring samples are alike, through drift or lots, or repeat.
 
     Two tests are made: of next neighbours, and, if X drifts too, of all lags in proportion to X's
@@ -26,13 +28,15 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
         X: The predictors, with the samples first.
         weights: Samples of weight 0 are passed over.
         y: The response.
+        observed: That without its trials, events or strata, if it has any.
     """
     rows = np.flatnonzero(np.asarray(weights) > 0)
     errors = np.asarray(residuals, float)[rows].reshape(len(rows), -1)
     responses = np.asarray(y)[rows].reshape(len(rows), -1)
     if len(rows) < 12 or not np.isfinite(errors).all() or any(map(_is_sorted, responses.T)):
         return ()
-    if period := _period(errors, responses):
+    seen = responses if observed is None else np.asarray(observed)[rows].reshape(len(rows), -1)
+    if period := _period(errors, seen, rows):
         return (
             f"The response repeats every {period:.3g} samples, as with shifts or weeks, so anything "
             "that has the same cycle can pass for signal. Pass order= with each sample's time, and "
@@ -53,16 +57,16 @@ def alike_neighbours(residuals: Any, X: Any, weights: Any, y: Any) -> tuple[str,
     )
 
 
-def _period(errors: np.ndarray, responses: np.ndarray) -> float | None:
+def _period(errors: np.ndarray, responses: np.ndarray, rows: np.ndarray) -> float | None:
     """Of a cycle in the residuals; or in y, since a spurious fit can take all of it."""
     used, series = np.ones(len(errors), bool), np.c_[errors, responses]
-    times, span, allowed = on_unit_scale(np.arange(len(used)) * 1.0, used)
+    times, span, allowed = on_unit_scale(rows * 1.0, used)
     power = powers(standard_scores(series.astype(float), used), times, used)
     turns, margin = peak_of(power, allowed, series.shape[1])
     if margin <= 0:
         return None
-    steps = round(span / turns)
-    is_dealt = np.array_equal(responses[steps:], responses[:-steps])  # classes that come in turn
+    _, first, turn = np.unique(rows % round(span / turns), return_index=True, return_inverse=True)
+    is_dealt = np.array_equal(responses, responses[first[turn]])  # classes that come in turn
     return None if is_dealt else span / turns
 
 

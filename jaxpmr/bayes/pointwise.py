@@ -22,10 +22,12 @@ _TRAINING: weakref.WeakKeyDictionary[Any, tuple[NewData, Any]] = weakref.WeakKey
 
 
 def remember(posterior: Any, samples: Samples) -> None:
-    """Keep a copy of small training data for as long as the posterior lives."""
+    """Keep a copy of small, unweighted training data for as long as the posterior lives."""
+    samples = samples.source[0] if samples.source else samples
+    if samples.X.size > _SMALL or samples.per_lot or is_traced(posterior):
+        return
     arrays = NewData(samples.X, samples.offset, samples.covariates), samples.y
-    if samples.X.size <= _SMALL and not is_traced(posterior):
-        used = np.asarray(samples.weights) > 0
+    if ((used := np.asarray(samples.weights) > 0) == samples.weights).all():
         _TRAINING[posterior] = jax.tree.map(lambda array: np.asarray(array)[used], arrays)
 
 

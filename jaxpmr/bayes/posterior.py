@@ -18,7 +18,7 @@ from jaxpmr.inputs.arrays import working_dtype
 from jaxpmr.inputs.curves import check_basis, with_features
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import as_key, check_count
-from jaxpmr.inputs.samples import check_samples
+from jaxpmr.inputs.samples import Samples, check_samples
 from jaxpmr.inputs.sampling import check_prior, for_sampling
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.ties import ties_of, with_cycles
@@ -83,9 +83,12 @@ def posterior(
     lengths = check_count("sweeps", sweeps, least=4), check_count("warmup", warmup, least=8)
     seeds = jax.random.bits(as_key(key), (check_count("chains", chains), 2), jnp.uint32)
 
+    def run(data: Data, samples: Samples) -> tuple[Posterior, doubts.Fitted, Verdict]:
+        return _sampled(data, ties_of(samples, data.X), prior, seeds, *lengths)
+
     data = with_features(prepare(samples, True, dtype), basis)
-    result, fitted, verdict = _sampled(data, ties_of(samples, data.X), prior, seeds, *lengths)
-    result = doubts.checked(result, fitted, verdict, samples, samples.shape, "raise sweeps=")
+    found = run(data, samples)
+    result = doubts.checked(*found, samples, data, lambda *fewer: run(*fewer)[0], "raise sweeps=")
     remember(result, samples)
     warn_once(result.cautions)
     return result
@@ -116,11 +119,10 @@ def _sampled(
     _, verdict, trace, eta = lax.scan(through, first, (stack(plan), firsts))[0]
 
     target = verdict.applied(target)
-    fitted = doubts.fitted_at(target, trace.positions.parameters.mean((0, 1)), eta.mean(0))
+    centre = trace.positions.parameters.mean((0, 1)), eta.mean(0)
+    fitted = doubts.at_average_level(target, verdict.trust.levels, *centre)
     shape, kept = data.X.shape[:-1], min(sweeps, collect.KEPT)
-    result = collect.posterior_of(
-        target, verdict.trust, trace, data, shape, fitted.family, kept, jnp
-    )
+    result = collect.posterior_of(target, verdict.trust, trace, data, shape, fitted, kept, jnp)
     valid = jnp.isfinite(data.X).all() & data.likelihood.is_valid()
     status = jnp.where(valid, result.status, int(Status.INVALID_INPUT))
     return replace(result, status=status), fitted, verdict

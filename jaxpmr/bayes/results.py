@@ -258,8 +258,9 @@ class Posterior(Remarked):
         """The draws as ArviZ's own object, for its diagnostics and plots. Needs the ``arviz`` extra.
 
         It holds each sample's log-likelihood, for ``arviz.loo``, unless samples are tied by lots, drift
-        or risk sets. Where X was large, or the model was loaded or indexed, pass the training data for
-        that, with any ``offset``, ``covariates`` and ``trials``.
+        or risk sets. Where X was large or weighted, or the model was loaded or indexed, pass the
+        training data for that, with any ``offset``, ``covariates`` and ``trials``. Each sample then
+        counts once, and several responses count as independent.
         """
         arviz, draws = require("arviz", "arviz"), jax.device_get(self._single().draws)
         modes = [label.replace("-", "_").replace(" ", "_") for label in mode_labels(self.live.ndim)]

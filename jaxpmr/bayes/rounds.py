@@ -56,10 +56,11 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
 
     _tidy(data)
     trace, eta = _rounds(target, chains, effort, plan)
-    fitted = jax.device_get(fitted_at(target, trace.positions.parameters.mean((0, 1)), eta))
+    centre = trace.positions.parameters.mean((0, 1)), eta
+    fitted = jax.device_get(_at_average_level(target, verdict.trust.levels, *centre))
     on_host = jax.device_get(_lean(target))
     found = collect.posterior_of(
-        on_host, verdict.trust, trace, data, samples.shape, fitted.family, plan.round, np
+        on_host, verdict.trust, trace, data, samples.shape, fitted, plan.round, np
     )
     return Sampled(found, target, fitted, verdict)
 
@@ -123,6 +124,7 @@ _one_chain = compiled(functools.partial(advance, length=ROUND), optimised=True)
 _all_chains = compiled(jax.vmap(functools.partial(advance, length=ROUND), (None, 0, None)))
 _regrouped = compiled(warmup.regrouped)
 _reviewed = compiled(warmup.reviewed)
+_at_average_level = compiled(doubts.at_average_level)
 fitted_at = compiled(doubts.fitted_at)
 
 

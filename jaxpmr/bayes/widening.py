@@ -38,7 +38,8 @@ def cautions_of(verdict: Verdict, samples: Samples, shape: tuple[int, ...]) -> t
     if distinct := int(trust.distinct):
         total = np.count_nonzero((samples.source[0] if samples.source else samples).weights)
         done = (
-            "They still count in full, so the probabilities may be far too sure. Remove them."
+            "Repeats of a design look the same where the model lacks an interaction, so they still "
+            "count in full. If they are copies, remove them: the probabilities may be far too sure."
             if (trust.copied == 1).all()
             else "So they count for less, which widens the posterior. If they are real repeats, "
             "pass each once, with its count in weights=."

@@ -131,13 +131,13 @@ def _breslow(eta: Array, y: Array, weights: Array, layout: _Layout, **_: Any) ->
 
 
 def _ties(sets: _RiskSets, layout: _Layout) -> tuple[Array, Array]:
-    """For each event, how many fail with it, and their share of the risk. Weights above 1 count."""
+    """For each event, how many fail with it, and their share of the risk. Whole weights count."""
     failed = (sets.events > 0).astype(sets.eta.dtype)
 
     def over_ties(x: Array) -> Array:
         return jnp.zeros_like(x).at[layout.first].add(failed * x)[layout.first]
 
-    count = jnp.maximum(over_ties(failed), over_ties(sets.events))
+    count = over_ties(jnp.where((sets.events % 1 == 0).all(), sets.events, failed))
     share = over_ties(jnp.exp(failed * (sets.log_risk - sets.log_at_risk)))
     return jnp.maximum(count, 1), jnp.maximum(share, 1e-6)
 

@@ -201,7 +201,7 @@ def told_of(
     moves = view.effects(patch.indices, grid).swapaxes(0, 1)
     means = np.stack([view.means(rest + move[:, None]).mean(1) for move in moves], 1)
 
-    spreads = subject.y.std(0) if subject.y.ndim == 2 else 1
+    spreads = np.nanstd(subject.y, 0) if subject.y.ndim == 2 else 1
     output = int((np.ptp(means.mean(0), axis=0) / spreads).argmax())
     (factor, unit), outcome = subject.scale, subject.outcome(output)
     draws = factor * means[..., output]

@@ -131,7 +131,7 @@ def _finding(
     tails = [(1 - level) / 2, (1 + level) / 2]
     ends: Any = np.quantile(draws, tails, axis=0).T.tolist()
     ends = ends if view.draws else [(None, None)] * len(names)
-    spreads = subject.y.std(0) if subject.y.ndim == 2 else 1
+    spreads = np.nanstd(subject.y, 0) if subject.y.ndim == 2 else 1
     order = np.lexsort(
         (-abs(draws.mean(0)) / spreads, np.arange(len(names)) != (told and told.output))
     )

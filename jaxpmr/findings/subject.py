@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpmr.display.summary import labels_of
 from jaxpmr.families.labels import n_labels
+from jaxpmr.families.vectors import takes_gaps
 from jaxpmr.findings import words
 from jaxpmr.findings.view import View
 from jaxpmr.inputs.arrays import as_numbers
@@ -26,7 +27,9 @@ class Subject:
     """The complete samples, in the model's order of rows and columns and with wild cells tamed."""
 
     data: NewData
-    y: np.ndarray  #: on the scale of the mean, or labels or times; (n, k) for k responses
+    y: (
+        np.ndarray
+    )  #: on the scale of the mean, or labels or times; (n, k) for k responses, with any NaN
     kind: str  #: as for a family, but never "auto"
     events: np.ndarray  #: false where a time is censored
     kept: np.ndarray  #: a mask of the samples given
@@ -83,6 +86,7 @@ class Subject:
         if self.kind == "classes":
             return {"the others": self.y != output, self.classes[output]: self.y == output}
         y = self.y[:, output] if self.y.ndim == 2 else self.y
+        every, y = y, y[~np.isnan(y)]
         low, high = np.quantile(y, [1 / 3, 2 / 3], method="nearest")
         if low == high:  # many ties, as with counts that are mostly zero
             low, high = y[y < high].max(initial=y.min()), y[y > low].min(initial=y.max())
@@ -93,7 +97,10 @@ class Subject:
             else words.with_unit(words.number(end, spread if (y % 1).any() else 10), unit)
             for end in (low, high)
         ]
-        return {f"{ends[0]} or less": (y <= low) & self.events, f"{ends[1]} or more": y >= high}
+        return {
+            f"{ends[0]} or less": (every <= low) & self.events,
+            f"{ends[1]} or more": every >= high,
+        }
 
 
 def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subject:
@@ -122,7 +129,8 @@ def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subje
     y = per_sample("y", y, data.X, family.y_columns - family.trials, allow_nan=True)
     y = np.c_[y, as_numbers("trials", columns["trials"]) + 0 * y[:, 0]] if family.trials else y
     cells = np.asarray(data.X).reshape(len(y), -1)
-    kept = ~(np.isnan(cells).any(1) | np.isnan(np.c_[y, data.covariates]).any(1))
+    unanswered = np.isnan(y).all(1) if takes_gaps(family) else np.isnan(y).any(1)
+    kept = ~(np.isnan(cells).any(1) | np.isnan(data.covariates).any(1) | unanswered)
     data, y = jax.tree.map(lambda x: np.asarray(x)[kept].astype(float, copy=False), (data, y))
     y = y[:, 0] if y.shape[1] == 1 else y
     if hasattr(result, "cautions"):  # select and posterior tame wild cells; fit does not

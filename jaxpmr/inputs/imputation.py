@@ -19,6 +19,7 @@ from jaxpmr.support.tracing import namespace
 _ROUNDS, _STEPS_IN_A_ROUND, _STEPS = 12, 8, 60
 _LONGEST = 512  # indices of a mode; those of a longer one are taken to be uncorrelated
 _LEARNT_FROM = 2**20  # entries of X
+_WILD = 10.0  # times as far from the median as most values; nothing is learnt from such a one
 _FURTHEST = 5.0  # standard scores, so that a wild value does not spread
 
 
@@ -33,19 +34,24 @@ class Imputer(NamedTuple):
     def of(cls, X: Any, weights: Any) -> "Imputer":
         """From X with NaN, and a weight for each sample."""
         xp = namespace(X, weights)
+        frozen = jax.lax.stop_gradient if xp is not np else lambda array: array
+        count = max(_LEARNT_FROM // X[0].size, 64)
+        stride = ((weights > 0).sum() // count).clip(1)
+        rows = xp.argsort(weights == 0, stable=True)[np.arange(min(count, len(X))) * stride]
+        X, weights = xp.where(along(weights, 0, X.ndim) > 0, X, np.nan), xp.asarray(weights)
+        median = _quantiles(frozen(X)[rows], 0.5)
+        reach = _WILD * _quantiles(abs(frozen(X)[rows] - median), 0.8)
+        X = xp.where((abs(X - median) > reach) & (reach > 0), np.nan, X)
         known = along(weights, 0, X.ndim) * ~xp.isnan(X)
         mean = known_means(X, known, xp)
         variance = known_means(xp.where(known > 0, X - mean, 0) ** 2, known, xp)
-        frozen = jax.lax.stop_gradient if xp is not np else lambda array: array
         found = cls(mean.astype(X.dtype), xp.sqrt(frozen(variance)).astype(X.dtype), ())
-        count = max(_LEARNT_FROM // mean.size, 64)
-        stride = ((weights > 0).sum() // count).clip(1)
-        rows = xp.argsort(weights == 0, stable=True)[np.arange(min(count, len(X))) * stride]
-        scores, unknown = found._scores(xp.asarray(X)[rows])
-        learnt = _precisions(
-            frozen(scores), unknown, frozen(xp.asarray(weights)[rows]).astype(X.dtype)
-        )
-        return found._replace(precisions=learnt)
+        scores, unknown = found._scores(X[rows])
+        # Weights that are no counts stand for as many samples as they are worth.
+        relative = weights / weights.max()
+        worth = relative * relative.sum() / (relative @ relative)
+        counts = frozen(xp.where((weights % 1 == 0).all(), weights, worth))[rows].astype(X.dtype)
+        return found._replace(precisions=_precisions(frozen(scores), unknown, counts))
 
     def _scores(self, X: Any) -> tuple[Any, Any]:
         xp = namespace(X, self.mean)
@@ -67,6 +73,13 @@ class Imputer(NamedTuple):
         for some in np.array_split(rows, 1 + len(rows) * self.mean.size // _LEARNT_FROM):
             X[some] = np.where(gaps[some], values(X[some]), X[some])
         return X
+
+
+def _quantiles(values: Any, share: float) -> Any:
+    """Of each cell, over the samples in which it is not NaN."""
+    xp = namespace(values)
+    places = (share * (~xp.isnan(values)).sum(0)).astype(int)
+    return xp.take_along_axis(xp.sort(values, 0), places[None], 0)[0]
 
 
 def _repeated(count: int, function: Callable[[Any], Any], state: Any) -> Any:

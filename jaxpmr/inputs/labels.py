@@ -96,8 +96,9 @@ def with_holes(X: Any) -> Any:
     if imputed is None:
         return X
     array, labels = unlabelled(X)
-    is_current = array.shape == imputed.shape
-    return Labelled(np.where(imputed, np.nan, array), labels) if is_current else X
+    if array.shape != imputed.shape:
+        return X
+    return Labelled(np.where(imputed & (array == X._fill), np.nan, array), labels)
 
 
 def _are_frames(items: Sequence[Any]) -> bool:

@@ -56,7 +56,7 @@ def completed(
     if policy == "impute":
         X = xp.asarray(X).astype(filled[0].dtype)
         imputer = Imputer.of(X, weights)
-        filled[0], more = imputer.filled(X), imputer[1:]
+        filled[0], fills[0], more = imputer.filled(X), imputer.mean, imputer[1:]
     y = xp.where(unanswered, xp.asarray(y)[xp.argmax(weights > 0)][..., None], y.T).T
     counts = xp.stack([dropped.sum(), (holes * (weights > 0)).sum()])
 

@@ -12,21 +12,29 @@ from jaxpmr.inputs.labels import Axis
 from jaxpmr.reporting.cautions import warn_once
 from jaxpmr.support.tracing import is_traced
 
+_MINUS_ONE = (
+    "y's -1 is read as the lowest grade. If it is a code for an unknown one, make it NaN and pass "
+    "missing='drop'."
+)
 
-def as_response(family: Family, y: Any, grades: Axis = None) -> tuple[Any, Axis]:
+
+def as_response(
+    family: Family, y: Any, grades: Axis = None, weights: Any = None
+) -> tuple[Any, Axis]:
     """y as the family takes it, and the labels of its grades if they are not 0, 1, 2 and so on.
 
     Args:
         grades: The labels that a model was fitted with.
+        weights: The grade of a sample of weight 0 is passed over.
     """
     if is_traced(y):
         return y, None
     if family.kind == "survival":
         return _survival(y), None
-    return _graded(family, y, grades) if family.kind == "grades" else (y, None)
+    return _graded(family, y, grades, weights) if family.kind == "grades" else (y, None)
 
 
-def _graded(family: Family, y: Any, known: Axis) -> tuple[Any, Axis]:
+def _graded(family: Family, y: Any, known: Axis, weights: Any) -> tuple[Any, Axis]:
     if is_pandas(y) and y.ndim == 2 and y.shape[1] == 1:
         y = y.iloc[:, 0]
     if is_pandas(y) and getattr(getattr(y, "dtype", None), "ordered", False):
@@ -40,26 +48,31 @@ def _graded(family: Family, y: Any, known: Axis) -> tuple[Any, Axis]:
                 f"{error} Grades that are text need an order: pass pandas.Categorical(y, "
                 "categories=[...], ordered=True)."
             ) from None
-        found = np.unique(values[values == values])
+        used = values == values
+        if weights is not None and not is_traced(weights) and values.shape[:1] == weights.shape:
+            used = (used.T & (weights > 0)).T
+        found = np.unique(values[used])
         is_run = len(found) > 1 and found[0] % 1 == 0 and (np.diff(found) == 1).all()
         if not known and not (is_run and found[0] != 0 and n_labels(family) in (1, len(found))):
             return y, None
-        codes = np.where(values == values, np.searchsorted(found, values), -1)
+        codes = np.where(values == values, np.searchsorted(found, values) * used, -1)
         labels = tuple(f"{value:g}" for value in found)
+        if not known and found[0] == -1 and found[-1] != 1:
+            warn_once([_MINUS_ONE])
     if known:
         if unseen := set(labels) - set(known):
             raise ValueError(f"y has the grade {min(unseen)!r}, but the model's are {known}.")
         places = np.array([known.index(label) for label in labels])
         codes, labels = np.where(codes < 0, -1, places[codes]), known
-    return np.where(codes < 0, np.nan, codes), labels
+    is_plain = labels == tuple(map(str, range(len(labels))))
+    return np.where(codes < 0, np.nan, codes), None if is_plain else labels
 
 
 def _survival(y: Any) -> Any:
     """Time and then event, with a warning of whatever may be misread."""
     names = list(map(str, getattr(y, "columns", ())))
-    if fields := getattr(
-        getattr(y, "dtype", None), "names", None
-    ):  # scikit-survival has the event first
+    if fields := getattr(getattr(y, "dtype", None), "names", None):
+        # scikit-survival has the event first.
         names = sorted(fields[:2], key=lambda name: y.dtype[name].kind == "b") + list(fields[2:])
         y = np.column_stack([y[name] for name in names])
     values, doubts = as_numbers("y", y), []

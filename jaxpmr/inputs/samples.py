@@ -98,15 +98,20 @@ class Samples:
         """A copy with some changes, and one more remark."""
         return replace(self, **changes, remarks=(*self.remarks, Remark(label, text)))
 
+    def weights_of(self, rows: np.ndarray, label: str) -> np.ndarray:
+        """With 0 for every other sample. It raises if those alone cannot be fitted."""
+        kept = np.zeros(len(self.X))
+        np.add.at(kept, rows, 1)
+        weights = self.weights * kept
+        response.check_response(self.family, self.y, weights, self.offset, f"In {label}, y")
+        return weights
+
     def restricted_to(self, rows: np.ndarray, label: str) -> "Samples":
         """Give every other sample weight 0. Shapes stay, so nothing is compiled anew.
 
         Missing cells are filled in again, by what these samples alone show.
         """
-        kept = np.zeros(len(self.X))
-        np.add.at(kept, rows, 1)
-        subset = replace(self, weights=self.weights * kept)
-        response.check_response(self.family, self.y, subset.weights, self.offset, f"In {label}, y")
+        subset = replace(self, weights=self.weights_of(rows, label))
         if self.gaps is None:
             return subset
         X = np.where(self.gaps, np.nan, self.X)
@@ -149,12 +154,12 @@ def check_samples(
     y, weights, offset, covariates, trials, groups, order = columns.values()
 
     family = as_family(family)
-    y, grades = as_response(family, y)
+    weighted, weights = weights is not None, check_weights(weights, X)
+    y, grades = as_response(family, y, weights=weights)
     y = per_sample("y", y, X, None, gaps)
     if trials is not None:
         trials = as_numbers("trials", trials)
         trials = per_sample("trials", trials + np.zeros(len(X)) if trials.ndim == 0 else trials, X)
-    weighted, weights = weights is not None, check_weights(weights, X)
     covariates, coding = encoded(np.zeros((len(X), 0)) if covariates is None else covariates)
     covariates = per_sample("covariates", covariates, X, None, allow_nan=True)
     check_finite("covariates", covariates, ("sample", "column"), (coding.columns,), gaps, REMEDY)

@@ -96,7 +96,8 @@ def _copies(X: Any, used: Any) -> Any:
     path = xp.lexsort((points[:, 0], ~used))
     points, used = points[path], xp.asarray(used)[path]
     before = (own[:, None] + np.arange(-_NEIGHBOURS, 1)).clip(0)
-    first = (((points[before] - points[:, None]) ** 2).sum(2) <= reach[..., None]).argmax(2)
+    apart = sum((along[before] - along[:, None]) ** 2 for along in points.T)
+    first = (apart <= reach[..., None]).argmax(2)
     leader = xp.asarray(before)[own, first]
     for _ in range(6):
         further = xp.take_along_axis(leader, leader, 1)

@@ -90,8 +90,8 @@ def _of_text(name: str, texts: list[str]) -> tuple[np.ndarray, str]:
         days = {text: (date - dates[0]) / _DAY for text, date in zip(distinct, dates, strict=True)}
         return np.array([days[text] for text in texts]), "days"
     words = {tuple(word[0].lower() for word in _CALENDAR.finditer(text)) for text in distinct}
-    years = {found[1] for found in map(_YEAR_LAST.fullmatch, distinct) if found}
-    if len(words) > 1 or len(years) > 1 or any(map(_LOCAL_DATE.match, distinct)):
+    years = [found[1] for found in map(_YEAR_LAST.fullmatch, distinct) if found]
+    if len(words) > 1 or years != sorted(years) or any(map(_LOCAL_DATE.match, distinct)):
         raise ValueError(
             f"{name} holds text such as {next(filter(_LOCAL_DATE.match, texts), texts[0])!r}, which "
             "does not sort by time. Convert it to dates first, as pandas.to_datetime does."

@@ -93,7 +93,7 @@ class Whitening(NamedTuple):
         ones, white = np.split(self.apply(np.c_[np.ones(len(both)), both - anchor]), [1], 1)
         shift = samples.weights * ones[:, 0] @ white / (samples.weights @ ones**2) * intercept
         X, y = np.split(white - ones * shift, samples.shape, 1)
-        return replace(samples, X=X, y=y), np.split(anchor + shift, samples.shape)
+        return replace(samples, X=X, y=y, gaps=None), np.split(anchor + shift, samples.shape)
 
     def notes(self) -> tuple[str, ...]:
         """What was allowed for, in words."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.bayes.lone import decisive_sample
 from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.inputs.options import check_ranks
 from jaxpmr.inputs.samples import Samples
@@ -23,7 +24,6 @@ from jaxpmr.selection.criteria import CRITERIA, information_criterion
 from jaxpmr.selection.cross_validation import RULES, cross_validated
 from jaxpmr.selection.folds import Fold, generator_of, leaks, make_folds
 from jaxpmr.selection.host import on_host
-from jaxpmr.selection.lone import decisive_sample
 from jaxpmr.support.basics import check_choice
 from jaxpmr.support.trees import stack
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpmr.sampler.scores import ratio
@@ -14,6 +15,7 @@ _FALSE_ALARMS = 0.01  # for each data set
 _SLIGHT = 0.25  # a spread of the log level, below which it harms nothing
 _FURTHEST = 3.0  # of a log level from its mean
 _CELLS = 2  # that the level can follow at once
+_KNOTS = np.arange(-3.0, 4.0)  # standard scores
 _PROBED = 1024  # cells, from which distances are taken
 
 
@@ -36,8 +38,10 @@ def _shapes(x: Array, share: Array) -> Array:
 
 def causes_of(
     cells: Array, eta: Array, doubt: Array, weights: Array, sizes: Array
-) -> tuple[Array, Array]:
-    """What the noise level clearly follows, as (causes, n) with zeros for the rest; and the clearest.
+) -> tuple[Array, Array, Array]:
+    """What the noise level clearly follows, as (causes, n) with zeros for the rest.
+
+    Also the clearest of them, and the cells that were considered.
 
     Args:
         cells: X, (cells, n).
@@ -62,7 +66,20 @@ def causes_of(
     margins = (causes @ pull) ** 2 - 2 * jnp.log(tried.astype(share.dtype) / _FALSE_ALARMS)
     margins = margins.at[2].set(jnp.where(causes[2] @ pull > 0, margins[2].clip(1e-3), -1))
     names = jnp.concatenate([jnp.array([DISTANCE, PREDICTION, GAPS], best.dtype), best])
-    return causes * (margins > 0)[:, None], names[margins.argmax()]
+    return causes * (margins > 0)[:, None], names[margins.argmax()], cells[best]
+
+
+def unexplained(slopes: Array, cells: Array, weights: Array) -> Array:
+    """``slopes``, (chains, outputs, n), less what the other samples show of any curve in those cells.
+
+    An effect that is not fitted yet would otherwise pass for noise, and lose the weight to be found.
+    """
+    for z in _standardised(cells, weights / weights.sum()):
+        near = (1 - abs(z.clip(-3, 3) - _KNOTS.astype(z.dtype)[:, None])).clip(0)
+        pulls, own = slopes.mean(0) * weights, (near**2).sum(0)
+        others = (near @ weights) @ near - own * weights
+        slopes = slopes - (pulls @ near.T @ near - own * pulls) / (others + 1)
+    return slopes
 
 
 def fitted_levels(causes: Array, weights: Array, squares: Array, expected: Array) -> Array:

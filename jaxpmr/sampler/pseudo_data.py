@@ -18,7 +18,7 @@ from jaxpmr.families import bernoulli
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler import noise
 
-_RARE = 0.025  # share of the rarer label
+_RARE = 0.04  # share of the rarer label; the two routes mix equally well at about 5%
 _ACCEPTANCE = 0.65
 _DAMPING_RANGE = (0.01, 1e4)
 

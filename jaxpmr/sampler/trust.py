@@ -18,7 +18,7 @@ from jaxpmr.families.common import weighted_quantile
 from jaxpmr.families.labels import n_labels
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler import outliers
-from jaxpmr.sampler.levels import causes_of, distances, fitted_levels
+from jaxpmr.sampler.levels import causes_of, distances, fitted_levels, unexplained
 from jaxpmr.sampler.scores import Scores, ratio, typical
 from jaxpmr.sampler.ties import Ties, totals
 
@@ -81,20 +81,21 @@ def checked(
     cells, weights = X.reshape(-1, X.shape[-1]), likelihood.weights * found.shares
     few = outliers.most_of(dispersion)
     deviance = outliers.unmasked(likelihood, *at, unit, few)
-    squares, expected = (
-        ratio(values, scores.expected @ weights[:, None])
-        for values in (scores.squares, scores.expected)
-    )
+    scale = ratio(1, scores.expected @ weights[:, None])
+    squares, expected = scale * scores.squares, scale * scores.expected
     sizes = deviance / jnp.maximum(typical(deviance, weights, few), dispersion[0])
     pulls = jnp.minimum(sizes, ratio(squares, typical(squares, weights, few))).max(0)
     # Where most responses are one value, the others are all that there is to explain.
     is_spread = ~((dispersion[0] < 1) & _is_spiked(y, weights))
     pulls *= jnp.minimum(likelihood.weights, 1) * is_spread
     sizes = sizes.mean(0)[None]
-    causes, cause = causes_of(cells, at[0].mean(0)[0], doubt, weights, sizes[0] * is_spread)
+    causes, cause, suspects = causes_of(
+        cells, at[0].mean(0)[0], doubt, weights, sizes[0] * is_spread
+    )
 
     def by_turns(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        levels = fitted_levels(causes, weights, squares.sum(0) / found[1], expected.sum(0))
+        left = scale * (unexplained(scores.slopes, suspects, weights / found[1]) ** 2).mean(0)
+        levels = fitted_levels(causes, weights, left.sum(0) / found[1], expected.sum(0))
         usual = ratio(*(typical(one, weights, few)[0] for one in (sizes / levels, sizes)))
         return levels, outliers.factors(ratio(pulls, usual * levels), weights, few)
 

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from jaxpmr.bayes import doubts, rotation, rounds
+from jaxpmr.bayes.effort import Effort
 from jaxpmr.bayes.guesses import blank_guess, guess_from
 from jaxpmr.bayes.projection import projected
+from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.rounds import Sampled
 from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Path
@@ -31,6 +33,7 @@ from jaxpmr.support.parallel import in_threads
 _FEWEST_FOR_PATHS, _ENTRIES_FOR_PATHS = 2000, 2**21
 _HIGHEST_RANK = 8
 _DECISIVE = 10.0  # nats
+_ROUGH = 0.05  # precision of a run that only checks another
 
 
 def by_evidence(choice: Choice, samples: Samples, may_grow: bool) -> Selection:
@@ -123,8 +126,13 @@ def _weighed(choice: Choice, samples: Samples, data: Data, guess: Guess, may_gro
         sampled = rounds.sample(data, samples, prior, guess, choice.effort)
     if sampled.posterior.status == Status.NON_FINITE:
         raise FloatingPointError(f"The sampler {Status.NON_FINITE.message}.")
+
+    def refit(data: Data, samples: Samples) -> Posterior:
+        rough = Effort(choice.effort.seed, max(choice.effort.precision, _ROUGH))
+        return rounds.sample(data, samples, prior, guess, rough).posterior
+
     found = sampled.posterior, sampled.fitted, sampled.verdict
-    checked = doubts.checked(*found, samples, data.X.shape[:-1], "lower precision=")
+    checked = doubts.checked(*found, samples, data, refit, "lower precision=")
     return sampled._replace(posterior=checked)
 
 

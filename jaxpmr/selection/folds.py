@@ -136,7 +136,7 @@ def make_folds(samples: Samples, folds: Any, groups: Any, draws: np.random.Gener
             raise ValueError(
                 f"Fold {number} has samples that are in both its training and test parts."
             )
-        samples.restricted_to(train, f"the training part of fold {number}")
+        samples.weights_of(train, f"the training part of fold {number}")
     return pairs
 
 

@@ -10,6 +10,7 @@ from jaxpmr.bayes import doubts, rounds
 from jaxpmr.bayes.curves import mean_coefs
 from jaxpmr.bayes.effort import CHAINS
 from jaxpmr.bayes.guesses import guess_from
+from jaxpmr.bayes.lone import decisive_sample, wild_response
 from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data
@@ -24,7 +25,6 @@ from jaxpmr.selection.choice import Choice, report_failures, selection_of
 from jaxpmr.selection.cross_validation import CrossValidation, cross_validated
 from jaxpmr.selection.evidence import centred, weigh
 from jaxpmr.selection.host import applied
-from jaxpmr.selection.lone import decisive_sample, wild_response
 from jaxpmr.selection.results import LIKELY, Selection
 from jaxpmr.selection.scores import sample_losses
 
@@ -125,7 +125,7 @@ def _doubts_at(fit: Fit, choice: Choice, samples: Samples, data: Data) -> tuple[
     fitted = points.fitted(fit, samples, data, choice.prior)
     is_told = bool(choice.folds) and not (samples.groups is None and samples.order is None)
     found = () if is_told else doubts.about_neighbours(fitted, samples)
-    found += wild_response(fitted, samples)
+    found += wild_response(fitted.residuals, samples) * bool(fitted.has_dispersion)
     return found + decisive_sample(fit.supports, fitted.gains, samples, refit)
 
 

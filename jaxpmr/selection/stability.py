@@ -92,7 +92,7 @@ def _subsamples(
         ]
         with contextlib.suppress(ValueError):  # the last attempt's is raised when it is used
             for part in parts:
-                samples.restricted_to(part, "a subsample")
+                samples.weights_of(part, "a subsample")
             break
     return parts
 

@@ -61,6 +61,9 @@ def _fields(value: Any) -> dict[str, Any] | None:
     return value._asdict() if isinstance(value, tuple) and hasattr(value, "_fields") else None  # type: ignore[attr-defined]
 
 
+_STORED = {"cox": "cox_efron", "cox_breslow": "cox"}  # in a file, "cox" has Breslow's rule
+
+
 def _is_built_in(family: Family) -> bool:
     known = BUILT_IN[family.name]() if family.name in BUILT_IN else None
     return known is not None and (known.nll, known.mean) == (family.nll, family.mean)
@@ -129,7 +132,9 @@ class Encoder:
         if self.exact and not _is_built_in(family):
             raise TypeError(f"{place} is a family of your own, which a file cannot hold.")
         return {
-            "family": family.name,
+            "family": _STORED.get(family.name, family.name)
+            if _is_built_in(family)
+            else family.name,
             "built_in": _is_built_in(family),
             "n_outputs": int(family.n_outputs),
             "params": self._named(family.params, place),
@@ -235,8 +240,10 @@ class Decoder:
         if node["built_in"]:
             if name not in BUILT_IN:
                 raise _unknown(f"the family {name!r}")
-            base = BUILT_IN[name]()
-            suits = given is not None and (given.nll, given.mean) == (base.nll, base.mean)
+            base = BUILT_IN["cox_breslow" if name == "cox" else name]()
+            suits = given is not None and (
+                (given.nll, given.mean) == (base.nll, base.mean) or given.name == name == "cox"
+            )
         elif given is None:
             raise Refusal(
                 f"The model uses your own family {name!r}; pass it as load(path, family=...)."

@@ -81,6 +81,7 @@ class Table:
     order: np.ndarray | None = None
     covariates: Any = None
     imputed: np.ndarray | None = None
+    _fill: np.ndarray | None = None  # what the reader put there; any other value is the user's own
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.X, dtype, copy=copy)

@@ -179,7 +179,8 @@ def completed(
     )
     table = replace(table, units=tuple(grid.units), response_unit=response.unit if response else "")
     if (imputed := holes & unread).any():
-        table = replace(table, imputed=imputed)
+        fill = np.take_along_axis(X, imputed.argmax(0)[None], 0)[0]
+        table = replace(table, imputed=imputed, _fill=fill)
     if (timing := grid.timing) is not None:
         table = replace(
             table,
