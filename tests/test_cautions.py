@@ -28,9 +28,13 @@ def in_lots(draws, *shape):
     return draws.normal(size=shape) + draws.normal(size=(shape[0] // 10, *shape[1:])).repeat(10, 0)
 
 
+def about(residuals, X, y):
+    return alike_neighbours(residuals, check_samples(X, y, "gaussian"))
+
+
 def after_least_squares(X, y):
     design = np.c_[np.ones(len(X)), X.reshape(len(X), -1)]
-    return alike_neighbours(y - design @ np.linalg.lstsq(design, y)[0], X, np.ones(len(X)), y)
+    return about(y - design @ np.linalg.lstsq(design, y)[0], X, y)
 
 
 def tamed(X, **options):
@@ -53,7 +57,7 @@ def test_independent_noise_seldom_gets_a_caution_even_if_x_drifts():
     for _ in range(60):
         slow = drifting(draws, 200, 6, 4)
         for noise in (draws.normal(size=200), draws.lognormal(size=200), draws.permutation(RARE)):
-            alarms.append(alike_neighbours(noise, X, np.ones(200), noise))
+            alarms.append(about(noise, X, noise))
             alarms.append(after_least_squares(slow, slow[:, 1, 1] + noise))
     assert np.mean(list(map(len, alarms))) < 0.025
 
@@ -65,7 +69,7 @@ def test_data_sorted_by_y_get_no_caution():
     for response in (noisy[order], -noisy[order], grade, np.array([1, 2, 0])[grade], grade == 1):
         assert not after_least_squares(X[order], response * 1.0)
     dryer = pmr.datasets.load_dryer()
-    assert not alike_neighbours(dryer.y - dryer.y.mean(), dryer.X, np.ones(71), dryer.y)
+    assert not about(dryer.y - dryer.y.mean(), dryer.X, dryer.y)
 
 
 @given(st.integers(0, 199), st.integers(0, 5), st.sampled_from([-9999, 40.0, -1e6]))

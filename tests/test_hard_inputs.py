@@ -95,9 +95,10 @@ def test_weights_count_samples():
     weighted, repeated = pmr.path(junk_X, junk_y, rank=2, weights=counts), pmr.path(*copies, rank=2)
     close(weighted.lams, repeated.lams, 1e-3)
     close(weighted.coef, repeated.coef, 1e-2)
-    weighted, repeated = select(junk_X, junk_y, weights=counts), select(*copies)
-    assert same_support(weighted, repeated)
-    close(weighted.coef, repeated.coef, 1e-3)
+    weighted, clean = select(junk_X, junk_y, weights=counts), select(X, y, weights=counts)
+    assert same_support(weighted, clean) and "are copies" not in repr(weighted)
+    close(weighted.coef, clean.coef, 1e-3)
+    assert "50 of the 100 samples are copies" in repr(select(*copies))
 
 
 def test_a_row_of_weight_zero_alone_is_unpenalised():

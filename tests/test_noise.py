@@ -62,7 +62,7 @@ def test_a_cycle_without_order_is_named_with_its_period(shift, period):
 
 def test_real_repeats_keep_their_weight():
     X, y, *_ = case("clean", 0)
-    X = X[noise.TIME % 50]
+    X = X[np.random.default_rng(0).permutation(200) % 50]
     assert not quick(X, y + 3 * X[:, 1, 0]).cautions
 
 

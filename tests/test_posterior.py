@@ -54,7 +54,9 @@ def test_short_chains_say_so_and_the_draws_open_in_arviz():
     arviz = pytest.importorskip("arviz")
     copies = X[:, :1] + 0.01 * X
     with pytest.warns(pmr.CautionWarning, match="have not converged"):
-        assert not pmr.posterior(copies, copies[:, 2, 1] + y / 4, sweeps=6, warmup=8).converged
+        assert not pmr.posterior(
+            copies, copies[:, 2, 1] + y[::-1] / 4, sweeps=6, warmup=8
+        ).converged
     found = quick(X, y, row_names=list("abcdef"))
     draws = found.to_arviz()
     assert draws.posterior["coef"].sel(row="b").shape == (4, 250, 4)

@@ -1,5 +1,7 @@
 """Files as people really save them give the clean result, or an error that names the cause."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpmr as pmr
+from jaxpmr.inputs.labels import unlabelled, with_holes
 from jaxpmr.tables import TableError, read
 from tests.common import shared
 
@@ -185,6 +188,7 @@ def test_a_model_fills_a_tables_missing_cells_from_the_others():
     new = read(frame[:20], like=model, missing="impute")
     np.testing.assert_allclose(model.predict(new), same.predict(holed[:20]), atol=1e-3)
     assert np.std(model.predict(new) - table.y[:20]) < 0.15
+    assert not np.isnan(np.asarray(unlabelled(with_holes(replace(table, X=cells)))[0])).any()
 
 
 def test_no_sample_vanishes_in_silence():

@@ -122,7 +122,14 @@ def test_neither_a_wild_cell_nor_the_scale_of_the_weights_spoils_imputing():
 def test_a_period_is_named_across_dropped_samples():
     response = y / y.std() + 2 * (TIME % 7 >= 5)
     kept = np.random.default_rng(0).random(200) > 0.15
-    assert "every 7" in alike_neighbours(response - response.mean(), X, kept, response)[0]
+    samples = check_samples(X, response, "gaussian", kept)
+    assert "every 7" in alike_neighbours(response - response.mean(), samples)[0]
+
+
+def test_a_cycle_that_a_covariate_holds_is_left_to_it():
+    weekend, errors = 1.0 * (TIME % 7 >= 5), y / y.std()
+    samples = check_samples(X, errors + 3 * weekend, "gaussian", covariates=weekend, order=TIME)
+    assert with_cycles(samples).cycles is None and not alike_neighbours(errors, samples)
 
 
 def test_imputing_is_the_same_under_a_trace_and_for_one_sample(x64):

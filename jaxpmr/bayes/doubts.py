@@ -69,7 +69,7 @@ def about_neighbours(fitted: Fitted, samples: Samples) -> tuple[str, ...]:
     """Drift, lots or a cycle that the model was not told of."""
     given, places = samples.source or (samples, slice(None))
     residuals = np.asarray(fitted.residuals)[: len(samples.X)][places]
-    return alike_neighbours(residuals, given.X, given.weights, given.y, given.observed)
+    return alike_neighbours(residuals, given)
 
 
 def checked(

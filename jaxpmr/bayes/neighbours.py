@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.inputs.cycles import on_unit_scale, peak_of, powers, standard_scores
+from jaxpmr.inputs.cycles import beside, on_unit_scale, peak_of, powers, standard_scores
+from jaxpmr.inputs.samples import Samples
 
 _SURE = 2.45  # standard errors; chance goes beyond it in 0.7% of data sets
 _LIKELY = 1.28  # where X and y both drift, so that a fit pulls the residuals' correlation down
@@ -13,9 +14,7 @@ _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
 
 
-def alike_neighbours(
-    residuals: Any, X: Any, weights: Any, y: Any, observed: Any = None
-) -> tuple[str, ...]:
+def alike_neighbours(residuals: Any, samples: Samples) -> tuple[str, ...]:
     """A caution if the residuals of neighbouring samples are alike, through drift or lots, or repeat.
 
     Two tests are made: of next neighbours, and, if X drifts too, of all lags in proportion to X's
@@ -25,25 +24,21 @@ def alike_neighbours(
 
     Args:
         residuals: (n,) or (n, k), of mean zero under the model.
-        X: The predictors, with the samples first.
-        weights: Samples of weight 0 are passed over.
-        y: The response.
-        observed: That without its trials, events or strata, if it has any.
+        samples: Those of weight 0 are passed over.
     """
-    rows = np.flatnonzero(np.asarray(weights) > 0)
+    rows = np.flatnonzero(np.asarray(samples.weights) > 0)
     errors = np.asarray(residuals, float)[rows].reshape(len(rows), -1)
-    responses = np.asarray(y)[rows].reshape(len(rows), -1)
+    responses = np.asarray(samples.y)[rows].reshape(len(rows), -1)
     if len(rows) < 12 or not np.isfinite(errors).all() or any(map(_is_sorted, responses.T)):
         return ()
-    seen = responses if observed is None else np.asarray(observed)[rows].reshape(len(rows), -1)
-    if period := _period(errors, seen, rows):
+    if period := _period(errors, samples, rows):
         return (
             f"The response repeats every {period:.3g} samples, as with shifts or weeks, so anything "
             "that has the same cycle can pass for signal. Pass order= with each sample's time, and "
             "groups= with its lot if there are lots.",
         )
     lags = range(1, min(_LONGEST_LAG, len(rows) // 8) + 1)
-    ours, drift = _Lagged.of(errors, lags), _drift(X, rows, lags)
+    ours, drift = _Lagged.of(errors, lags), _drift(samples.X, rows, lags)
     suspect = _Lagged.of(responses.astype(float), lags).shows(drift, _SURE)
     if not (
         ours.shows(np.eye(len(lags))[0], _SURE) or ours.shows(drift, _LIKELY if suspect else _SURE)
@@ -57,9 +52,11 @@ def alike_neighbours(
     )
 
 
-def _period(errors: np.ndarray, responses: np.ndarray, rows: np.ndarray) -> float | None:
+def _period(errors: np.ndarray, samples: Samples, rows: np.ndarray) -> float | None:
     """Of a cycle in the residuals; or in y, since a spurious fit can take all of it."""
-    used, series = np.ones(len(errors), bool), np.c_[errors, responses]
+    used, responses = np.ones(len(rows), bool), np.asarray(samples.observed, float)[rows]
+    told = np.column_stack([a for a in (samples.covariates, samples.offset) if a is not None])
+    series = np.c_[errors, beside(responses.reshape(len(rows), -1), told[rows], used)]
     times, span, allowed = on_unit_scale(rows * 1.0, used)
     power = powers(standard_scores(series.astype(float), used), times, used)
     turns, margin = peak_of(power, allowed, series.shape[1])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpmr.inputs.arrays import centred
+from jaxpmr.support.linalg import solve_positive
 from jaxpmr.support.tracing import namespace
 
 _MOST = 6  # waves; a week of days has three
@@ -29,6 +30,22 @@ def standard_scores(columns: Any, used: Any) -> Any:
         spread = xp.sqrt(share @ columns**2)
         columns = (columns / xp.where(spread > 0, spread, 1)).clip(-4, 4)
     return columns
+
+
+def beside(series: Any, covariates: Any, used: Any) -> Any:
+    """What the covariates leave of each series, (n, k). A cycle of their own needs no other remedy."""
+    if not covariates.shape[1]:
+        return series
+    xp, series, known = (
+        namespace(series, covariates, used),
+        *(centred(a, used) for a in (series, covariates)),
+    )
+    known = known / xp.sqrt((known**2).sum(0)).clip(1e-30)
+    gram = known.T @ known + 1e-5 * xp.eye(known.shape[1], dtype=known.dtype)
+    left = series - known @ (np.linalg.solve if xp is np else solve_positive)(
+        gram, known.T @ series
+    )
+    return left * ((left**2).sum(0) > 1e-6 * (series**2).sum(0))
 
 
 def _binned(bins: Any, series: Any, length: int) -> Any:

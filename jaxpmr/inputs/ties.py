@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.inputs.cycles import find_cycles, standard_scores
+from jaxpmr.inputs.cycles import beside, find_cycles, standard_scores
 from jaxpmr.inputs.padding import pad_samples
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.sampler.effects import Effect
@@ -46,7 +46,8 @@ def with_cycles(samples: Samples) -> Samples:
     xp, used = namespace(y, cells), samples.weights > 0
     tried = np.concatenate([np.full(part.shape[1], part.shape[1]) for part in (y, cells)])
     clocks = _clocks(samples)
-    cycles = find_cycles(xp.concatenate([y, cells], 1), tried, list(clocks.values()), used)
+    series = beside(xp.concatenate([y, cells], 1), samples.covariates, used)
+    cycles = find_cycles(series, tried, list(clocks.values()), used)
     if is_traced(cycles) or not len(cycles.periods):
         return replace(samples, cycles=cycles.columns if len(cycles.periods) else None)
     units = list(clocks)

@@ -63,8 +63,8 @@ def lots_as_samples(samples: Samples) -> Samples:
 def merged(samples: Samples) -> Samples:
     """Each distinct sample once, with its copies' weights, in an order that depends on values alone.
 
-    A sampler then gives the very same answer for shuffled data, and for weight 3 as for three
-    copies. Large data, and samples whose place or number matters, are left as they are.
+    A sampler then gives the very same answer for shuffled data, and knows how often each sample
+    came. Large data, and samples whose place or number matters, are left as they are.
     """
     placed = (samples.groups, samples.order, samples.family.coupling)
     if samples.X.size > _COPIED or any(part is not None for part in placed):

@@ -103,9 +103,7 @@ def reduced_rank_select(
     if dependent:
         fit = replace(fit, intercept=mean - center @ fit.coef, center=center, center_eta=mean)
     else:
-        cautions += alike_neighbours(
-            _residuals(samples, fit), samples.X, samples.weights, samples.y
-        )
+        cautions += alike_neighbours(_residuals(samples, fit), samples)
     warn_once(cautions)
     U, V = (factor[:, : tried[place[0]]] for factor in fit.factors)
     fit = replace(fit, factors=(U, V), grid=paths.lam, scores=scores)

@@ -80,9 +80,7 @@ class Resampling:
         everyone, weights = np.zeros((len(samples.X), *eta.shape[1:])), np.zeros(len(samples.X))
         everyone[rows], weights[rows] = eta, 1
         slopes = _slopes(family, everyone.reshape(len(weights), -1).T, samples.y, weights)
-        return alike_neighbours(
-            np.asarray(slopes).T, samples.X, weights, samples.y, samples.observed
-        )
+        return alike_neighbours(np.asarray(slopes).T, replace(samples, weights=weights))
 
 
 def _policy(samples: Samples) -> str | None:
