@@ -257,7 +257,7 @@ def test_wild_readings_that_go_with_the_outcome_stay_extreme():
     assert sample.tolist() == [0, 1, 2, 3]
     assert values[0] > X.max() and values[1] < X.min() and abs(values[2:] - 50).max() < 1
     assert "2 of them may go with y" in quick(wild, y).cautions[0]
-    wild[4:6, 1, 2], y[4:6] = (450, -550), 3  # two alone would count as outliers
+    y[:2] = 1.2  # further out, two samples alone count as outliers
     assert quick(wild, y).curved[1, 2]
     assert not quick(wild, y, basis="linear").rows.any()
 

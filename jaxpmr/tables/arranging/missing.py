@@ -178,7 +178,8 @@ def completed(
         X, tuple(grid.variables), tuple(grid.stages), tuple(names[kept]), gaps, y, classes
     )
     table = replace(table, units=tuple(grid.units), response_unit=response.unit if response else "")
-    if (imputed := holes & unread).any():
+    # A cell that the model gives no weight can still mislead the filling of one that it does.
+    if (imputed := unread & (holes | (model is not None))).any():
         fill = np.take_along_axis(X, imputed.argmax(0)[None], 0)[0]
         table = replace(table, imputed=imputed, _fill=fill)
     if (timing := grid.timing) is not None:
