@@ -9,7 +9,7 @@ from jaxpmr.inputs.cycles import beside, find_cycles, standard_scores
 from jaxpmr.inputs.padding import pad_samples
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.sampler.effects import Effect
-from jaxpmr.sampler.ties import Ties
+from jaxpmr.sampler.ties import NEAR, Ties
 from jaxpmr.support.basics import listing
 from jaxpmr.support.tracing import is_traced, namespace
 
@@ -17,7 +17,6 @@ _CELLS_FOR_CYCLES, _CELLS_FOR_COPIES = 16, 256
 _SAMPLES_FOR_MEDIANS = 1024
 _DIRECTIONS = 12  # onto which X is projected to find copies
 _NEIGHBOURS = 48  # along the first of those, among which they are sought
-_NEAR = 0.05, 0.02, 0.005, 0.0005  # of the mean squared distance between two samples
 
 
 def some_cells(X: Any, count: int) -> Any:
@@ -93,7 +92,7 @@ def _copies(X: Any, used: Any) -> Any:
     cells = standard_scores(_squashed(some_cells(X, _CELLS_FOR_COPIES), used), used)
     xp, own = namespace(cells), np.arange(len(X))
     points = cells @ np.random.default_rng(0).normal(size=(cells.shape[1], _DIRECTIONS))
-    reach = 2 * np.array(_NEAR)[:, None] * (points**2).sum() / used.sum()
+    reach = 2 * NEAR[:, None] * (points**2).sum() / used.sum()
     path = xp.lexsort((points[:, 0], ~used))
     points, used = points[path], xp.asarray(used)[path]
     before = (own[:, None] + np.arange(-_NEIGHBOURS, 1)).clip(0)

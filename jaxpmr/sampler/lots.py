@@ -78,49 +78,70 @@ class Slopes(NamedTuple):
     """The cells whose scores agree most within lots."""
 
     cells: Array  #: (SLOPES,): flat indices
-    excess: Array  #: (SLOPES,): the variance of the lots' scores over the model's; 1 if in no doubt
-    errors: Array  #: (SLOPES,): by how many standard errors it is above 1
+    errors: Array  #: (SLOPES,): by how many standard errors they agree; 0 if it is in doubt
     columns: Array  #: (outputs, COLUMNS, n): a twin of each cell, and what the lots' own slopes add
-    overall: Array  #: the excess of all cells together
+    overall: (
+        Array  #: the variance of the lots' scores over the model's, in all other cells together
+    )
 
     @classmethod
     def of(cls, X: Array, lots: Array, weights: Array, scores: Scores) -> "Slopes":
-        """A lot's scores flip together. What that adds to a slope's variance goes to a twin column."""
+        """A lot's scores flip together. What that adds to a slope's variance goes to a twin column.
+
+        Each cell is judged apart from those taken before it, with which it may be correlated.
+        """
         cells, slopes = X.reshape(-1, X.shape[-1]), scores.slopes * weights
         singly = ratio((slopes**2).mean(0), weights)
         scale = ratio(1, singly.sum(1))
 
-        def of_cell(x: Array) -> tuple[Array, Array, Array]:
-            x = x - means_within(lots, weights, x)
+        def inside(x: Array) -> Array:
+            return x - means_within(lots, weights, x)
+
+        def apart(x: Array, taken: Array) -> Array:
+            others = inside(taken)
+            rest = x - ratio(others * weights @ x, others**2 @ weights) @ taken
+            return rest * (rest**2 @ weights > 1e-6 * (x**2 @ weights))
+
+        def agreement(x: Array) -> _Agreement:
+            x = inside(x)
             own = scale @ totals(lots, singly * x**2)
-            together = scale @ (totals(lots, slopes * x) ** 2).mean(0)
+            excess = ratio((scale @ (totals(lots, slopes * x) ** 2).mean(0)).sum(), own.sum())
             count = ratio(own.sum() ** 2, own @ own).clip(1)
+            errors = (jnp.cbrt(excess) - 1 + 2 / (9 * count)) * jnp.sqrt(4.5 * count)
+            errors = jnp.where((excess > 1 + _SLIGHT) & (errors > _DOUBTED), errors, 0)
             variance = ratio(singly @ x**2, (scores.expected * weights @ x**2) ** 2)
-            return ratio(together.sum(), own.sum()), count, variance
+            return _Agreement(excess, errors, count, variance)
 
-        excess, counts, variances = in_chunks(of_cell, (cells,), slopes.size)
-        errors = (jnp.cbrt(excess) - 1 + 2 / (9 * counts)) * jnp.sqrt(4.5 * counts)
-        errors = jnp.where((excess > 1 + _SLIGHT) & (errors > _DOUBTED), errors, 0)
-        best = lax.top_k(jnp.pad(errors, (0, SLOPES)), SLOPES)[1]
-        strongest, best = jnp.pad(errors, (0, SLOPES))[best], best.clip(max=len(cells) - 1)
+        def take(taken: Array, k: Array) -> tuple[Array, tuple[Array, ...]]:
+            found = in_chunks(lambda x: agreement(apart(x, taken)), (cells,), slopes.size)
+            best, others = found.errors.argmax(), (found.excess > 0).sum()
+            is_many = (found.errors > 0).sum() > 1 + 0.1 * others
+            overall = jnp.where(is_many, ratio(found.excess.sum(), others).clip(1), 1)
+            x = apart(cells[best], taken) * (found.errors[best] > 0)
+            return taken.at[k].set(x, mode="drop"), (best, overall)
+
+        start = jnp.zeros((SLOPES, len(weights)), slopes.dtype)
+        taken, (best, overall) = lax.scan(take, start, jnp.arange(SLOPES + 1))
+        excess, errors, counts, variances = jax.vmap(agreement)(taken)
         # An estimate from a few lots is rough, which Student's variance allows for.
-        few = counts[best] / (counts[best] - 3).clip(1)
-        own = jnp.where(strongest > 0, excess[best] * few, 1)
-        columns = jnp.sqrt((own - 1) * variances[best].T)[..., None] * cells[best]
-        added = _own_slopes(cells[best], lots, weights, scores, excess[best] * (strongest > 0))
-        columns = jnp.concatenate([columns, added[:, None]], 1)
-        others = (excess > 0) & (jnp.zeros_like(errors).at[best].add(strongest) == 0)
-        overall = ratio((excess * others).sum(), others.sum())
-        is_many = (errors > 0).sum() > SLOPES + 0.1 * others.sum()
-        return cls(best, own, strongest, columns, jnp.where(is_many, overall.clip(1), 1))
+        own = jnp.where(errors > 0, excess * counts / (counts - 3).clip(1), 1)
+        columns = jnp.sqrt((own - 1) * variances.T)[..., None] * taken
+        added = _own_slopes(inside(taken), lots, weights, scores, excess)
+        return cls(best[:-1], errors, jnp.concatenate([columns, added[:, None]], 1), overall[-1])
 
 
-def _own_slopes(cells: Array, lots: Array, weights: Array, scores: Scores, excess: Array) -> Array:
+class _Agreement(NamedTuple):
+    excess: Array  # the variance of the lots' scores over the model's
+    errors: Array  # by how many standard errors that is above 1; 0 if it is in doubt
+    count: Array  # of lots, in effect
+    variance: Array  # (outputs,): of the common slope, under the model
+
+
+def _own_slopes(x: Array, lots: Array, weights: Array, scores: Scores, excess: Array) -> Array:
     """(outputs, n): each sample's departure from the common slopes, as its lot's other samples show it.
 
     Its own noise has no part in that, so the column cannot overfit.
     """
-    x = cells - means_within(lots, weights, cells)
     pulls = -(scores.slopes.mean(0) * weights)[:, None] * x
     sizes = (scores.expected * weights)[:, None] * x**2
     pulls -= sizes * ratio(pulls.sum(-1), sizes.sum(-1))[..., None]

@@ -4,9 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpmr.sampler.effects import Effect
+
+#: The grades of nearness, as shares of the mean squared distance between two samples.
+NEAR = np.array([0.05, 0.02, 0.005, 0.0005])
 
 
 class Ties(NamedTuple):

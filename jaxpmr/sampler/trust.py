@@ -20,10 +20,11 @@ from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler import outliers
 from jaxpmr.sampler.levels import causes_of, distances, fitted_levels, unexplained
 from jaxpmr.sampler.scores import Scores, ratio, typical
-from jaxpmr.sampler.ties import Ties, totals
+from jaxpmr.sampler.ties import NEAR, Ties, totals
 
 FEWEST_DISTINCT = 20  #: samples; with fewer, copies are taken for repeats of a design
 _ALIKE = 0.25, 3.5  # a correlation of copies' scores that matters, and its standard errors
+_LOOSE = 0.01  # as a grade of nearness
 _SLIGHT = 0.2  # of the scores' variance
 
 
@@ -120,17 +121,19 @@ def _copied(ties: Ties, scores: Scores, lowest: Array) -> tuple[Array, Array]:
     # Samples that are all well predicted agree too, but their scores are smaller than expected.
     own, least = repeats * (scale @ scores.squares), repeats * (scale @ scores.expected) * lowest
 
-    def within(sets: Array) -> tuple[Array, ...]:
+    def within(sets: Array, is_loose: Array) -> tuple[Array, ...]:
         sizes = totals(sets, repeats)
         others = sizes[sets] - 1
-        together = (totals(sets, repeats * slopes) ** 2).sum() - own.sum()
+        # Loose sets may be pieces of one dense cluster. What they all share is signal.
+        rest = slopes - is_loose * ratio(slopes @ (repeats * others), repeats @ others)[..., None]
+        together = (totals(sets, repeats * rest) ** 2).sum() - (repeats * rest**2).sum()
         correlation = ratio(together, jnp.maximum(own @ others, least @ others)).clip(0, 1)
         # One product is large by chance as often as not, so the large scores have to be many.
         large = ratio((own @ others) ** 2, ratio(own**2, repeats) @ others)
         errors = correlation * jnp.sqrt(jnp.minimum(repeats @ others / 2, large))
         return errors * (correlation > _ALIKE[0]), correlation * others.clip(0), (sizes > 0).sum()
 
-    errors, alike, counts = jax.vmap(within)(ties.copies)
+    errors, alike, counts = jax.vmap(within)(ties.copies, NEAR > _LOOSE)
     is_clear = errors > _ALIKE[1]
     distinct = (counts[errors.argmax()] * is_clear.any()).astype(jnp.int32)
     # A set that one grade breaks up is whole in another.
