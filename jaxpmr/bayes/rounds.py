@@ -123,7 +123,7 @@ _begin = compiled(_start, static_argnums=5)
 _one_chain = compiled(functools.partial(advance, length=ROUND), optimised=True)
 _all_chains = compiled(jax.vmap(functools.partial(advance, length=ROUND), (None, 0, None)))
 _regrouped = compiled(warmup.regrouped)
-_reviewed = compiled(warmup.reviewed)
+_reviewed = compiled(warmup.reviewed, optimised=False)
 _at_average_level = compiled(doubts.at_average_level)
 fitted_at = compiled(doubts.fitted_at)
 
