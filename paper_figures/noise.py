@@ -1,4 +1,4 @@
-"""Ten kinds of noise that the model does not expect: false findings, and what a true signal loses."""
+"""Noise that the model does not expect: false findings, and what a true signal loses."""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ KINDS = [
     *("sine", "weekends", "weekends with order", "loud samples", "flag", "copies", "near copies"),
     *("shared noise", "beta", "weibull", "lot slopes", "lot level"),
 ]
+UNSEEN = ["glitches", "step", "floor"]  #: made up once the checks were final, and never tuned for
 
 
 class Case(NamedTuple):
@@ -76,6 +77,15 @@ def case_of(kind: str, draws: np.random.Generator, X: np.ndarray, coef: np.ndarr
         y = ((5**0.5 * X * coef).sum((1, 2)) + noise)[lots] + within * draws.normal(size=N)
         X = X[lots] + 0.3 * draws.normal(size=X.shape)
         return Case(X, y, y, _of_means(lots), {"groups": lots})
+    elif kind == "glitches":  # in six samples a sensor and y both jump, each its own way
+        spoilt = draws.permutation(N) < 6
+        X[:, 4] += (5 * spoilt * draws.normal(size=N))[:, None]
+        noise, covariance = noise + 5 * spoilt * draws.normal(size=N), np.diag(1 + 25 * spoilt)
+    elif kind == "step":
+        shift = 1.5 * (draws.integers(40, 160) <= TIME)
+        X[:, 4] += shift[:, None]
+        noise, options = noise + shift, {"order": TIME}
+        covariance += np.outer(shift, shift)
     signal = (X * coef).sum((1, 2))
     y = linear = signal + noise
     if kind == "shared noise":  # the signal is in the first response alone
@@ -91,6 +101,8 @@ def case_of(kind: str, draws: np.random.Generator, X: np.ndarray, coef: np.ndarr
         life = np.exp(0.43 * signal) * draws.weibull(3, N) * np.where(spoilt, 5, 1)
         y, linear, options = np.c_[life, np.ones(N)], np.log(life) / 0.43, {"family": "weibull"}
         covariance = np.diag(1 + 1e8 * spoilt)
+    elif kind == "floor":  # lognormal, with 30% under a limit of detection; the test sees below it
+        y = np.exp(np.maximum(linear, np.quantile(linear, 0.3)))
     return Case(X, y, linear, covariance, options)
 
 
@@ -117,11 +129,13 @@ def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
     truth, chosen = np.r_[coef.any(1), coef.any(0)], np.concatenate(found.supports)
     is_sure = (found.row_probs[~coef.any(1)] >= 0.95).any()
     is_selected = chosen.any() or any(found.sets)
+    # A caution about the chains says nothing of the noise, so it excuses nothing.
+    is_cautioned = any(not caution.startswith("The chains") for caution in found.cautions)
     return {
         "sure_false_row": is_sure,
-        "sure_in_silence": is_sure and not found.cautions,
+        "sure_in_silence": is_sure and not is_cautioned,
         "selected": is_selected,
-        "selected_in_silence": is_selected and not found.cautions,
+        "selected_in_silence": is_selected and not is_cautioned,
         "cautioned": bool(found.cautions),
         "false": (chosen & ~truth).sum() / max(chosen.sum(), 1),
         "found": (chosen & truth).sum() / 4,
@@ -132,7 +146,7 @@ def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
 def build(run: Run) -> None:
     lines = []
     for source in run.either(["simulated", "covid"], ["simulated"]):
-        for kind in run.either(["clean", *KINDS], ["flag"]):
+        for kind in run.either(["clean", *KINDS, *UNSEEN], ["flag"]):
             for strength in (0.0, 0.22):
                 cell = {"kind": kind, "source": source, "strength": strength}
                 lines.append(cell | {k: v.mean() for k, v in run.repeated(once, **cell).items()})

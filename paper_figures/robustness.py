@@ -55,7 +55,7 @@ def no_signal(
         X[5, 2, 1], y[5] = X[:, 2, 1].mean() + 10 * X[:, 2, 1].std(), 10
     found = pmr.select(X, y, family, precision=precision, **options)
     selected = found.rows.any() or found.cols.any() or any(found.sets)
-    named = any(CAUSES.get(kind, "has a response") in caution for caution in found.cautions)
+    named = any(CAUSES.get(kind, " response") in caution for caution in found.cautions)
     return {
         "selected": selected,
         "cause_named": named,
