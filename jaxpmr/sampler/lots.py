@@ -112,7 +112,7 @@ class Slopes(NamedTuple):
             variance = ratio(singly @ x**2, (scores.expected * weights @ x**2) ** 2)
             return _Agreement(excess, errors, count, variance)
 
-        def take(taken: Array, k: Array) -> tuple[Array, tuple[Array, ...]]:
+        def take(taken: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
             found = in_chunks(lambda x: agreement(apart(x, taken)), (cells,), slopes.size)
             best, others = found.errors.argmax(), (found.excess > 0).sum()
             is_many = (found.errors > 0).sum() > 1 + 0.1 * others
@@ -133,7 +133,7 @@ class Slopes(NamedTuple):
 class _Agreement(NamedTuple):
     excess: Array  # the variance of the lots' scores over the model's
     errors: Array  # by how many standard errors that is above 1; 0 if it is in doubt
-    count: Array  # of lots, in effect
+    lots: Array  # how many, in effect
     variance: Array  # (outputs,): of the common slope, under the model
 
 

@@ -133,7 +133,7 @@ def _copied(ties: Ties, scores: Scores, lowest: Array) -> tuple[Array, Array]:
         errors = correlation * jnp.sqrt(jnp.minimum(repeats @ others / 2, large))
         return errors * (correlation > _ALIKE[0]), correlation * others.clip(0), (sizes > 0).sum()
 
-    errors, alike, counts = jax.vmap(within)(ties.copies, NEAR > _LOOSE)
+    errors, alike, counts = jax.vmap(within)(ties.copies, jnp.asarray(NEAR > _LOOSE))
     is_clear = errors > _ALIKE[1]
     distinct = (counts[errors.argmax()] * is_clear.any()).astype(jnp.int32)
     # A set that one grade breaks up is whole in another.

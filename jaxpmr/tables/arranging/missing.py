@@ -18,7 +18,7 @@ from jaxpmr.tables.table import Log, MissingError, Table, TableError, flag
 
 def _weighted(model: Any) -> np.ndarray:
     """A mask (variables, stages) of the cells that carry weight."""
-    weighted = np.asarray(model.coef).reshape(-1, *map(len, model.names)).any(0)
+    weighted: Any = np.asarray(model.coef).reshape(-1, *map(len, model.names)).any(0)
     if getattr(model, "posterior", None) is not None:  # which averages over each set's members
         used = [weighted.any(1), weighted.any(0)]
         for mask, sets in zip(used, model.posterior.sets, strict=True):
