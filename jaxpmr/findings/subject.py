@@ -27,9 +27,8 @@ class Subject:
     """The complete samples, in the model's order of rows and columns and with wild cells tamed."""
 
     data: NewData
-    y: (
-        np.ndarray
-    )  #: on the scale of the mean, or labels or times; (n, k) for k responses, with any NaN
+    #: On the scale of the mean, or labels or times; (n, k) for k responses, with any NaN.
+    y: np.ndarray
     kind: str  #: as for a family, but never "auto"
     events: np.ndarray  #: false where a time is censored
     kept: np.ndarray  #: a mask of the samples given

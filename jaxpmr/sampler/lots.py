@@ -121,7 +121,8 @@ class Slopes(NamedTuple):
             return taken.at[k].set(x, mode="drop"), (best, overall)
 
         start = jnp.zeros((SLOPES, len(weights)), slopes.dtype)
-        taken, (best, overall) = lax.scan(take, start, jnp.arange(SLOPES + 1))
+        taken, steps = lax.scan(take, start, jnp.arange(SLOPES + 1))
+        best, overall = steps
         excess, errors, counts, variances = jax.vmap(agreement)(taken)
         # An estimate from a few lots is rough, which Student's variance allows for.
         own = jnp.where(errors > 0, excess * counts / (counts - 3).clip(1), 1)
