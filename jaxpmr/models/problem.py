@@ -174,7 +174,8 @@ class Problem:
         pairs = zip(self.regularizers, params.factors, strict=True)
         values, slopes = jnp.stack([jnp.stack(jax.jvp(r.value, (f,), (f,))) for r, f in pairs]).T
         softness = jnp.where(slopes > 0, values / slopes, 1)
-        levels = jnp.log(jnp.maximum(slopes, 1e-3 * slopes.max()))
+        # Relative, since the rounding of large logs would leave the scales' product short of 1.
+        levels = jnp.log(jnp.maximum(slopes / slopes.max(), 1e-3))
         shifts = softness * ((softness * levels).sum() / softness.sum() - levels)
         scales = jnp.exp(shifts / jnp.maximum(1, abs(shifts).max() / math.log(4)))
         trial = params._replace(factors=tuple(f * scales[m] for m, f in enumerate(params.factors)))
