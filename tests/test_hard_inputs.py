@@ -69,6 +69,11 @@ def test_units_of_a_normal_response_change_nothing(scale, shift):
     close(other.coef, scale * clean.coef, 1e-2)
 
 
+def test_a_path_converges_whatever_the_units_of_y():
+    for scale in np.geomspace(1e-7, 1e-4, 40):
+        assert not pmr.path(X, scale * y, rank=2).status.any()
+
+
 def test_float32_stops_at_its_precision_and_says_so():
     with pytest.warns(pmr.ConvergenceWarning, match="precision"):
         result = fit(X.astype(np.float32), tol=1e-10)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpmr as pmr
-from paper_figures import gaps, noise
+from paper_figures import gaps, noise, robustness
 from tests.common import close, quick
 
 TRUTH = np.zeros((6, 4))
@@ -111,6 +111,11 @@ def test_a_week_is_allowed_for_under_order():
     (X, y, *_), angles = case("clean", 0), 2 * np.pi * noise.TIME / 7
     X += 2**0.5 * np.sin(angles[:, None] + np.arange(6))[..., None]
     assert not quick(X, y + 2**0.5 * np.cos(angles), order=noise.TIME).rows.any()
+
+
+def test_a_drift_does_not_pass_for_unequal_noise():
+    for seed in (3, 5, 8):
+        assert not robustness.with_signal(seed, "drift", told=True)["any_caution"]
 
 
 def test_one_sample_that_is_left_its_weight_does_not_decide_in_silence():

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpmr.sampler.effects import Effect
 from jaxpmr.sampler.scores import ratio
 from jaxpmr.support.linalg import solve_positive
 from jaxpmr.support.trees import in_chunks
@@ -36,8 +37,23 @@ def _shapes(x: Array, share: Array) -> Array:
     return _standardised(jnp.stack([z, z**2]), share)
 
 
+def _news(values: Array, share: Array, effects: tuple[Effect, ...]) -> Array:
+    """Standard scores, less what the sample before in the lot or in time foretells of them."""
+    for path, linked, _ in effects:
+        own = _standardised(values, share)[path]
+        before = jnp.roll(own, 1) * linked
+        link = ratio(own * before @ share[path], before**2 @ share[path]).clip(0, 1)
+        values = values.at[path].set(own - link * before)
+    return _standardised(values, share)
+
+
 def causes_of(
-    cells: Array, eta: Array, doubt: Array, weights: Array, sizes: Array
+    cells: Array,
+    eta: Array,
+    doubt: Array,
+    weights: Array,
+    sizes: Array,
+    effects: tuple[Effect, ...],
 ) -> tuple[Array, Array, Array]:
     """What the noise level clearly follows, as (causes, n) with zeros for the rest.
 
@@ -49,9 +65,10 @@ def causes_of(
         doubt: How much of each sample's signal rests on imputed cells. It needs no test.
         weights: Counts of independent samples.
         sizes: Each sample's deviance over the typical one.
+        effects: A drift or a lot that is not fitted yet makes a run of large sizes, which is one sign.
     """
     share, n = weights / weights.sum(), len(weights)
-    pull = _standardised(jnp.sqrt(sizes.clip(0, 9)), share) * share * jnp.sqrt(weights.sum())
+    pull = _news(jnp.sqrt(sizes.clip(0, 9)), share, effects) * share * jnp.sqrt(weights.sum())
     errors = abs(in_chunks(lambda x: _shapes(x, share) @ pull, (cells,), 2 * n))
     best = lax.top_k(errors.max(1), min(_CELLS, len(cells)))[1]
     far = jnp.log(distances(cells, share).clip(1e-6))

@@ -91,7 +91,7 @@ def checked(
     pulls *= jnp.minimum(likelihood.weights, 1) * is_spread
     sizes = sizes.mean(0)[None]
     causes, cause, suspects = causes_of(
-        cells, at[0].mean(0)[0], doubt, weights, sizes[0] * is_spread
+        cells, at[0].mean(0)[0], doubt, weights, sizes[0] * is_spread, ties.effects
     )
 
     def by_turns(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
