@@ -48,6 +48,14 @@ def test_it_is_told_from_a_signal(kind):
     assert np.flatnonzero(select(case(kind, 0, TRUTH)).row_probs > 0.9).tolist() == [1, 3]
 
 
+def test_a_few_long_lives_do_not_flatten_the_learnt_shape():
+    shapes = [
+        select(case("weibull", seed, TRUTH / 2)).posterior.family.params["shape"]
+        for seed in range(6)
+    ]
+    assert np.mean(shapes) == pytest.approx(3, abs=0.25)
+
+
 def test_plain_noise_is_left_as_it_is():
     assert not any(select(case("clean", seed, TRUTH)).remarks for seed in range(4))
 

@@ -16,6 +16,9 @@ from jaxpmr.sampler.scores import deviances
 
 _MOST_SAID = 9.0  # the deviance that an outlier keeps: that of three standard deviations
 _REFITS = 6
+#: Without a dispersion, an outlier's weight falls with this power of its deviance. Its loss can grow
+#: exponentially with a learnt shape, so at a power of 2 it still holds that shape down.
+STEEP = 4
 
 
 def most_of(dispersion: Array) -> Array:
@@ -48,7 +51,7 @@ def unmasked(
     def refit(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         point, weights = state[0], likelihood.weights
         found = deviances(likelihood, eta + point[0], jnp.tile(point[1:], (len(eta), 1)), unit)
-        own = replace(likelihood, weights=weights / _over(found[0], weights, few) ** 2)
+        own = replace(likelihood, weights=weights / _over(found[0], weights, few) ** STEEP)
 
         def loss(point: Array) -> Array:
             return jax.vmap(own.with_unconstrained(point[1:]).loss)(eta + point[0]).mean()

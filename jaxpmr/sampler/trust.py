@@ -102,8 +102,7 @@ def checked(
 
     start = found.levels, outliers.factors(pulls, weights, few)
     levels, outlying = lax.fori_loop(0, 3, by_turns, start)
-    # Without a dispersion, the slope of the loss can grow as fast as the loss itself.
-    outlying = jnp.where((dispersion[1] == 1) & ~is_first, outlying**2, outlying)
+    outlying = jnp.where((dispersion[1] == 1) & ~is_first, outlying**outliers.STEEP, outlying)
     excess = _excess(scores, cells, weights, 1 / (levels * outlying), dispersion)
     levels, outlying, excess = (
         jnp.where(is_label | ~jnp.isfinite(factor).all(), 1, factor)
