@@ -24,7 +24,7 @@ class Case(NamedTuple):
 
     X: np.ndarray
     y: np.ndarray
-    linear: np.ndarray  #: y on the scale on which the signal adds
+    linear: np.ndarray  #: y on the scale on which the signal adds; independent columns if several
     covariance: np.ndarray  #: of its noise
     options: dict[str, Any]
 
@@ -113,18 +113,31 @@ def by_least_squares(case: Case) -> np.ndarray:
     spread = np.linalg.inv(design.T @ weighted)
     estimate, cells = spread @ weighted.T @ case.linear, np.arange(24).reshape(6, 4)
     tests = [
-        (estimate[g] @ np.linalg.solve(spread[np.ix_(g, g)], estimate[g]), len(g))
+        ((estimate[g] * np.linalg.solve(spread[np.ix_(g, g)], estimate[g])).sum(), estimate[g].size)
         for g in [*cells, *cells.T]
     ]
     return np.array([chi2.sf(*test) < 0.005 for test in tests])
 
 
-def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
+def planted(seed: int, kind: str, source: str, strength: float) -> tuple[Case, np.ndarray]:
     """A truth on two of the first four rows and two of the first three columns; none at strength 0."""
     draws = np.random.default_rng(seed)
     rows, cols = np.r_[draws.permutation(4) < 2, 0, 0], np.r_[draws.permutation(3) < 2, 0]
     coef = strength * np.outer(rows * draws.choice([-1, 1], 6), cols * draws.choice([-1, 1], 4))
-    case = case_of(kind, draws, predictors(draws, source), coef)
+    return case_of(kind, draws, predictors(draws, source), coef), coef
+
+
+def over_all_responses(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
+    """The test for shared noise that, like ``select``, is not told which response has the signal."""
+    case, coef = planted(seed, kind, source, strength)
+    whitened = np.linalg.solve(np.linalg.cholesky(1 + 0.09 * np.eye(4)), case.y.T).T
+    passed = by_least_squares(case._replace(linear=whitened))
+    return {"multivariate_found": passed[np.r_[coef.any(1), coef.any(0)]].sum() / 4}
+
+
+def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
+    """What ``select`` and the classical test make of one data set."""
+    case, coef = planted(seed, kind, source, strength)
     found = pmr.select(case.X, case.y, precision=PRECISION, **case.options)
     truth, chosen = np.r_[coef.any(1), coef.any(0)], np.concatenate(found.supports)
     is_sure = (found.row_probs[~coef.any(1)] >= 0.95).any()
@@ -149,5 +162,8 @@ def build(run: Run) -> None:
         for kind in run.either(["clean", *KINDS, *UNSEEN], ["flag"]):
             for strength in (0.0, 0.22):
                 cell = {"kind": kind, "source": source, "strength": strength}
-                lines.append(cell | {k: v.mean() for k, v in run.repeated(once, **cell).items()})
+                found = run.repeated(once, **cell)
+                if kind == "shared noise":
+                    found |= run.repeated(over_all_responses, **cell)
+                lines.append(cell | {name: values.mean() for name, values in found.items()})
     run.table("noise", lines)
