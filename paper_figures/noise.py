@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
-from scipy.stats import chi2
 
 import jaxpmr as pmr
 from paper_figures import data
+from paper_figures.peers import by_least_squares
 from paper_figures.run import Run
 
 N, PRECISION = 200, 0.1
@@ -24,7 +24,7 @@ class Case(NamedTuple):
 
     X: np.ndarray
     y: np.ndarray
-    linear: np.ndarray  #: y on the scale on which the signal adds; independent columns if several
+    linear: np.ndarray  #: y on the scale on which the signal adds
     covariance: np.ndarray  #: of its noise
     options: dict[str, Any]
 
@@ -106,19 +106,6 @@ def case_of(kind: str, draws: np.random.Generator, X: np.ndarray, coef: np.ndarr
     return Case(X, y, linear, covariance, options)
 
 
-def by_least_squares(case: Case) -> np.ndarray:
-    """The rows and then the columns whose Wald test passes 5% after Bonferroni's rule."""
-    design = np.c_[case.X.reshape(N, -1), np.ones(N)]
-    weighted = np.linalg.solve(case.covariance, design)
-    spread = np.linalg.inv(design.T @ weighted)
-    estimate, cells = spread @ weighted.T @ case.linear, np.arange(24).reshape(6, 4)
-    tests = [
-        ((estimate[g] * np.linalg.solve(spread[np.ix_(g, g)], estimate[g])).sum(), estimate[g].size)
-        for g in [*cells, *cells.T]
-    ]
-    return np.array([chi2.sf(*test) < 0.005 for test in tests])
-
-
 def planted(seed: int, kind: str, source: str, strength: float) -> tuple[Case, np.ndarray]:
     """A truth on two of the first four rows and two of the first three columns; none at strength 0."""
     draws = np.random.default_rng(seed)
@@ -131,7 +118,7 @@ def over_all_responses(seed: int, kind: str, source: str, strength: float) -> di
     """The test for shared noise that, like ``select``, is not told which response has the signal."""
     case, coef = planted(seed, kind, source, strength)
     whitened = np.linalg.solve(np.linalg.cholesky(1 + 0.09 * np.eye(4)), case.y.T).T
-    passed = by_least_squares(case._replace(linear=whitened))
+    passed = by_least_squares(case.X, whitened, case.covariance)
     return {"multivariate_found": passed[np.r_[coef.any(1), coef.any(0)]].sum() / 4}
 
 
@@ -152,7 +139,10 @@ def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
         "cautioned": bool(found.cautions),
         "false": (chosen & ~truth).sum() / max(chosen.sum(), 1),
         "found": (chosen & truth).sum() / 4,
-        "least_squares_found": (by_least_squares(case) & truth).sum() / 4,
+        "least_squares_found": (
+            by_least_squares(case.X, case.linear, case.covariance) & truth
+        ).sum()
+        / 4,
     }
 
 

@@ -1,9 +1,10 @@
-"""scikit-learn's models on flattened X, to compare with."""
+"""What to compare with, on flattened X: scikit-learn's models, and a classical test."""
 
 import warnings
 from typing import Any
 
 import numpy as np
+from scipy.stats import chi2
 from sklearn import ensemble
 from sklearn.linear_model import LassoCV, LogisticRegression, RidgeCV
 from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold, cross_val_score
@@ -65,3 +66,19 @@ def flat_predictions(data: Any, folds: Any, name: str) -> np.ndarray:
         )
         parts.append(means[:, 1] if data.family == "bernoulli" else means)
     return np.concatenate(parts)[np.argsort(np.concatenate([test for _, test in folds]))]
+
+
+def by_least_squares(X: np.ndarray, y: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The rows and then the columns whose Wald test passes 5% after Bonferroni's rule.
+
+    ``covariance`` is that of the noise. ``y`` may have several columns, whose noise is independent.
+    """
+    design = np.c_[X.reshape(len(X), -1), np.ones(len(X))]
+    weighted = np.linalg.solve(covariance, design)
+    spread = np.linalg.inv(design.T @ weighted)
+    estimate, cells = spread @ weighted.T @ y, np.arange(X[0].size).reshape(X.shape[1:])
+    tests = [
+        ((estimate[g] * np.linalg.solve(spread[np.ix_(g, g)], estimate[g])).sum(), estimate[g].size)
+        for g in [*cells, *cells.T]
+    ]
+    return np.array([chi2.sf(*test) < 0.05 / len(tests) for test in tests])

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import jaxpmr as pmr
 from paper_figures import data
+from paper_figures.peers import by_least_squares
 from paper_figures.run import ROUGH, Run
 
 N, RHO, PRECISION = 200, 0.9, 0.1
@@ -64,12 +65,7 @@ def no_signal(
 
 
 def with_signal(seed: int, kind: str, told: bool) -> dict[str, Any]:
-    """Two rows by two columns, beside least squares that is told the noise's true covariance.
-
-    That fits all 24 cells, and keeps a row or column whose Wald test passes 5% after Bonferroni's rule.
-    """
-    from scipy.stats import chi2
-
+    """Two rows by two columns, beside least squares that is told the noise's true covariance."""
     draws = np.random.default_rng(seed)
     X, rows, cols = _noise(draws, kind, 6, 4), draws.permutation(6) < 2, draws.permutation(4) < 2
     coef = 0.22 * np.outer(rows * draws.choice([-1, 1], 6), cols * draws.choice([-1, 1], 4))
@@ -79,19 +75,12 @@ def with_signal(seed: int, kind: str, told: bool) -> dict[str, Any]:
         "drift": RHO ** abs(TIME[:, None] - TIME),
         "lots": ((LOTS[:, None] == LOTS) + np.eye(N)) / 2,
     }
-    design = np.c_[X.reshape(N, -1), np.ones(N)]
-    weighted = np.linalg.solve(covariance.get(kind, np.eye(N)), design)
-    spread = np.linalg.inv(design.T @ weighted)
-    estimate, cells = spread @ weighted.T @ y, np.arange(24).reshape(6, 4)
-    wald = [
-        (estimate[g] @ np.linalg.solve(spread[np.ix_(g, g)], estimate[g]), len(g))
-        for g in [*cells, *cells.T]
-    ]
+    passed = by_least_squares(X, y, covariance.get(kind, np.eye(N)))
     chosen = np.r_[found.rows, found.cols]
     return {
         "found": chosen[truth].mean(),
         "false": (chosen & ~truth).sum() / max(chosen.sum(), 1),
-        "least_squares_found": np.array([chi2.sf(*test) < 0.005 for test in wald])[truth].mean(),
+        "least_squares_found": passed[truth].mean(),
         "any_caution": bool(found.cautions),
     }
 
