@@ -52,6 +52,18 @@ def test_drift_and_lots_show_through_a_spurious_fit(make):
     assert "groups=" in max(found)[0]
 
 
+def test_less_is_asked_of_next_neighbours_where_x_and_y_both_drift():
+    """Curves of a drifting X can absorb all of the lots but a little at the shortest lags."""
+    draws = np.random.default_rng(0)
+    slow, response = drifting(draws, 200, 6, 4), drifting(draws, 200)
+    left = lfilter([1, 0.15, -0.15], [1], draws.normal(size=(200, 300)), axis=0).T
+    found = [
+        np.mean([len(about(residuals, *data)) for residuals in left])
+        for data in [(slow, response), (X, response), (slow, y)]
+    ]
+    assert found[0] > 0.45 and max(found[1:]) < 0.3
+
+
 def test_independent_noise_seldom_gets_a_caution_even_if_x_drifts():
     draws, alarms = np.random.default_rng(0), []
     for _ in range(60):

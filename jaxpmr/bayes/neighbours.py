@@ -8,7 +8,7 @@ from jaxpmr.inputs.cycles import beside, on_unit_scale, peak_of, powers, standar
 from jaxpmr.inputs.samples import Samples
 
 _SURE = 2.45  # standard errors; chance goes beyond it in 0.7% of data sets
-_LIKELY = 1.28  # where X and y both drift, so that a fit pulls the residuals' correlation down
+_LIKELY = 1.64, 1.28  # for each test, where X and y both drift, so that a fit can hide much of it
 _LEAST_CORRELATION = 0.05  # below which nothing is harmed, however many samples show it
 _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
@@ -40,9 +40,7 @@ def alike_neighbours(residuals: Any, samples: Samples) -> tuple[str, ...]:
     lags = range(1, min(_LONGEST_LAG, len(rows) // 8) + 1)
     ours, drift = _Lagged.of(errors, lags), _drift(samples.X, rows, lags)
     suspect = _Lagged.of(responses.astype(float), lags).shows(drift, _SURE)
-    if not (
-        ours.shows(np.eye(len(lags))[0], _SURE) or ours.shows(drift, _LIKELY if suspect else _SURE)
-    ):
+    if not any(map(ours.shows, (np.eye(len(lags))[0], drift), _LIKELY if suspect else [_SURE] * 2)):
         return ()
     most = ours.correlations[:3].max()
     return (
