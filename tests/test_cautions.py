@@ -9,12 +9,13 @@ from scipy.signal import lfilter
 from sklearn.datasets import load_digits
 
 import jaxpmr as pmr
+from jaxpmr.bayes import doubts
 from jaxpmr.bayes.neighbours import alike_neighbours
 from jaxpmr.inputs.samples import check_samples
 from jaxpmr.inputs.weights import as_counts, merged, with_class_weights
 from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.reporting.remarks import texts_of
-from tests.common import planted, shared
+from tests.common import planted, quick, shared
 
 X, y = planted(n=200)
 RARE = (np.arange(200) % 20 == 0).astype(float)
@@ -52,16 +53,35 @@ def test_drift_and_lots_show_through_a_spurious_fit(make):
     assert "groups=" in max(found)[0]
 
 
-def test_less_is_asked_of_next_neighbours_where_x_and_y_both_drift():
-    """Curves of a drifting X can absorb all of the lots but a little at the shortest lags."""
+def at_draws(draws, X, y):
+    """Under a flat prior, the draws' residuals are known in closed form."""
+    basis = np.linalg.qr(np.c_[np.ones(len(X)), X.reshape(len(X), -1)])[0]
+    left = y - basis @ (basis.T @ y)
+    spread = (left @ left / (len(y) - basis.shape[1])) ** 0.5
+    drawn = left[:, None] + spread * basis @ draws.normal(size=(basis.shape[1], 4))
+    return alike_neighbours(left, check_samples(X, y, "gaussian"), drawn)
+
+
+def test_residuals_at_draws_show_the_lots_that_a_fit_absorbs():
     draws = np.random.default_rng(0)
-    slow, response = drifting(draws, 200, 6, 4), drifting(draws, 200)
-    left = lfilter([1, 0.15, -0.15], [1], draws.normal(size=(200, 300)), axis=0).T
-    found = [
-        np.mean([len(about(residuals, *data)) for residuals in left])
-        for data in [(slow, response), (X, response), (slow, y)]
-    ]
-    assert found[0] > 0.45 and max(found[1:]) < 0.3
+    found = [at_draws(draws, in_lots(draws, 200, 6, 4), in_lots(draws, 200)) for _ in range(200)]
+    assert np.mean(list(map(len, found))) >= 0.8  # at the mean alone, the same bar finds 0.74
+
+
+def test_a_signal_that_drifts_seldom_passes_for_drift_at_the_draws():
+    draws, alarms = np.random.default_rng(0), []
+    for _ in range(300):
+        slow = drifting(draws, 200, 2, 1)
+        alarms.append(at_draws(draws, slow, slow[:, 1, 0] / slow.std() + draws.normal(size=200)))
+    assert np.mean(["Neighbouring" in "".join(alarm) for alarm in alarms]) < 0.03
+
+
+def test_a_posterior_is_checked_at_its_draws(monkeypatch):
+    seen = []
+    monkeypatch.setattr(doubts, "alike_neighbours", lambda *given: seen.append(given) or ())
+    quick(X, y)
+    ((mean, _, drawn),) = seen
+    assert drawn.shape == (200, 4) and 0 < (drawn - mean).std() < 0.4 * mean.std()
 
 
 def test_independent_noise_seldom_gets_a_caution_even_if_x_drifts():

@@ -22,6 +22,8 @@ from jaxpmr.inputs.training import labelled
 from jaxpmr.models.descent import descend, expand
 from jaxpmr.reporting.remarks import as_cautions
 from jaxpmr.reporting.watch import reported
+from jaxpmr.sampler.scores import Scores
+from jaxpmr.sampler.state import Chain
 from jaxpmr.sampler.target import Target, room_for
 from jaxpmr.sampler.warmup import Verdict
 from jaxpmr.support.tracing import is_traced
@@ -37,6 +39,7 @@ class Fitted(NamedTuple):
     gains: Array  #: (n,): each sample's fall in loss from the model without X
     has_dispersion: Array
     shift: Any = 0  #: of the learnt parameters, from the chains' own
+    drawn: Any = None  #: (n, chains * outputs): the residuals at each chain's last draw
 
 
 def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
@@ -54,7 +57,16 @@ def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
     )
 
 
-def at_average_level(target: Target, levels: Array, parameters: Array, eta: Array) -> Fitted:
+def after_sampling(
+    target: Target, levels: Array, parameters: Array, eta: Array, chains: Chain
+) -> Fitted:
+    """At the mean ``parameters`` and ``eta``, with the residuals where the chains ended."""
+    slopes = Scores.at(target.likelihood, chains.eta, chains.position.parameters).slopes
+    fitted = _at_average_level(target, levels, parameters, eta)
+    return fitted._replace(drawn=-slopes.reshape(-1, len(levels)).T)
+
+
+def _at_average_level(target: Target, levels: Array, parameters: Array, eta: Array) -> Fitted:
     """With learnt scales and shapes that suit all samples. The chains' suit the quiet ones."""
     if not parameters.size:
         return fitted_at(target, parameters, eta)
@@ -68,8 +80,10 @@ def at_average_level(target: Target, levels: Array, parameters: Array, eta: Arra
 def about_neighbours(fitted: Fitted, samples: Samples) -> tuple[str, ...]:
     """Drift, lots or a cycle that the model was not told of."""
     given, places = samples.source or (samples, slice(None))
-    residuals = np.asarray(fitted.residuals)[: len(samples.X)][places]
-    return alike_neighbours(residuals, given)
+    residuals, drawn = jax.tree.map(
+        lambda own: np.asarray(own)[: len(samples.X)][places], (fitted.residuals, fitted.drawn)
+    )
+    return alike_neighbours(residuals, given, drawn)
 
 
 def checked(

@@ -8,13 +8,13 @@ from jaxpmr.inputs.cycles import beside, on_unit_scale, peak_of, powers, standar
 from jaxpmr.inputs.samples import Samples
 
 _SURE = 2.45  # standard errors; chance goes beyond it in 0.7% of data sets
-_LIKELY = 1.64, 1.28  # for each test, where X and y both drift, so that a fit can hide much of it
+_LIKELY = 1.28  # where X and y both drift, so that a fit pulls the residuals' correlation down
 _LEAST_CORRELATION = 0.05  # below which nothing is harmed, however many samples show it
 _LONGEST_LAG = 20
 _PROBED = 2_000, 64  # samples and cells of X that show how it drifts
 
 
-def alike_neighbours(residuals: Any, samples: Samples) -> tuple[str, ...]:
+def alike_neighbours(residuals: Any, samples: Samples, drawn: Any = None) -> tuple[str, ...]:
     """A caution if the residuals of neighbouring samples are alike, through drift or lots, or repeat.
 
     Two tests are made: of next neighbours, and, if X drifts too, of all lags in proportion to X's
@@ -25,6 +25,8 @@ def alike_neighbours(residuals: Any, samples: Samples) -> tuple[str, ...]:
     Args:
         residuals: (n,) or (n, k), of mean zero under the model.
         samples: Those of weight 0 are passed over.
+        drawn: The residuals at a few posterior draws, side by side. A draw puts back as much
+            correlation as a fit can be expected to absorb, so no allowance is needed for that.
     """
     rows = np.flatnonzero(np.asarray(samples.weights) > 0)
     errors = np.asarray(residuals, float)[rows].reshape(len(rows), -1)
@@ -38,9 +40,12 @@ def alike_neighbours(residuals: Any, samples: Samples) -> tuple[str, ...]:
             "groups= with its lot if there are lots.",
         )
     lags = range(1, min(_LONGEST_LAG, len(rows) // 8) + 1)
-    ours, drift = _Lagged.of(errors, lags), _drift(samples.X, rows, lags)
-    suspect = _Lagged.of(responses.astype(float), lags).shows(drift, _SURE)
-    if not any(map(ours.shows, (np.eye(len(lags))[0], drift), _LIKELY if suspect else [_SURE] * 2)):
+    ours = _Lagged.of(errors if drawn is None else np.asarray(drawn, float)[rows], lags)
+    drift = _drift(samples.X, rows, lags)
+    suspect = drawn is None and _Lagged.of(responses.astype(float), lags).shows(drift, _SURE)
+    if not (
+        ours.shows(np.eye(len(lags))[0], _SURE) or ours.shows(drift, _LIKELY if suspect else _SURE)
+    ):
         return ()
     most = ours.correlations[:3].max()
     return (

@@ -116,11 +116,11 @@ def _sampled(
     shapes = jax.eval_shape(reviewed, target, chains, firsts[0])[0]
     shapes = shapes, *jax.eval_shape(run, target, chains, plan[0])[1:]
     first: Any = (chains, *jax.tree.map(jnp.zeros_like, shapes))
-    _, verdict, trace, eta = lax.scan(through, first, (stack(plan), firsts))[0]
+    chains, verdict, trace, eta = lax.scan(through, first, (stack(plan), firsts))[0]
 
     target = verdict.applied(target)
     centre = trace.positions.parameters.mean((0, 1)), eta.mean(0)
-    fitted = doubts.at_average_level(target, verdict.trust.levels, *centre)
+    fitted = doubts.after_sampling(target, verdict.trust.levels, *centre, chains)
     shape, kept = data.X.shape[:-1], min(sweeps, collect.KEPT)
     result = collect.posterior_of(target, verdict.trust, trace, data, shape, fitted, kept, jnp)
     valid = jnp.isfinite(data.X).all() & data.likelihood.is_valid()

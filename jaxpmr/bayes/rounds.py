@@ -55,9 +55,9 @@ def sample(data: Data, samples: Samples, prior: Prior, guess: Guess, effort: Eff
         most *= 2
 
     _tidy(data)
-    trace, eta = _rounds(target, chains, effort, plan)
+    chains, trace, eta = _rounds(target, chains, effort, plan)
     centre = trace.positions.parameters.mean((0, 1)), eta
-    fitted = jax.device_get(_at_average_level(target, verdict.trust.levels, *centre))
+    fitted = jax.device_get(_after_sampling(target, verdict.trust.levels, *centre, chains))
     on_host = jax.device_get(_lean(target))
     found = collect.posterior_of(
         on_host, verdict.trust, trace, data, samples.shape, fitted, plan.round, np
@@ -72,8 +72,10 @@ def _checked(
     return verdict.applied(target), *jax.device_get((chains, verdict))
 
 
-def _rounds(target: Target, chains: Chain, effort: Effort, plan: Plan) -> tuple[Trace, np.ndarray]:
-    """The sweeps that count, and their mean linear predictor."""
+def _rounds(
+    target: Target, chains: Chain, effort: Effort, plan: Plan
+) -> tuple[Chain, Trace, np.ndarray]:
+    """Where the chains end, the sweeps that count, and their mean linear predictor."""
     traces, etas = [], []
     while True:
         chains, trace, eta = _advanced(target, chains, Phase.of(plan.round, effort.support))
@@ -89,7 +91,7 @@ def _rounds(target: Target, chains: Chain, effort: Effort, plan: Plan) -> tuple[
         done = max(done, agree * (effort.precision / max(error, 1e-9)) ** 2)
         if done >= 1 or not np.isfinite(loss).all():
             trace = jax.tree.map(lambda *leaves: np.concatenate(leaves, 1), *traces[first:])
-            return trace, np.mean(etas[first:], 0)
+            return chains, trace, np.mean(etas[first:], 0)
         effort.tell(done)
 
 
@@ -124,7 +126,7 @@ _one_chain = compiled(functools.partial(advance, length=ROUND), optimised=True)
 _all_chains = compiled(jax.vmap(functools.partial(advance, length=ROUND), (None, 0, None)))
 _regrouped = compiled(warmup.regrouped)
 _reviewed = compiled(warmup.reviewed, optimised=False)
-_at_average_level = compiled(doubts.at_average_level)
+_after_sampling = compiled(doubts.after_sampling)
 fitted_at = compiled(doubts.fitted_at)
 
 
