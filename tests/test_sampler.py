@@ -21,7 +21,7 @@ from jaxpmr.inputs.sampling import check_prior
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.ties import effects_of
 from jaxpmr.reporting import remarks
-from jaxpmr.sampler import chain, collapsed, effects, noise
+from jaxpmr.sampler import chain, collapsed, effects, factor_step, noise, warmup
 from jaxpmr.sampler.linear import Linear
 from jaxpmr.sampler.prior import Prior, rank_prior
 from jaxpmr.sampler.state import Phase
@@ -269,3 +269,41 @@ def test_leaps_keep_the_posterior_where_the_pseudo_data_hardly_move():
     loss = (logsumexp(eta, 1) - eta[:, y, np.arange(N)]).sum(1)
     weights = np.exp(-loss + 0.5 * (shift**2).sum((1, 2)) * (1 - 1 / 10**2))
     assert losses.mean() == pytest.approx(np.average(loss, weights=weights), abs=0.1)
+
+
+@pytest.mark.parametrize(("outputs", "n"), [(1, 30), (1, 4001), (3, 2500)])
+def test_products_count_each_sample_once_in_any_number_of_chunks(outputs, n):
+    draws = np.random.default_rng(0)
+    rows, (response, root, luck) = draws.normal(size=(outputs, 4, n)), draws.random((3, outputs, n))
+    white = rows * root[:, None]
+    others = np.concatenate([white, np.stack([response * root, noise.normal(luck)], 1)], 1)
+    found = jax.jit(factor_step._products)(rows, response, root, luck)
+    np.testing.assert_allclose(found, white @ others.transpose(0, 2, 1), atol=1e-4)
+
+
+def started(ties):
+    X, y = tiny("gaussian")
+    data = prepare(check_samples(X, y, "gaussian"), True, np.dtype(float))
+    target = jax.jit(make_target)(data, ties, check_prior((3, 2), 1, None, np.dtype(float)))
+    return target, jax.jit(chain.init_all)(target, jnp.arange(4, dtype=jnp.uint32).reshape(2, 2))
+
+
+def test_a_phase_leaves_draws_that_span_its_second_half():
+    target, chains = started(Ties())
+    first = jax.tree.map(lambda leaf: leaf[0], chains)
+    advance = jax.jit(chain.advance, static_argnums=3)
+    recent = advance(target, first, Phase.of(24), 24)[0].recent.eta
+    close(recent, [advance(target, first, Phase.of(k), 24)[0].eta for k in range(24, 12, -2)])
+    assert len(np.unique(recent[:, 0, 0])) == 6
+
+
+def test_drawn_effects_widen_the_gap_at_which_a_chain_is_given_up():
+    def is_moved(ties, gap):
+        target, chains = started(ties)
+        chains = jax.tree.map(lambda leaf: leaf[jnp.zeros(2, int)], chains)
+        chains = chains._replace(loss=jnp.array([0, gap]) * chains.position.dispersion)
+        return warmup.regrouped(target, chains, Phase.of(1)).loss[1] == 0
+
+    drift = Ties(effects=(effects.Effect(np.arange(N), np.arange(N) > 0, np.True_),))
+    assert [is_moved(Ties(), gap) for gap in (15, 25)] == [False, True]
+    assert [is_moved(drift, gap) for gap in (25, 35)] == [False, True]

@@ -1,5 +1,7 @@
 """One chain: ``init``, ``step``, and the loop that records its steps."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,8 +10,11 @@ from jaxpmr.sampler import factor_step, pseudo_data, scalars, starts
 from jaxpmr.sampler.linear import Linear
 from jaxpmr.sampler.luck import Luck
 from jaxpmr.sampler.starts import Guess
-from jaxpmr.sampler.state import Chain, Phase, Trace
+from jaxpmr.sampler.state import Chain, Draw, Phase, Trace
 from jaxpmr.sampler.target import Target
+
+# The fewer the samples, the more a verdict on the noise depends on the draw at which it is taken.
+_RECENT = 6, 2048  # the most draws that a chain keeps for it, and their most entries together
 
 
 def init(target: Target, key: Array, number: Array, guesses: Guess | None = None) -> Chain:
@@ -19,7 +24,10 @@ def init(target: Target, key: Array, number: Array, guesses: Guess | None = None
     slope, curvature = likelihood.derivatives(eta)
     tuning = pseudo_data.Tuning.at(likelihood.weights, jnp.einsum("kkn->kn", curvature))
     position = starts.first_position(target, slope, key, number, guesses)
-    return Chain(position, tuning, key, eta, jnp.zeros((), eta.dtype))
+    chain = Chain(position, tuning, key, eta, jnp.zeros((), eta.dtype))
+    count = max(min(_RECENT[0], _RECENT[1] // eta.size), 1)
+    recent = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), chain.draw)
+    return chain._replace(recent=recent)
 
 
 def step(target: Target, chain: Chain, count: Array, phase: Phase) -> Chain:
@@ -43,21 +51,23 @@ def init_all(target: Target, keys: Array, guesses: Guess | None = None) -> Chain
 @jax.default_matmul_precision("highest")
 def advance(target: Target, chain: Chain, phase: Phase, length: int) -> tuple[Chain, Trace, Array]:
     """Run a phase of at most ``length`` sweeps over the modes. Also returns eta's mean over them."""
-    modes = len(target.live)
+    modes, kept = len(target.live), len(chain.recent.eta)
+    steps = phase.sweeps * modes
+    spacing = jnp.maximum(steps // (2 * kept), 1)  # the recent draws span the second half
 
     def record(chain: Chain) -> Trace:
         return Trace(chain.position._replace(effects=chain.position.effects[..., :0]), chain.loss)
 
-    def once(count: Array, carry: tuple[Chain, Trace, Array]) -> tuple[Chain, Trace, Array]:
-        chain = step(target, carry[0], count, phase)
-        trace = jax.tree.map(
-            lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, count // modes, 0),
-            carry[1],
-            record(chain),
-        )
-        return chain, trace, carry[2] + chain.eta
+    def once(count: Array, carry: tuple[Chain, Draw, Trace, Array]) -> tuple:
+        chain, recent, trace, total = step(target, carry[0], count, phase), *carry[1:]
+        recent = _put(recent, chain.draw, jnp.minimum((steps - 1 - count) // spacing, kept - 1))
+        return chain, recent, _put(trace, record(chain), count // modes), total + chain.eta
 
     blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), record(chain))
-    steps = phase.sweeps * modes
-    chain, trace, total = lax.fori_loop(0, steps, once, (chain, blank, jnp.zeros_like(chain.eta)))
-    return chain, trace, total / jnp.maximum(steps, 1)
+    start = chain._replace(recent=None), chain.recent, blank, jnp.zeros_like(chain.eta)
+    chain, recent, trace, total = lax.fori_loop(0, steps, once, start)
+    return chain._replace(recent=recent), trace, total / jnp.maximum(steps, 1)
+
+
+def _put(records: Any, new: Any, place: Array) -> Any:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, place, 0), records, new)

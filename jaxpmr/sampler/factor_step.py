@@ -17,9 +17,10 @@ from jaxpmr.sampler.target import MOST_ACTIVE, MOST_FEATURES, Target
 from jaxpmr.support.trees import choose
 
 _SHAPE_MOVES = 0.25  # the share of steps in which an effect's shape moves, and not the factor
+_AT_ONCE = 2000  # samples of all outputs, whose columns stay in a processor's cache
 
-#: From a response, and a function that whitens columns, to a support, coefficients and products.
-Regress = Callable[[Array, Callable[[Array], Array]], tuple[Array, Array, Array]]
+#: From rows, a response and the root of their precision, to a support, coefficients and products.
+Regress = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 
 
 def redraw(
@@ -41,8 +42,7 @@ def redraw(
         turn = count // len(target.live) % len(target.effects)
         proposal, eta = _with_effect(target, position, linear, data, turn, luck, response, regress)
     else:
-        root = jnp.sqrt(data.precision)[:, None]
-        support, new, products = regress(response, lambda rows: rows * root)
+        support, new, products = regress(linear.rows, response, jnp.sqrt(data.precision))
         proposal, eta = linear.placed(position, support, new), linear.base + linear.fitted(new)
     loss, chance = data.test(eta)
     chain = chain._replace(eta=data.eta, loss=data.loss)
@@ -89,19 +89,16 @@ def _regress(
     linear: Linear,
     phase: Phase,
     luck: Luck,
+    rows: Array,
     response: Array,
-    whitened: Callable[[Array], Array],
+    root: Array,
 ) -> tuple[Array, Array, Array]:
     """Move the support with the coefficients integrated out, and then draw those."""
     room, width, n_fixed = target.room, target.width, position.fixed.shape[1]
-    columns = whitened(jnp.concatenate([linear.rows, *[response[:, None]] * 2], 1))
-    # The last is noise. Set in place, it does not keep XLA from vectorising the copy of the others.
-    last = columns.shape[1] - 1
-    columns = lax.dynamic_update_index_in_dim(columns, noise.normal(luck.response), last, 1)
     jitter = noise.normal(luck.prior)
     jitter = joined(jitter[:, : room * width], jitter[:, MOST_ACTIVE * width :][:, :n_fixed], width)
-    products = jnp.einsum("kin,kjn->kij", columns, columns)[:, :-2]
-    products += (jnp.arange(last + 1) == last) * (products[..., -2] + jitter)[..., None]
+    products = _products(rows, response, root, luck.response)
+    products = products.at[..., -1].add(products[..., -2] + jitter)
     active = position.active[linear.mode][linear.window]
     of_basis = (phase.support | phase.rank) & (jnp.arange(room) < MOST_FEATURES)
     movable = target.live[linear.mode][linear.window]
@@ -110,6 +107,31 @@ def _regress(
     support, new = collapsed.draw(products, active, movable, linear.log_sizes, moves, width)
     # With next to no noise, rounding can lose an index that has to stay. The test refuses a NaN.
     return support, jnp.where(((support == active) | movable).all(), new, jnp.nan), products
+
+
+def _products(rows: Array, response: Array, root: Array, uniforms: Array) -> Array:
+    """Of the rows with themselves, with the response and last with noise, all of variance 1."""
+    (outputs, count, n), last = rows.shape, rows.shape[1] + 1
+    chunks = -(-n * outputs // _AT_ONCE) if n > _AT_ONCE else 1
+    size = -(-n // chunks)
+
+    def of(rows: Array, response: Array, root: Array, uniforms: Array) -> Array:
+        columns = jnp.concatenate([rows, *[response[:, None]] * 2], 1) * root[:, None]
+        # Set in place, the noise does not keep XLA from vectorising the copy of the others.
+        columns = lax.dynamic_update_index_in_dim(columns, noise.normal(uniforms), last, 1)
+        return jnp.einsum("kin,kjn->kij", columns, columns)[:, :count]
+
+    def add(number: Array, total: Array) -> Array:
+        first = jnp.minimum(number * size, n - size)  # the last chunk overlaps the one before
+        own = [
+            lax.dynamic_slice_in_dim(x, first, size, -1) for x in (rows, response, root, uniforms)
+        ]
+        own[2] *= first + jnp.arange(size) >= number * size
+        return total + of(*own)
+
+    if chunks == 1:
+        return of(rows, response, root, uniforms)
+    return lax.fori_loop(0, chunks, add, jnp.zeros((outputs, count, last + 1), rows.dtype))
 
 
 def _with_effect(
@@ -128,7 +150,10 @@ def _with_effect(
     given = (effect, target.unit, data.precision)
 
     def move_factor() -> tuple[Array, Array, Array]:
-        return *regress(response, functools.partial(effects.whitened, *given, shape))[:2], shape
+        white = effects.whitened(
+            *given, shape, jnp.concatenate([linear.rows, response[:, None]], 1)
+        )
+        return *regress(white[:, :-1], white[:, -1], jnp.ones_like(response))[:2], shape
 
     def move_shape() -> tuple[Array, Array, Array]:
         residual = response - linear.fitted(linear.coefficients)

@@ -35,6 +35,14 @@ class Position(NamedTuple):
         return ~(self.in_use & self.active.any(1).all())
 
 
+class Draw(NamedTuple):
+    """What the check of the noise reads of a position."""
+
+    eta: Array
+    parameters: Array
+    fixed: Array
+
+
 class Chain(NamedTuple):
     """Everything that passes from one step to the next."""
 
@@ -43,6 +51,12 @@ class Chain(NamedTuple):
     key: Array  #: raw key data, counted up at each step
     eta: Array  #: (outputs, n)
     loss: Array
+    recent: Any = None  #: a few of :attr:`draw` from the last phase, along a leading axis
+
+    @property
+    def draw(self) -> Draw:
+        """Where it is now."""
+        return Draw(self.eta, self.position.parameters, self.position.fixed)
 
 
 class Phase(NamedTuple):

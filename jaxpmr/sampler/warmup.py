@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpmr.engine.data import outer
 from jaxpmr.sampler.lots import COLUMNS, Slopes
@@ -39,7 +39,10 @@ def regrouped(target: Target, chains: Chain, phase: Phase) -> Chain:
     costs = (chains.loss - jnp.nanmin(chains.loss)) / at.dispersion.min() - prior
     costs += jnp.array(_PRICES, costs.dtype)[:, None] * entries
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
-    behind = (costs[..., None] > costs[:, None] + _HOPELESS + 3 * jnp.sqrt(entries)).all(0)
+    # The loss is at one draw, so it varies with every value that is drawn: those of the effects too.
+    is_real = target.likelihood.weights > 0
+    drawn = entries + sum(((e.decays | ~e.linked) & is_real[e.path]).sum() for e in target.effects)
+    behind = (costs[..., None] > costs[:, None] + _HOPELESS + 3 * jnp.sqrt(drawn)).all(0)
     best = jnp.where(behind, costs[1], jnp.inf).argmin(1)
     source = jnp.where(phase.support & behind.any(1), best, jnp.arange(len(best)))
     return jax.tree.map(lambda leaf: leaf[source], chains)._replace(key=chains.key)
@@ -79,20 +82,21 @@ def _doubt(target: Target, positions: Position) -> Array:
 def reviewed(
     target: Target, chains: Chain, is_first: Array, of_labels: bool = False
 ) -> tuple[Verdict, Chain]:
-    """Check the noise at the chains' draws, and make the chains ready for the verdict.
+    """Check the noise at the chains' recent draws, and make the chains ready for the verdict.
 
     The first check is at the model without X, since a spurious fit would hide the noise that it feeds
     on. Each starts afresh, so a sample that the others come to explain gets its weight back.
     """
     likelihood, ties, position = target.likelihood, target.ties, chains.position
     null = likelihood.family.unconstrained().astype(chains.eta.dtype)
-    at = chains.eta, jnp.where(is_first, null, position.parameters)
+    draws = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), chains.recent)
+    at = draws.eta, jnp.where(is_first, null, draws.parameters)
     scores, slopes = Scores.at(likelihood, *at), None
     doubt = _doubt(target, position) * ~is_first
     scale = target.unit, target.dispersion
     trust = checked(likelihood, target.X, ties, scores, at, doubt, *scale, is_first, of_labels)
     if ties.lots is not None:
-        fitted = position.fixed[..., -1:] * target.nuisance[:, -1]  # the lots' own slopes
+        fitted = draws.fixed[..., -1:] * target.nuisance[:, -1]  # the lots' own slopes
         scores = scores._replace(slopes=scores.slopes - scores.expected * fitted)
         slopes = Slopes.of(target.X, ties.lots, likelihood.weights * trust.shares, scores)
         # Until it is fitted, a slope that all lots share looks like one of their own.
