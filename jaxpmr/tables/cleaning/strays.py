@@ -25,12 +25,12 @@ _STATISTIC = (
     r"median|min(imum)?|max(imum)?|st(an)?d(ard)?[. ]*(dev(iation)?)?|stdev|sd|sigma|variance|range"
     r"|count|overall|all|summary|\d\d%|target|nominal|[ul][sc]l|cpk?"
 )
-_SUMMARY = rf"(.+ )?({_TOTAL}|{_AVERAGE})[.:]?( .+)?|({_STATISTIC})[.:]?"
+_SUMMARY = re.compile(rf"(.+ )?({_TOTAL}|{_AVERAGE})[.:]?( .+)?|({_STATISTIC})[.:]?", re.IGNORECASE)
 
 
 def is_summary(label: str) -> bool:
     """Whether a label announces a total or another statistic, as ``Total`` or ``B01 average`` do."""
-    return bool(re.fullmatch(_SUMMARY, label, re.IGNORECASE))
+    return bool(_SUMMARY.fullmatch(label))
 
 
 def is_remark(text: str) -> bool:

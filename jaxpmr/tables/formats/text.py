@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -86,17 +87,24 @@ def _separator(head: str) -> str:
     )
 
 
+def _count(mark: str, text: str) -> int:
+    """Of an ASCII character. On long texts it is several times as fast as ``str.count``."""
+    if mark not in text:
+        return 0
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord(mark)))
+
+
 def _piece(file: IO[str]) -> str:
     """The next whole lines, which do not end inside quotes."""
     parts = [file.read(_PIECE) + file.readline()]
-    quotes = parts[0].count('"')
+    quotes = _count('"', parts[0])
     while quotes % 2 and (line := file.readline()):
         parts.append(line)
         quotes += line.count('"')
     piece = "".join(parts).rstrip("\x1a\0")
-    if "\0" in piece and piece.count("\0") > len(piece) / 20:
+    if (padding := _count("\0", piece)) > len(piece) / 20:  # of fixed-width fields
         raise not_text()
-    return piece.replace("\0", "")  # the padding of fixed-width fields
+    return piece.replace("\0", "") if padding else piece
 
 
 def read_text(path: Path, encoding: str | None, separator: str | None, log: Log) -> Sheet:
@@ -180,7 +188,7 @@ def _parsed(
         while piece := _piece(file):
             check_bytes(name, size := size + len(piece), 0)
             waiting.append((piece, line, pool.submit(_regular, piece, separator, types)))
-            line += piece.count("\n") or piece.count("\r")
+            line += _count("\n", piece) or _count("\r", piece)
             if len(waiting) > _AHEAD:
                 yield oldest()
         while waiting:
