@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxpmr.support import lowered
 from jaxpmr.support.files import write_atomically
 
 __all__ = ["enable_cache"]
@@ -25,7 +26,8 @@ def enable_cache(
 
     This turns on JAX's persistent cache for the whole process. It changes nothing if you have set
     up that cache yourself or turned it off, if the environment has ``JAXPMR_CACHE=off``, or if the
-    folder cannot be written.
+    folder cannot be written. With the ``cache`` extra, jaxpmr's own programs are not traced again
+    either.
 
     Args:
         folder: By default, ``jaxpmr`` in your cache folder. Whoever can write to it can run code
@@ -57,6 +59,7 @@ def enable_cache(
     if settings[threshold] == 1 and threshold.upper() not in os.environ:  # JAX's own default
         jax.config.update(threshold, 0)
     compilation_cache.reset_cache()  # JAX looks for a cache once, and may have looked already
+    lowered.keep_in(place)
     return place
 
 
@@ -102,7 +105,7 @@ def _drop_damaged(folder: Path) -> None:
 def _trim(folder: Path, max_bytes: int) -> None:
     """JAX's own bound needs another package, and lists the whole folder at every write."""
     entries = []
-    for file in folder.glob("*-cache"):
+    for file in [*folder.glob("*-cache"), *folder.glob(f"*{lowered.SUFFIX}")]:
         with contextlib.suppress(OSError):  # another process may be trimming too
             facts = file.stat()
             entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, file))

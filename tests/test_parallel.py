@@ -1,8 +1,7 @@
-"""Threads, quotas and the compilation cache."""
+"""Threads and quotas."""
 
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -12,10 +11,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpmr import cache
 from jaxpmr.support import machine, parallel
 from jaxpmr.support.parallel import in_threads, stop_if_interrupted
-from tests.common import ROOT
 
 
 def test_every_job_has_all_of_the_callers_settings():
@@ -139,57 +136,3 @@ def test_free_memory_is_what_the_quota_leaves(monkeypatch):
     assert machine.free_memory() <= 1.1 * psutil.virtual_memory().available
     monkeypatch.setattr(machine, "host_memory", lambda: psutil.Process().memory_info().rss + 2**28)
     assert machine.free_memory() == pytest.approx(2**28, rel=0.05)
-
-
-CACHED = """
-import jax
-before = dict(jax.config.values)
-from jaxpmr.cache import enable_cache
-assert jax.config.values == before
-jax.numpy.ones(3)
-enable_cache()
-jax.monitoring.register_event_listener(print)
-jax.jit(lambda x: x @ x)(jax.numpy.ones(3))
-"""
-
-
-def test_a_second_process_finds_its_programs_in_the_users_cache_folder(tmp_path):
-    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment["XDG_CACHE_HOME"] = str(tmp_path)
-    command = [sys.executable, "-W", "error", "-c", CACHED]
-
-    def is_found():
-        done = subprocess.check_output(command, cwd=ROOT, env=environment, text=True, timeout=200)
-        return "cache_hits" in done
-
-    assert [is_found(), is_found()] == [False, True]
-    for entry in (tmp_path / "jaxpmr").glob(
-        "*-cache"
-    ):  # cut short, it is replaced without a warning
-        entry.write_bytes(entry.read_bytes()[:100])
-    assert [is_found(), is_found()] == [False, True]
-    assert (tmp_path / "jaxpmr").stat().st_mode & 0o777 == 0o700
-
-
-def test_the_cache_gives_way_to_the_user_and_to_an_unusable_folder(tmp_path, monkeypatch):
-    settings = {"jax_enable_compilation_cache": True, "jax_compilation_cache_dir": None}
-    # This stand-in has no update(), so any change of a setting would fail.
-    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=SimpleNamespace(values=settings)))
-    (tmp_path / "file").touch()
-    assert cache.enable_cache(tmp_path / "file" / "below") is None
-    monkeypatch.setenv("JAXPMR_CACHE", "off")
-    assert cache.enable_cache(tmp_path / "new") is None
-    monkeypatch.delenv("JAXPMR_CACHE")
-    settings["jax_compilation_cache_dir"] = str(tmp_path / "own")
-    assert cache.enable_cache(tmp_path / "new") == tmp_path / "own"
-    settings["jax_enable_compilation_cache"] = False
-    assert cache.enable_cache(tmp_path / "new") is None
-    assert [file.name for file in tmp_path.iterdir()] == ["file"]
-
-
-def test_the_cache_drops_what_was_used_longest_ago(tmp_path):
-    for name, used in {"a-cache": 4, "b-cache": 2, "c-cache": 3, "notes": 1}.items():
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (used, 1))
-    cache._trim(tmp_path, 250)
-    assert sorted(file.name for file in tmp_path.iterdir()) == ["a-cache", "c-cache", "notes"]

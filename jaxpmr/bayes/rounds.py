@@ -117,12 +117,12 @@ def _lean(target: Target) -> Target:
     return target._replace(X=None, features=None, ranks=None)
 
 
-_begin = compiled(_start, static_argnums=5)
-_begin_small = compiled(_start, optimised=False, static_argnums=5)
+_begin = compiled(_start, static=5)
+_begin_small = compiled(_start, optimised=False, static=5)
 _one_chain = compiled(functools.partial(advance, length=ROUND), optimised=True)
 _all_chains = compiled(jax.vmap(functools.partial(advance, length=ROUND), (None, 0, None)))
 _regrouped = compiled(warmup.regrouped, optimised=False)
-_reviewed = compiled(warmup.reviewed, optimised=False, static_argnums=3)
+_reviewed = compiled(warmup.reviewed, optimised=False, static=3)
 _after_sampling = compiled(doubts.after_sampling)
 fitted_at = compiled(doubts.fitted_at)
 
@@ -134,7 +134,7 @@ def _started(
     keys = np.random.default_rng(seed).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
     given, device = (data, ties, prior, keys, guess, most), devices_for()[0]
     begin = _begin if data.X.size > _SMALL else _begin_small
-    shapes = begin.alone.eval_shape(*given)
+    shapes = begin.eval_shape(*given)
 
     def placed(target: Target, chains: Chain) -> tuple[Target, Chain]:
         target = target._replace(**cells_of(data))

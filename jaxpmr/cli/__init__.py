@@ -1,5 +1,7 @@
 """The ``jaxpmr`` command. JAX is loaded only once there is something to fit."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -16,6 +18,9 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Whatever goes wrong ends in one line on standard error, not a traceback."""
+    if arguments is None:  # the process is ours; searching its imports for garbage takes a tenth
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

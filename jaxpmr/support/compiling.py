@@ -1,16 +1,19 @@
 """``jax.jit`` for the programs that host-side calls run, with the compiler's quickest settings."""
 
+import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
 
+from jaxpmr.support import lowered
 from jaxpmr.support.tracing import under_trace
 
 
 class compiled:
-    """``jax.jit(function, **options)``. Under another trace, that one's settings hold instead.
+    """``jax.jit(function, static_argnums=static)``. Under another trace, that one's settings hold.
 
     ``optimised`` is for a long loop of small operations. It is worth optimising even where the
     optimiser is turned off, and runs better with library kernels for its products alone. ``False`` is
@@ -18,7 +21,7 @@ class compiled:
     """
 
     def __init__(
-        self, function: Callable[..., Any], optimised: bool | None = None, **options: Any
+        self, function: Callable[..., Any], optimised: bool | None = None, static: int | None = None
     ) -> None:
         settings: dict[str, Any] = {
             "xla_llvm_disable_expensive_passes": not optimised,
@@ -33,8 +36,31 @@ class compiled:
                 settings["xla_cpu_experimental_ynn_fusion_type"] = (
                     "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
                 )
-        self.alone = jax.jit(function, compiler_options=settings, **options)
-        self.nested = jax.jit(function, **options)
+        self.function, self.static = function, () if static is None else (static,)
+        self.jit = functools.partial(jax.jit, compiler_options=settings)
+        self.alone = self.jit(function, static_argnums=self.static)
+        self.nested = jax.jit(function, static_argnums=self.static)
 
     def __call__(self, *args: Any) -> Any:
-        return (self.nested if under_trace(args) else self.alone)(*args)
+        if under_trace(args):
+            return self.nested(*args)
+        program, args = self._chosen(args)
+        return program(*args)
+
+    def eval_shape(self, *args: Any) -> Any:
+        """The shapes of the result. A call then needs no second trace."""
+        program, args = self._chosen(args)
+        return program.eval_shape(*args)
+
+    def _chosen(self, args: tuple) -> tuple[Any, tuple]:
+        if folder := lowered.folder_in_use():
+            call, arrays = lowered.Call.of(self.function, args, self.static)
+            if program := _kept(self, call, folder):
+                return program, tuple(arrays)
+        return self.alone, args
+
+
+@functools.lru_cache(512)
+def _kept(owner: compiled, call: lowered.Call, folder: Path) -> Any:
+    program = lowered.program(call, folder)
+    return program and owner.jit(program)
