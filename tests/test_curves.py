@@ -232,12 +232,13 @@ def test_straight_and_curved_selections_stack_in_a_sweep_and_resume(bases, tmp_p
         close(cell.curve(1, 2).mean, alone.curve(1, 2).mean)
 
 
-def test_a_basis_keeps_the_count_of_draws_where_the_budget_binds(monkeypatch):
-    """Or results with it and without it would not stack."""
-    monkeypatch.setattr("jaxpmr.bayes.effort._BUDGET", 2e5)
-    straight, curved = (quick(X, VALLEY, basis=basis) for basis in ("linear", "shapes"))
-    assert 40 < straight.posterior.draws.loss.shape[1] < 250
-    assert curved.posterior.draws.loss.shape == straight.posterior.draws.loss.shape
+@pytest.mark.parametrize("basis", ["linear", "shapes"])
+def test_the_count_of_draws_holds_where_the_budget_binds(basis, monkeypatch):
+    """Or results for small and large data would not stack."""
+    monkeypatch.setattr("jaxpmr.bayes.effort._BUDGET", 1e3)
+    losses = quick(X, VALLEY, basis=basis).posterior.draws.loss
+    assert losses.shape == (4, 250)
+    assert len(np.unique(losses[0])) <= 80
 
 
 def test_the_basis_is_learnt_from_the_training_samples_alone():

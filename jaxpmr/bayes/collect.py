@@ -130,7 +130,10 @@ def posterior_of(
     kept: int,
     xp: Any,
 ) -> Posterior:
-    """Probabilities come from every sweep, and everything else from ``kept`` evenly spaced ones."""
+    """Probabilities come from every sweep, and everything else from ``kept`` evenly spaced ones.
+
+    Of a shorter chain, sweeps are kept more than once.
+    """
     dtype, sweeps = trace.loss.dtype, trace.loss.shape[1]
     active, cells = trace.positions.active, tuple(map(slice, shape))
     probabilities = tuple(

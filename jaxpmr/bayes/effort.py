@@ -40,20 +40,23 @@ class Effort(NamedTuple):
     tell: Callable[[float], Any] = lambda share: None  #: hears what share of the work is done
     support: bool = True  #: whether it may move from that of the guesses
 
+    @property
+    def draws(self) -> int:
+        """Kept of each chain. It does not depend on the data, so that results stack in a sweep."""
+        return int(np.clip(25 / self.precision, 2 * _WARMUP[0], ROUND))
+
     def plan(self, target: Target) -> Plan:
         """What the budget allows."""
         ratio, n = PRECISION / self.precision, target.X.shape[-1]
         sweeps = _BUDGET * ratio ** (2 if ratio > 1 else 0.5) / _work(target, *target.live.shape)
         growth = np.clip(max(n / _LARGE[0], target.X.size / _LARGE[1]), 1, _MOST_GROWTH)
-        length = np.clip(25 / self.precision, 2 * _WARMUP[0], ROUND)  # a rough answer looks sooner
-        warm = int(np.clip(min(sweeps / 3, length), *_WARMUP))
+        warm = int(np.clip(min(sweeps / 3, self.draws), *_WARMUP))
         limit = int(max(growth * sweeps - warm, _WARMUP[0]))
         utmost = int(max(2 * limit, _PATIENCE * sweeps - warm))
-        # The round is also the count of draws, and results stack only if they have the same. So it
-        # does not depend on a basis, and is cut only where a whole one would try all patience.
+        # A round has a sweep for each draw, unless that would try all patience even without a basis.
         modes = len(target.prior.expected)
         most = _PATIENCE * _BUDGET * ratio / _work(target, modes, max(target.X.shape[:modes]))
-        return Plan(warm, int(np.clip(most - _WARMUP[1], _WARMUP[0], length)), limit, utmost)
+        return Plan(warm, int(np.clip(most - _WARMUP[1], _WARMUP[0], self.draws)), limit, utmost)
 
 
 def _work(target: Target, modes: int, size: int) -> float:

@@ -64,7 +64,7 @@ def sample(
     fitted = jax.device_get(_after_sampling(target, verdict.trust.levels, *centre, chains))
     on_host = jax.device_get(_lean(target))
     found = collect.posterior_of(
-        on_host, verdict.trust, trace, data, samples.shape, fitted, plan.round, np
+        on_host, verdict.trust, trace, data, samples.shape, fitted, effort.draws, np
     )
     return Sampled(found, target, fitted, verdict)
 
@@ -117,12 +117,12 @@ def _lean(target: Target) -> Target:
     return target._replace(X=None, features=None, ranks=None)
 
 
-_begin = compiled(_start, static=5)
-_begin_small = compiled(_start, optimised=False, static=5)
+_begin = compiled(_start, static_argnums=5)
+_begin_small = compiled(_start, optimised=False, static_argnums=5)
 _one_chain = compiled(functools.partial(advance, length=ROUND), optimised=True)
 _all_chains = compiled(jax.vmap(functools.partial(advance, length=ROUND), (None, 0, None)))
 _regrouped = compiled(warmup.regrouped, optimised=False)
-_reviewed = compiled(warmup.reviewed, optimised=False, static=3)
+_reviewed = compiled(warmup.reviewed, optimised=False, static_argnums=3)
 _after_sampling = compiled(doubts.after_sampling)
 fitted_at = compiled(doubts.fitted_at)
 

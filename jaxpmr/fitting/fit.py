@@ -26,7 +26,7 @@ from jaxpmr.support.tracing import surely
 
 DEFAULT_TOL = 1e-7
 
-compiled_fit = compiled(programs.compiled_fit, static=0)
+compiled_fit = compiled(programs.compiled_fit, static_argnums=0)
 
 
 @on_any_mesh

@@ -26,7 +26,7 @@ from jaxpmr.support.settings import usual_promotion
 DEFAULT_TOL = 1e-5
 _N_LAMS = 20
 
-compiled_path = compiled(programs.compiled_path, static=0)
+compiled_path = compiled(programs.compiled_path, static_argnums=0)
 
 
 @on_any_mesh

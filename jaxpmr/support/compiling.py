@@ -13,7 +13,7 @@ from jaxpmr.support.tracing import under_trace
 
 
 class compiled:
-    """``jax.jit(function, static_argnums=static)``. Under another trace, that one's settings hold.
+    """``jax.jit`` for positional arguments. Under another trace, that one's settings hold instead.
 
     ``optimised`` is for a long loop of small operations. It is worth optimising even where the
     optimiser is turned off, and runs better with library kernels for its products alone. ``False`` is
@@ -21,7 +21,10 @@ class compiled:
     """
 
     def __init__(
-        self, function: Callable[..., Any], optimised: bool | None = None, static: int | None = None
+        self,
+        function: Callable[..., Any],
+        optimised: bool | None = None,
+        static_argnums: int | tuple[int, ...] = (),
     ) -> None:
         settings: dict[str, Any] = {
             "xla_llvm_disable_expensive_passes": not optimised,
@@ -36,7 +39,8 @@ class compiled:
                 settings["xla_cpu_experimental_ynn_fusion_type"] = (
                     "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
                 )
-        self.function, self.static = function, () if static is None else (static,)
+        self.function = function
+        self.static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
         self.jit = functools.partial(jax.jit, compiler_options=settings)
         self.alone = self.jit(function, static_argnums=self.static)
         self.nested = jax.jit(function, static_argnums=self.static)
