@@ -139,12 +139,12 @@ import json, jax, numpy as np, jaxpmr as pmr
 from jaxpmr.support import lowered
 pmr.enable_cache()
 written, write = [], lowered._written
-lowered._written = lambda *args: written.append(1) or write(*args)
+lowered._written = lambda *args: written.append(str(args[0].function)) or write(*args)
 draws = np.random.default_rng(0)
 X = draws.normal(size=(60, 3, 3))
 y = X[:, 0, 2] + draws.normal(size=60)
 found = pmr.select(X, y, precision=0.2).posterior.row_probs, pmr.fit(X, y, rank=1).coef.ravel()
-print(json.dumps([len(written), np.concatenate(found).tolist()]))
+print(json.dumps([sorted(written), np.concatenate(found).tolist()]))
 """
 
 
@@ -158,8 +158,9 @@ def test_a_second_process_traces_nothing_until_the_source_changes(tmp_path):
         return json.loads(subprocess.check_output(command, cwd=folder, env=environment | settings))
 
     plain, first, second = run(JAXPMR_CACHE="off"), run(), run()
-    assert (plain[0], second[0]) == (0, 0)
+    assert plain[0] == second[0] == []
+    assert all(name in str(first[0]) for name in ("advance", "compiled_fit"))
     assert first[1] == second[1] == pytest.approx(plain[1], abs=1e-4)
     with (tmp_path / "code" / "jaxpmr" / "sampler" / "chain.py").open("a") as file:
         file.write("# edited\n")
-    assert run()[0] == first[0] > 0
+    assert len(run()[0]) == len(first[0])

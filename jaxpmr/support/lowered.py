@@ -9,6 +9,7 @@ import hashlib
 import importlib.util
 import io
 import pickle
+import sys
 import types
 import zlib
 from collections.abc import Callable
@@ -70,11 +71,11 @@ def program(call: Call, folder: Path) -> Callable[..., Any] | None:
         with contextlib.suppress(Exception):  # missing or damaged
             return _read(file.read_bytes(), namer.functions)
         content = _written(call, namer.functions)
+        with contextlib.suppress(OSError):
+            write_atomically(file, content)
+        return _read(content, namer.functions)
     except Exception:  # an error in the function itself comes again in the plain call
         return None
-    with contextlib.suppress(OSError):
-        write_atomically(file, content)
-    return _read(content, namer.functions)
 
 
 @functools.cache
@@ -100,6 +101,11 @@ class _Namer(pickle.Pickler):
                 held = [cell.cell_contents for cell in part.__closure__ or ()]
                 place = code.co_filename, list(code.co_positions())
                 return place, held, part.__defaults__, part.__kwdefaults__
+        if hasattr(part, "__wrapped__") and part.__module__.startswith("jaxpmr."):  # as by jax.jit
+            home = sys.modules[part.__module__]
+            if getattr(home, part.__name__, None) is part:
+                self.functions.append(part)
+                return home.__name__, part.__name__
         is_code = isinstance(part, type | types.FunctionType | types.BuiltinFunctionType)
         if is_code and part.__module__.partition(".")[0] not in _KNOWN:
             raise pickle.PicklingError(f"{part} may change between processes")
