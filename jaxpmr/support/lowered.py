@@ -103,9 +103,9 @@ class _Namer(pickle.Pickler):
                 return place, held, part.__defaults__, part.__kwdefaults__
         if hasattr(part, "__wrapped__") and part.__module__.startswith("jaxpmr."):  # as by jax.jit
             home = sys.modules[part.__module__]
-            if getattr(home, part.__name__, None) is part:
+            if vars(home).get(part.__name__, home) is part:
                 self.functions.append(part)
-                return home.__name__, part.__name__
+                return part.__module__, part.__name__
         is_code = isinstance(part, type | types.FunctionType | types.BuiltinFunctionType)
         if is_code and part.__module__.partition(".")[0] not in _KNOWN:
             raise pickle.PicklingError(f"{part} may change between processes")
