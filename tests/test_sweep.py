@@ -300,6 +300,25 @@ def test_batched_linear_algebra_does_not_hang():
     assert subprocess.run(command, cwd=ROOT, timeout=400).returncode == 0
 
 
+def test_cells_leave_a_core_free_only_while_a_large_batch_is_compiled(monkeypatch):
+    monkeypatch.setattr("jaxpmr.sweeping.runner.core_count", lambda: 3)
+
+    def most_at_once(count):
+        invert, stack = jax.jit(lambda a: jnp.linalg.inv(a)), jnp.tile(jnp.eye(60), (count, 1, 1))
+        invert(stack)  # before the sweep, as when a cell is tried first
+        all_three = threading.Barrier(3, timeout=1 if count > 1 else 60)
+
+        def cell(x):
+            try:
+                return x > 0 and all_three.wait() >= 0
+            except threading.BrokenBarrierError:
+                return False
+
+        return 3 if pmr.sweep(cell, x=range(4), workers=3, chunk_size=1).values.any() else 2
+
+    assert (most_at_once(1), most_at_once(16)) == (3, 2)
+
+
 def test_results_stack_although_each_cell_makes_its_own_family():
     def cell(x):
         return pmr.Family(lambda eta, y, x: (y - x * eta) ** 2, lambda eta: eta, {"x": x})

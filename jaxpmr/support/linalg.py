@@ -104,11 +104,23 @@ def _pseudo_inverse_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Ar
 
 
 def lapack_calls(program: str) -> list[bool]:
-    """For each LAPACK call in a lowered program's text, whether jaxlib may split its batch."""
+    """For each LAPACK call in a program's HLO text, whether jaxlib may split its batch."""
     found = []
-    for routine, operands in re.findall(r"custom_call @lapack_(\w+).*? : \((.*?)\) ->", program):
-        shapes = [[*map(int, s.split("x"))] for s in re.findall(r"<(\d[\dx]*)x[a-z]", operands)]
+    for routine, operands in re.findall(r'"lapack_(\w+)", operand_layout\w+={(.*?)}}', program):
+        shapes = [[*map(int, s.split(","))] for s in re.findall(r"\[([\d,]+)]", operands)]
         cost = 1 if "potrf" in routine or "trsm" in routine else _ITERATIVE
         work = cost * max(map(math.prod, shapes)) * max(shapes[0][-2:])
         found.append(math.prod(shapes[0][:-2]) > 1 and work > 2 * _SAFE_WORK)
     return found
+
+
+_splits: dict[bytes, bool] = {}  # by a program's fingerprint
+
+
+def holds_large_batch(device: Any) -> bool:
+    """Whether jaxlib may split a batch in any program that is now compiled for this device."""
+    programs = device.client.live_executables() if device.platform == "cpu" else []
+    for program in programs:
+        if program.fingerprint not in _splits:
+            _splits[program.fingerprint] = any(lapack_calls(program.hlo_modules()[0].to_string()))
+    return any(_splits[program.fingerprint] for program in programs)

@@ -43,7 +43,7 @@ class Program:
         self.one = jax.jit(call)
         self.batch = jax.jit(jax.vmap(call))
         self.in_turn = jax.jit(lambda cells: lax.map(call, cells))
-        self.lapack = lapack_calls(self.one.lower(example).as_text())
+        self.lapack = lapack_calls(self.one.lower(example).as_text(dialect="hlo"))
 
 
 _latest: weakref.WeakKeyDictionary[Any, tuple[Any, dict[Any, Program]]] = (

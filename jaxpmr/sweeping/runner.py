@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr.reporting.watch import Watch, failure_of, watching
-from jaxpmr.support.parallel import stop_if_interrupted
+from jaxpmr.support.linalg import holds_large_batch
+from jaxpmr.support.machine import core_count
+from jaxpmr.support.parallel import devices_for, stop_if_interrupted
 from jaxpmr.sweeping.finished import Finished, judged, judged_alone, raised
 from jaxpmr.sweeping.grid import Columns, cells
 from jaxpmr.sweeping.program import Keywords, Program, programs_of
@@ -37,6 +39,7 @@ class Runner:
         self._programs = programs_of(function) if self._is_compiled else {}
         self._turn, self._tracing = threading.Lock(), threading.Lock()
         self._is_warm = self._needs_turns = False
+        self._room: AbstractContextManager[Any] = nullcontext()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.function, self.strategy, self.unsigned, self.of_jax)
@@ -56,13 +59,16 @@ class Runner:
     @contextmanager
     def _call(self) -> Iterator[Watch]:
         """Around each call. The first is alone, to compile once; so are any that would interfere."""
-        with self._turn if self._needs_turns or not self._is_warm else nullcontext():
+        with self._turn if self._needs_turns or not self._is_warm else nullcontext(), self._room:
             stop_if_interrupted()
             try:
                 with watching() as watch:
                     yield watch
             finally:
                 self._needs_turns |= watch.called_back
+                if not (self._is_warm or self._is_compiled) and holds_large_batch(devices_for()[0]):
+                    # Nothing tells whether the cell ran it. With a core to spare, it cannot hang.
+                    self._room = threading.Semaphore(max(core_count() - 1, 1))
                 self._is_warm = True
 
     def _as_written(self, numbers: np.ndarray, columns: Columns, emit: Emit) -> None:
