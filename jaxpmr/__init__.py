@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxpmr.reduced_rank_regression.results import ReducedRankFit
     from jaxpmr.reduced_rank_regression.select import reduced_rank_select
     from jaxpmr.reporting.cautions import CautionWarning, ConvergenceWarning
+    from jaxpmr.sampler.prior import Prior
     from jaxpmr.selection.results import Selection
     from jaxpmr.selection.select import select
     from jaxpmr.selection.skill import Skill, cross_validate
@@ -53,6 +54,7 @@ _HOMES = {
     "reduced_rank_regression.results": ["ReducedRankFit"],
     "reduced_rank_regression.select": ["reduced_rank_select"],
     "penalties.base": ["Penalty"],
+    "sampler.prior": ["Prior"],
     "selection.results": ["Selection"],
     "selection.select": ["select"],
     "selection.skill": ["Skill", "cross_validate"],

@@ -11,7 +11,8 @@ import jaxpmr as pmr
 from paper_figures.run import Run
 
 STUDIES = ["planted", "curves", "selection", "prediction", "sampler", "robustness", "families"]
-STUDIES += ["noise", "gaps", "jeong_fang", "readings", "dryer", "shi", "yang_min", "dubois"]
+STUDIES += ["noise", "gaps", "neighbours", "networks"]
+STUDIES += ["jeong_fang", "readings", "dryer", "shi", "yang_min", "dubois"]
 
 
 def main() -> None:

@@ -30,8 +30,22 @@ DRAWS = {
 }
 
 
-def compare(name: str, folder: str | None, seed: int) -> dict[str, Any]:
+def score_of(real: data.Real, folds: Any, mean: np.ndarray) -> float:
     """Accuracy for classes, and otherwise the share of the null model's held-out loss that is explained."""
+    y, null = real.y, np.zeros(len(real.y))
+    for train, test in folds:
+        null[test] = y[train].mean()
+
+    def loss(mean: np.ndarray) -> float:
+        if real.family == "gaussian":
+            return np.sum((y - mean) ** 2)
+        return -np.log(np.where(y, mean, 1 - mean).clip(1e-15)).sum()
+
+    return np.mean(mean.argmax(1) == y) if mean.ndim > 1 else 1 - loss(mean) / loss(null)
+
+
+def compare(name: str, folder: str | None, seed: int) -> dict[str, Any]:
+    """Every model's score, in one draw of the folds."""
     real = data.load(name, folder)
     skill, y = pmr.cross_validate(real.X, real.y, real.family, groups=real.groups, key=seed), real.y
     same = functools.partial(
@@ -40,18 +54,7 @@ def compare(name: str, folder: str | None, seed: int) -> dict[str, Any]:
     ours = {"jaxpmr": skill, "linear": same(groups=real.groups, basis="linear")}
     if name == "formation":  # the groups still make the folds
         ours |= {"without_groups": same(), "linear_without_groups": same(basis="linear")}
-    null = np.zeros(len(y))
-    for train, test in skill.folds:
-        null[test] = y[train].mean()
-
-    def loss(mean: np.ndarray) -> float:
-        if real.family == "gaussian":
-            return np.sum((y - mean) ** 2)
-        return -np.log(np.where(y, mean, 1 - mean).clip(1e-15)).sum()
-
-    def score(mean: np.ndarray) -> float:
-        return np.mean(mean.argmax(1) == y) if mean.ndim > 1 else 1 - loss(mean) / loss(null)
-
+    score = functools.partial(score_of, real, skill.folds)
     return {
         "data": name,
         "fold_seed": str(seed),

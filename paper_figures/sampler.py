@@ -11,8 +11,8 @@ from scipy.special import expit
 from scipy.stats import chisquare
 
 import jaxpmr as pmr
+from jaxpmr.inputs.prior import check_prior
 from jaxpmr.inputs.samples import check_samples
-from jaxpmr.inputs.sampling import check_prior
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.sampler import chain, warmup
 from jaxpmr.sampler.state import Phase
@@ -23,7 +23,8 @@ from paper_figures.run import FIRST_SEED, Run, panels
 
 SHAPE, N, RANK, DRAWS, THIN = (4, 3), 30, 2, 39, 12
 QUANTITIES = ("a cell of B", "size of B", "active indices", "loss")
-PRIOR = check_prior(SHAPE, range(1, RANK + 1), None, np.dtype(float))
+_BLANK = check_samples(np.zeros((2, *SHAPE)), np.arange(2.0), "gaussian")
+PRIOR = check_prior(_BLANK, range(1, RANK + 1), None, np.dtype(float))
 
 
 def _from_the_prior(draws: np.random.Generator) -> tuple[np.ndarray, int]:
@@ -36,7 +37,7 @@ def _from_the_prior(draws: np.random.Generator) -> tuple[np.ndarray, int]:
             pass
         factors.append(active[:, None] * draws.normal(size=(size, rank)))
     counts = [factor.any(1).sum() for factor in factors]
-    strengths = draws.lognormal(np.log(PRIOR.strength.median), PRIOR.strength.spread, rank)
+    strengths = draws.lognormal(np.log(PRIOR.strength), PRIOR.strength_spread, rank)
     return factors[0] * strengths @ factors[1].T / np.prod(counts) ** 0.5, sum(counts)
 
 

@@ -16,14 +16,14 @@ import jaxpmr as pmr
 from jaxpmr.bayes import sets
 from jaxpmr.bayes.draws import product
 from jaxpmr.inputs.curves import with_features
+from jaxpmr.inputs.prior import check_prior
 from jaxpmr.inputs.samples import check_samples
-from jaxpmr.inputs.sampling import check_prior
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.ties import effects_of
 from jaxpmr.reporting import remarks
 from jaxpmr.sampler import chain, collapsed, effects, factor_step, noise, warmup
+from jaxpmr.sampler.bound_prior import BoundPrior, rank_prior
 from jaxpmr.sampler.linear import Linear
-from jaxpmr.sampler.prior import Prior, rank_prior
 from jaxpmr.sampler.state import Phase
 from jaxpmr.sampler.target import make_target
 from jaxpmr.sampler.ties import Ties
@@ -159,7 +159,9 @@ def test_polya_gamma_variates_have_the_right_laplace_transform(count):
 
 def test_the_prior_expects_what_the_user_states():
     available, expected = np.array([10.0, 10, 40, 40]), np.array([1.0, 6, 3, 20])
-    log_sizes = Prior(rank_prior((1,)), expected).log_sizes(available, 40)[:, 1:]
+    log_sizes = BoundPrior(log_ranks=rank_prior((1,)), expected=expected).log_sizes(available, 40)[
+        :, 1:
+    ]
     sizes = np.arange(1, 41)
     chances = np.exp(log_sizes) * comb(available[:, None], sizes)
     close(chances.sum(1), np.ones(4))
@@ -204,8 +206,9 @@ def test_remarks_survive_storing(texts):
 
 def test_init_and_step_make_a_chain_under_any_prior_with_one_compilation():
     """The odds of a signal are the prior's times a Bayes factor, which the prior does not change."""
-    data = prepare(check_samples(*tiny("gaussian"), "gaussian"), True, np.dtype(float))
-    default = check_prior((3, 2), None, None, np.dtype(float))
+    samples = check_samples(*tiny("gaussian"), "gaussian")
+    data = prepare(samples, True, np.dtype(float))
+    default = check_prior(samples, None, None, np.dtype(float))
 
     @jax.jit
     def signal_probability(prior):
@@ -218,7 +221,7 @@ def test_init_and_step_make_a_chain_under_any_prior_with_one_compilation():
         first = chain.init(target, jnp.array([1, 2], jnp.uint32), 0)
         return jax.lax.scan(once, first, jnp.arange(40_000))[1].mean()
 
-    even, doubtful = (signal_probability(default._replace(no_signal=p)) for p in (0.5, 0.8))
+    even, doubtful = (signal_probability(replace(default, no_signal=p)) for p in (0.5, 0.8))
     assert doubtful == pytest.approx(float(even / (even + 4 * (1 - even))), abs=0.04)
     assert signal_probability._cache_size() == 1
 
@@ -229,7 +232,9 @@ def test_each_design_gives_the_linear_predictor_of_the_whole_model(shape, classe
     family = "multinomial" if classes > 2 else "bernoulli"
     samples = check_samples(draws.normal(size=(N, *shape)), np.arange(N) % classes, family)
     data = with_features(prepare(samples, True, dtype), basis)
-    target = jax.jit(make_target)(data, Ties(), check_prior(shape, None, None, dtype, basis))
+    target = jax.jit(make_target)(
+        data, Ties(), check_prior(replace(samples, basis=basis), None, None, dtype)
+    )
     state = jax.jit(chain.init)(target, jnp.array([1, 2], jnp.uint32), 0)
     active = np.asarray(target.live) & (draws.random(target.live.shape) < 0.15)
     active[:, 0] = active[:-1, 1] = True
@@ -249,8 +254,8 @@ def test_each_design_gives_the_linear_predictor_of_the_whole_model(shape, classe
 def test_leaps_keep_the_posterior_where_the_pseudo_data_hardly_move():
     (X, _), draws, count = tiny("poisson"), np.random.default_rng(0), 400_000
     y, dtype = np.arange(N) % 3, np.dtype(float)
-    data = prepare(check_samples(X, y, "multinomial"), True, dtype)
-    target = make_target(data, Ties(), check_prior((3, 2), 1, None, dtype))
+    data = prepare(samples := check_samples(X, y, "multinomial"), True, dtype)
+    target = make_target(data, Ties(), check_prior(samples, 1, None, dtype))
 
     def once(state, count):
         state = chain.step(target, state, count, Phase.of(1, support=False, rank=False))
@@ -283,8 +288,8 @@ def test_products_count_each_sample_once_in_any_number_of_chunks(outputs, n):
 
 def started(ties):
     X, y = tiny("gaussian")
-    data = prepare(check_samples(X, y, "gaussian"), True, np.dtype(float))
-    target = jax.jit(make_target)(data, ties, check_prior((3, 2), 1, None, np.dtype(float)))
+    data = prepare(samples := check_samples(X, y, "gaussian"), True, np.dtype(float))
+    target = jax.jit(make_target)(data, ties, check_prior(samples, 1, None, np.dtype(float)))
     return target, jax.jit(chain.init_all)(target, jnp.arange(4, dtype=jnp.uint32).reshape(2, 2))
 
 

@@ -14,6 +14,7 @@ from jaxpmr.bayes.doubts import Fitted
 from jaxpmr.bayes.draws import Draws, product
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data, active_modes, outer
+from jaxpmr.models.factored import both_ways
 from jaxpmr.sampler.state import Position, Trace
 from jaxpmr.sampler.target import MOST_FEATURES, Target
 from jaxpmr.sampler.trust import Trust
@@ -27,6 +28,17 @@ def included_in(active: Any) -> Any:
     return active & active.any(-1, keepdims=True).all(-2, keepdims=True)
 
 
+def _reported(target: Target, active: Any) -> Any:
+    """(chain, draw, modes, size), without a basis. A node matters if its row or its column does."""
+    modes = len(target.prior.expected)
+    included = included_in(active)[:, :, :modes]
+    if target.structure is not None:
+        included = included | target.structure.forced[:modes]
+    return (
+        included | included[:, :, [1, 0, *range(2, modes)]] if target.prior.symmetric else included
+    )
+
+
 def _features_in_use(target: Target, active: Any) -> Any:
     """(chain, draw): none, where there is no signal."""
     return included_in(active)[:, :, len(target.prior.expected) :, 1:].sum((2, 3))
@@ -34,16 +46,16 @@ def _features_in_use(target: Target, active: Any) -> Any:
 
 def indicators(target: Target, active: Any, xp: Any = np) -> Any:
     """(chain, draw, indicators): all whose probability is reported."""
-    included = included_in(active)[:, :, : len(target.prior.expected)]
+    included = _reported(target, active)
     flat = included.reshape(*included.shape[:2], -1)
     return xp.concatenate([flat, _features_in_use(target, active)[..., None] > 0], -1)
 
 
 def _by_mode(target: Target, active: Any, data: Data, shape: tuple[int, ...]) -> tuple[Any, ...]:
     """A mode without a factor of its own matters wherever anything does."""
-    included = included_in(active)[:, :, : len(target.prior.expected)]
+    included = _reported(target, active)
     own = dict(zip(active_modes(data.X.shape[:-1]), range(included.shape[2]), strict=False))
-    signal, live = included.any((2, 3))[..., None], _live(data, shape)
+    signal, live = included_in(active).any((2, 3))[..., None], _live(data, shape)
     axes = range(len(shape))
     return tuple(
         included[:, :, own[m], :size]
@@ -100,6 +112,9 @@ def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp:
     if sizes.dtype != np.float64:  # what rounding the centre lost
         lost = (scaling.center_error * scaling.live)[tuple(map(slice, shape))]
         center_eta -= product(tuple(factors)).reshape(*leading, -1) @ lost.ravel()
+    if target.prior.symmetric:
+        factors = list(both_ways(tuple(factors), xp))
+        shapes = None if shapes is None else xp.repeat(shapes, 2, -1)
     return Draws(
         tuple(factors),
         included,
@@ -118,6 +133,22 @@ def _ranks(trace: Trace) -> Any:
     """The components in use, or as many as the support can hold."""
     sizes = trace.positions.active.sum(-1)
     return trace.positions.in_use.sum(-1).clip(max=sizes.prod(-1) // sizes.max(-1).clip(min=1))
+
+
+def _of_structure(
+    target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp: Any
+) -> dict[str, Any]:
+    """For each mode of X, the indices that were forced in, and what was learnt of neighbours."""
+    structure, levels, dtype = target.structure, trace.positions.levels, trace.loss.dtype
+    forced, chances = [xp.zeros(size, bool) for size in shape], [xp.zeros(2, dtype)] * len(shape)
+    modes = active_modes(data.X.shape[:-1])
+    for own, mode in enumerate(modes[: len(target.prior.expected)]):
+        if structure is not None:
+            forced[mode] = structure.forced[own, : shape[mode]]
+        if structure is not None and levels is not None:
+            is_linked = structure.links[own].any()
+            chances[mode] = ((levels[:, :, own] > 0) & is_linked).mean((0, 1), dtype=dtype)
+    return {"forced": tuple(forced), "neighbour_probs": xp.stack(chances)}
 
 
 def posterior_of(
@@ -173,4 +204,5 @@ def posterior_of(
         family=fitted.family,
         features=features,
         feature_probs=feature_probs,
+        **_of_structure(target, trace, data, shape, xp),
     )

@@ -11,12 +11,23 @@ from jaxpmr.support.tracing import namespace
 _BATCHES = 32  # of each half of a chain
 _TOO_ROUGH = 0.075  # Monte Carlo error of a probability
 _TOO_FAR_APART = 1.2  # R-hat
+_CLEAR = 2.5  # standard errors
 _SCORES = np.linspace(-5.5, 5.5, 1101)
 _SHARES = np.array([*map(NormalDist().cdf, _SCORES)])
 
 
 def monte_carlo_error(included: Any) -> Any:
-    """The largest standard error of the mean of any indicator (Vehtari et al., 2021).
+    """The largest standard error of the mean of any indicator."""
+    return _variances(included).max() ** 0.5
+
+
+def is_close_call(included: Any) -> Any:
+    """Whether other chains might well put some indicator's mean on the other side of one half."""
+    return ((included.mean((0, 1)) - 0.5) ** 2 < _CLEAR**2 * _variances(included)).any()
+
+
+def _variances(included: Any) -> Any:
+    """Of the mean of each indicator (Vehtari et al., 2021).
 
     It sums the autocorrelations of short batches. Halves of chains that differ count as correlated
     at every lag, so a chain that is stuck is worth one draw.
@@ -31,8 +42,7 @@ def monte_carlo_error(included: Any) -> Any:
     lagged = xp.fft.irfft(spectrum, 2 * count, 0)[:count] / count
     lagged += between - lagged[0] / (count - 1) * (np.arange(count) > 0)[:, None]
     pairs = xp.minimum.accumulate(lagged[::2] + lagged[1::2]).clip(min=0)  # Geyer's rule
-    variance = xp.maximum(2 * pairs.sum(0) - lagged[0], lagged[0]) / (2 * chains * count)
-    return variance.max() ** 0.5
+    return xp.maximum(2 * pairs.sum(0) - lagged[0], lagged[0]) / (2 * chains * count)
 
 
 def _ratio_of_ranks(halves: Any) -> Any:

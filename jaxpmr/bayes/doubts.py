@@ -118,15 +118,15 @@ def checked(
         found += cautions_of(verdict, samples, data.X.shape[:-1])
         gains = fitted.gains * verdict.trust.shares
         found += decisive_sample(own.probabilities, gains, samples, without)
-        found += _about_chains(own, remedy)
+        found += _about_chains(own, samples.symmetric, remedy)
     return labelled(result.with_remarks(samples.remarks + as_cautions(found)), samples)
 
 
-def _about_chains(result: Posterior, remedy: str) -> tuple[str, ...]:
+def _about_chains(result: Posterior, symmetric: bool, remedy: str) -> tuple[str, ...]:
     found: tuple[str, ...] = ()
-    room = room_for(max(result.live.shape), result.draws.factors[0].shape[-1])
+    room = room_for(max(result.live.shape), result.draws.factors[0].shape[-1] // (1 + symmetric))
     if any(
-        room < len(mode[0, 0]) and (mode.sum(-1) == room).mean() > 0.05
+        room < len(mode[0, 0]) and (mode.sum(-1) >= room).mean() > 0.05
         for mode in result.draws.included
     ):
         found += (

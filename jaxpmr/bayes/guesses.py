@@ -5,6 +5,8 @@ import numpy as np
 from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.families import Family
 from jaxpmr.fitting.results import Fit
+from jaxpmr.models.factored import one_way
+from jaxpmr.sampler.bound_prior import BoundPrior
 from jaxpmr.sampler.starts import Guess
 from jaxpmr.support.trees import stack
 
@@ -14,13 +16,14 @@ def parameters_of(family: Family) -> np.ndarray:
     return np.asarray(family.unconstrained()) if family.constraints else np.zeros(0)
 
 
-def guess_from(fits: list[Fit], data: Data, n_factors: int) -> Guess:
+def guess_from(fits: list[Fit], data: Data, prior: BoundPrior) -> Guess:
     """Fits in the user's units, for these standardised data."""
     scaling, covariates, guesses = data.scaling, data.covariate_scaling, []
     for fit in fits:
         outputs, factors = fit.family.n_outputs, []
-        for mode in active_modes(scaling.live.shape)[:n_factors]:
-            own, scale = fit.factors[mode], scaling.scales[mode]
+        given = one_way(fit.factors) if prior.symmetric else fit.factors
+        for mode in active_modes(scaling.live.shape)[: len(prior.expected)]:
+            own, scale = given[mode], scaling.scales[mode]
             own = own.reshape(outputs, *own.shape[-2:])
             factors.append(
                 np.pad(own, [(0, 0), (0, len(scale) - own.shape[1]), (0, 0)]) * scale[:, None]

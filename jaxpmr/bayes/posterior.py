@@ -18,11 +18,13 @@ from jaxpmr.inputs.arrays import working_dtype
 from jaxpmr.inputs.curves import check_basis, with_features
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import as_key, check_count
+from jaxpmr.inputs.prior import check_prior
 from jaxpmr.inputs.samples import Samples, check_samples
-from jaxpmr.inputs.sampling import check_prior, for_sampling
+from jaxpmr.inputs.sampling import for_sampling
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.ties import ties_of, with_cycles
 from jaxpmr.reporting.cautions import warn_once
+from jaxpmr.sampler.bound_prior import BoundPrior
 from jaxpmr.sampler.chain import advance, init_all
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.state import Phase
@@ -32,6 +34,7 @@ from jaxpmr.sampler.warmup import Verdict, phases, regrouped, reviewed
 from jaxpmr.solvers.driver import Status
 from jaxpmr.support.compiling import compiled
 from jaxpmr.support.settings import usual_promotion
+from jaxpmr.support.tracing import is_traced
 from jaxpmr.support.trees import stack
 
 
@@ -45,7 +48,9 @@ def posterior(
     key: Any = None,
     ranks: int | Sequence[int] | None = None,
     expected: Any = None,
+    prior: Prior | None = None,
     basis: Any = "auto",
+    symmetric: bool = False,
     chains: int = 4,
     sweeps: int = 1000,
     warmup: int = 200,
@@ -64,7 +69,8 @@ def posterior(
 
     This is the model of :func:`select`, whose keywords these are, as a pure function with a fixed
     number of sweeps. It works under ``jit`` and ``vmap``. Concrete input is checked, and cautions
-    are given. Under a trace nothing is raised, and only ``status`` tells of trouble.
+    are given. Under a trace nothing is raised, and only ``status`` tells of trouble. It has no
+    derivative.
 
     Args:
         key: A JAX key or a seed.
@@ -73,19 +79,30 @@ def posterior(
         sweeps: Of each chain, after the warm-up. One sweep redraws every factor.
         warmup: Sweeps of each chain that tune the sampler and are then dropped.
     """
+    given = X, y, family, expected, prior, basis, weights, offset, covariates, trials
+    if is_traced(given):  # before anything is compiled
+        _without_derivative([leaf for leaf in jax.tree.leaves(given) if is_traced(leaf)])
     named = (weights, offset, covariates, trials, row_names, col_names)
     basis = check_basis(basis, "shapes")
     samples = check_samples(
-        X, y, family, *named, groups=groups, order=order, missing=missing, basis=basis
+        X,
+        y,
+        family,
+        *named,
+        groups=groups,
+        order=order,
+        missing=missing,
+        basis=basis,
+        symmetric=symmetric,
     )
     samples = with_cycles(for_sampling(samples, weight_kind))
     dtype = working_dtype(samples.X)
-    prior = check_prior(samples.shape, ranks, expected, dtype, basis)
+    bound = check_prior(samples, ranks, expected, dtype, prior)
     lengths = check_count("sweeps", sweeps, least=4), check_count("warmup", warmup, least=8)
     seeds = jax.random.bits(as_key(key), (check_count("chains", chains), 2), jnp.uint32)
 
     def run(data: Data, samples: Samples) -> tuple[Posterior, doubts.Fitted, Verdict]:
-        return _sampled(data, ties_of(samples, data.X), prior, seeds, *lengths)
+        return _sampled(data, ties_of(samples, data.X), bound, seeds, *lengths)
 
     data = with_features(prepare(samples, True, dtype), basis)
     found = run(data, samples)
@@ -95,12 +112,25 @@ def posterior(
     return result
 
 
+@jax.custom_jvp
+def _without_derivative(given: Any) -> Any:
+    return given
+
+
+@_without_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "posterior has no derivative, since its chains accept or refuse at random. Differentiate "
+        "pmr.fit or pmr.path, or pass its input through jax.lax.stop_gradient."
+    )
+
+
 @functools.partial(compiled, static_argnums=(4, 5))
 @jax.default_matmul_precision("highest")
 def _sampled(
-    data: Data, ties: Ties, prior: Prior, seeds: Array, sweeps: int, warm: int
+    data: Data, ties: Ties, prior: BoundPrior, seeds: Array, sweeps: int, warm: int
 ) -> tuple[Posterior, doubts.Fitted, Verdict]:
-    data, ties, prior = lax.stop_gradient((data, ties, prior))
+    data, ties, prior = _without_derivative((data, ties, prior))
     target = make_target(data, ties, prior)
     run = jax.vmap(functools.partial(advance, length=sweeps), (None, 0, None))
 

@@ -15,6 +15,7 @@ from jaxpmr.bayes.guesses import parameters_of
 from jaxpmr.bayes.rounds import Sampled, fitted_at
 from jaxpmr.engine.data import Data, outer
 from jaxpmr.fitting.results import Fit
+from jaxpmr.models.factored import both_ways
 
 _SWEEPS, _TOLERANCE = 40, 1e-5
 
@@ -60,6 +61,13 @@ def _nearest(
     return balanced, solution[size * rank :], change, sweeps
 
 
+def _one_triangle(coef: np.ndarray) -> np.ndarray:
+    """What acts on a network as this does, with each edge in the row of its stronger node."""
+    places = np.argsort(np.argsort(-abs(coef).reshape(len(coef), -1).sum(1)))
+    shares = 1 + np.sign(places - places[:, None])
+    return coef * shares.reshape(*shares.shape, *[1] * (coef.ndim - 2))
+
+
 def projected(
     sampled: Sampled, data: Data, supports: tuple[np.ndarray, ...], rank: int, lam: Any
 ) -> Fit:
@@ -92,7 +100,7 @@ def projected(
                 data.X[cells] * root,
                 likelihood.covariates * root,
                 goals[k] * root,
-                mean[k][cells],
+                _one_triangle(mean[k][cells]) if target.prior.symmetric else mean[k][cells],
                 rank,
             )
             fixed[k] += shift
@@ -105,7 +113,9 @@ def projected(
         fitted_at(target, parameters, likelihood.offset + fixed @ likelihood.covariates + inner)
     )
     in_units = tuple(factor / scale[:, None] for factor, scale in zip(factors, scales, strict=True))
+    in_units = both_ways(in_units, np) if target.prior.symmetric else in_units
     coef = product(in_units) * posterior.live
+    coef = (coef + coef.swapaxes(1, 2)) / 2 if target.prior.symmetric else coef  # rounding apart
     slopes = fixed[:, 1:] * covariates.live / covariates.scales[0]
     center_eta = fixed[:, 0] * posterior.family.intercept - slopes @ covariates.center
     intercept = center_eta - coef.reshape(outputs, -1) @ posterior.center.ravel()
@@ -129,6 +139,7 @@ def projected(
         history=None,
         center=posterior.center,
         center_eta=center_eta,
+        forced=posterior.forced,
         # A baseline hazard has to suit the curves too, since predictions have them.
         family=posterior.family
         if posterior.family.coupling and posterior.curve_probability > 0.5

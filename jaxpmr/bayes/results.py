@@ -13,7 +13,7 @@ import numpy as np
 from jaxpmr.bayes import curves, pointwise, sets
 from jaxpmr.bayes import draws as sampled
 from jaxpmr.bayes.draws import Draws
-from jaxpmr.display.summary import curve_lines, labels_of, support_lines
+from jaxpmr.display.summary import curve_lines, forced_lines, labels_of, support_lines
 from jaxpmr.display.svg import heatmap_html
 from jaxpmr.engine.features import Features
 from jaxpmr.families import Family
@@ -60,6 +60,9 @@ class Posterior(Remarked):
         training: What predicting needs to know of the training data.
         features: The basis as it was learnt, or ``None`` if all effects were taken to be straight.
         feature_probs: Then the probability of each number of features in use, from 0.
+        forced: For each mode, a mask of the indices that the prior has ``always``.
+        neighbour_probs: (modes, 2): the probability that a mode's neighbours tend to matter together,
+            and that their effects tend to be alike; 0 if it has none. Both are ``None`` in older files.
     """
 
     probabilities: tuple[Any, ...]
@@ -78,6 +81,8 @@ class Posterior(Remarked):
     training: Training | None = None
     features: Features | None = None
     feature_probs: Any = None
+    forced: tuple[Any, ...] | None = None
+    neighbour_probs: Any = None
 
     @property
     def row_probs(self) -> Any:
@@ -369,10 +374,20 @@ class Posterior(Remarked):
                 if len(members) > 1
             ]
             lines += [(f"{noun} sets", "; ".join(texts))] * bool(texts)
+        lines += forced_lines(self.forced, self.names)
+        learnt = () if self.neighbour_probs is None else np.asarray(self.neighbour_probs)
+        for noun, own in zip(mode_labels(len(chances)), learnt, strict=False):
+            text = "matter together with probability {:.2f}, and are alike with {:.2f}".format(*own)
+            lines += [(f"{noun} neighbours", text)] * bool(own.any())
         error = f"each has a Monte Carlo error of {float(self.monte_carlo_error):.3f} at most"
         return [
             *lines,
-            ("signal", f"probability {float(self.signal_probability):.2f}"),
+            (
+                "signal",
+                "assumed, since each mode has an index forced in"
+                if assumes_signal(self)
+                else f"probability {float(self.signal_probability):.2f}",
+            ),
             *curve_lines(self.curved, self.names, float(self.curve_probability))
             * (self.features is not None),
             ("probabilities", error),
@@ -386,6 +401,12 @@ class Posterior(Remarked):
         if brief := self._in_brief(title):
             return brief
         return title, [*self.lines(), *notes_in(self.remarks)]
+
+
+def assumes_signal(posterior: Posterior) -> bool:
+    """Whether the prior left no mode that could be empty."""
+    masks = [mask for mask in posterior.forced or () if len(mask) > 1]
+    return bool(masks) and all(mask.any() for mask in masks)
 
 
 def etas_of(posterior: Posterior, new: NewData) -> Any:

@@ -14,8 +14,8 @@ from jaxpmr.inputs.padding import LARGE
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.ties import ties_of
 from jaxpmr.sampler import warmup
+from jaxpmr.sampler.bound_prior import BoundPrior
 from jaxpmr.sampler.chain import advance, init_all
-from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.starts import Guess
 from jaxpmr.sampler.state import Chain, Phase, Trace
 from jaxpmr.sampler.target import MOST_ACTIVE, Target, cells_of, make_target, room_for
@@ -39,10 +39,10 @@ class Sampled(NamedTuple):
 
 
 def sample(
-    data: Data, samples: Samples, prior: Prior, guess: Guess | None, effort: Effort
+    data: Data, samples: Samples, prior: BoundPrior, guess: Guess | None, effort: Effort
 ) -> Sampled:
     """Warm the chains up, and run them in rounds until they are precise or the budget is spent."""
-    most = _first_room(data) if effort.support else MOST_ACTIVE
+    most = _first_room(data, prior) if effort.support else MOST_ACTIVE
     ties = ties_of(samples, data.X)
     while True:
         target, chains, verdict = _started(data, ties, prior, guess, effort.seed, most)
@@ -89,8 +89,10 @@ def _rounds(
         first = plan.dropped(len(traces))
         active = np.concatenate([trace.positions.active for trace in traces[first:]], 1)
         loss = np.concatenate([trace.loss for trace in traces[first:]], 1)
-        error = diagnostics.monte_carlo_error(collect.indicators(target, active))
+        error = diagnostics.monte_carlo_error(included := collect.indicators(target, active))
         agree = diagnostics.converged(error, diagnostics.r_hat(loss))
+        if target.prior.symmetric:  # a network's nodes are to be the same for any key
+            agree &= not diagnostics.is_close_call(included[..., :-1])
         # A further round begins only if most of it is within the budget.
         done = (len(traces) + 0.5) * plan.round / (plan.limit if agree else plan.utmost)
         done = max(done, agree * (effort.precision / max(error, 1e-9)) ** 2)
@@ -106,7 +108,7 @@ def _tidy(data: Data) -> None:
 
 
 def _start(
-    data: Data, ties: Ties, prior: Prior, keys: Any, guess: Guess | None, most: int
+    data: Data, ties: Ties, prior: BoundPrior, keys: Any, guess: Guess | None, most: int
 ) -> tuple[Target, Chain]:
     target = make_target(data, ties, prior, most)
     return _lean(target), init_all(target, keys, guess)
@@ -128,7 +130,7 @@ fitted_at = compiled(doubts.fitted_at)
 
 
 def _started(
-    data: Data, ties: Ties, prior: Prior, guess: Guess | None, seed: int, most: int
+    data: Data, ties: Ties, prior: BoundPrior, guess: Guess | None, seed: int, most: int
 ) -> tuple[Target, Chain, warmup.Verdict]:
     """The chains at their starts. Meanwhile, another core compiles the programs that come next."""
     keys = np.random.default_rng(seed).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
@@ -170,6 +172,10 @@ def _advanced(target: Target, chains: Chain, phase: Phase) -> tuple[Chain, Trace
     return stack(list(in_threads(run, each, first_alone=False, data=target.X)))
 
 
-def _first_room(data: Data) -> int:
+def _first_room(data: Data, prior: BoundPrior) -> int:
     """How many indices of a mode to make room for. A step's cost goes with the square of it."""
-    return 16 if data.likelihood.offset.size > 5000 else 32
+    room = 16 if data.likelihood.offset.size > 5000 else 32
+    is_crowded = any(
+        2 * own.forced.sum() > room for own in prior.known or () if own.forced is not None
+    )
+    return MOST_ACTIVE if is_crowded else room

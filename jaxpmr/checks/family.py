@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr.checks.density import check_against_sample, check_coupled, check_normalisation
 from jaxpmr.checks.tracing import CheckError, traced
 from jaxpmr.families import Family
 from jaxpmr.families.labels import n_labels
@@ -27,6 +28,8 @@ def check_family(family: Family, y: Any = None) -> None:
     """Raise :class:`CheckError` unless ``fit`` can use the family.
 
     ``nll`` and ``mean`` must be finite and agree, and ``nll`` must be smooth and have curvature.
+    It must also be the density of what ``sample`` draws. Without a ``sample``, a family of one number
+    that learns a parameter must have a density whose total does not depend on it.
 
     Args:
         family: The family.
@@ -42,8 +45,14 @@ def check_family(family: Family, y: Any = None) -> None:
             _check_learnt(family, etas, y)
         means = _check_mean(family, etas)
         if family.coupling is None and means.ndim == y.ndim == family.n_outputs == 1:
-            _check_agreement(nll, etas, means)
+            _check_agreement(family, nll, etas, means)
         _check_on_all(family, direction, y)
+        if family.coupling is not None:
+            check_coupled(family, y)
+        elif family.sample is not None and check_against_sample(family, direction):
+            return
+        elif family.constraints and family.n_outputs == family.y_columns == 1:
+            check_normalisation(family)
 
 
 def _with_responses(family: Family, y: Any) -> tuple[Family, np.ndarray]:
@@ -174,8 +183,10 @@ def _check_mean(family: Family, etas: np.ndarray) -> np.ndarray:
     return means
 
 
-def _check_agreement(nll: Any, etas: np.ndarray, means: np.ndarray) -> None:
+def _check_agreement(family: Family, nll: Any, etas: np.ndarray, means: np.ndarray) -> None:
     """A response equal to the mean should be best explained by that eta, or by one nearby."""
+    if family.valid is not None and (allowed := np.asarray(family.valid(means), bool)).sum() >= 3:
+        etas, means = etas[allowed], means[allowed]  # a censored response's mean may be latent
     slopes = jax.jit(jax.vmap(jax.grad(nll)))
     before, after = slopes(etas - 1, means), slopes(etas + 1, means)
     if ((before > 0) | (after < 0)).sum() > len(etas) // 3:

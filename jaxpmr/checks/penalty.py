@@ -16,6 +16,10 @@ _PROX = "It is called as prox(factor, lam, step, **params), and must return a wh
 _TRACED = " The params are traced, so keep whatever sets a shape or a branch out of them."
 _WIDTH = " Paths and selection call it with any number of columns, from 1."
 _SLOPE = "The solvers differentiate value twice, so it cannot hold a while_loop or a callback."
+_NEEDS_A_PROX = (
+    "It needs a prox. If it is a convex penalty on D @ factor, as total variation is, "
+    "pmr.penalties.composed('lasso', D) has one."
+)
 #: The size of a factor, lam, and the step.
 _TRIALS = [(1, 1.0, 1.0), (1, 0.3, 0.5), (3, 2.0, 0.2), (0.3, 0.5, 0.1), (1, 0.1, 3.0)]
 
@@ -163,7 +167,7 @@ def _check_kinks(penalty: Penalty, value: Any, slope: Any, factor: np.ndarray) -
             for h in (1e-11, 1e-3)
         )
         if near > 0.1 * far + 1e-8:
-            remedy = "It needs a prox." if penalty.is_smooth else "Correct kinks=, or leave it out."
+            remedy = _NEEDS_A_PROX if penalty.is_smooth else "Correct kinks=, or leave it out."
             raise CheckError(f"value has a kink where {where}. {remedy}")
 
 

@@ -202,6 +202,8 @@ def analyse(
     sides = {"groups": table.groups, "order": table.order, "covariates": table.covariates}
     options: dict[str, Any] = {name: side for name, side in sides.items() if side is not None}
     options |= settings
+    if table.spans is not None and options.get("criterion", "evidence") == "evidence":
+        options["prior"] = pmr.Prior(neighbours=(None, "ordered"))  # the columns are slices of time
 
     def resampled(label: str, procedure: Any) -> Any:
         """A class too rare to split must not cost the user the selection itself."""

@@ -74,6 +74,20 @@ def support_lines(
     return lines
 
 
+def forced_lines(
+    forced: Sequence[Any] | None, names: Sequence[Sequence[str] | None]
+) -> list[tuple[str, str]]:
+    """A line that names the indices which were not open to selection, if there are any."""
+    parts = []
+    for mode, (mask, own) in enumerate(zip(forced or (), names, strict=False)):
+        if labels := [labels_of(own, len(mask))[i] for i in np.flatnonzero(mask)]:
+            noun = (
+                ("row", "column")[mode] + "s" * (len(labels) > 1) if mode < 2 else f"mode {mode}:"
+            )
+            parts.append(f"{noun} {listing(labels, _MOST_NAMES)}")
+    return [("forced in", "; ".join(parts))] * bool(parts)
+
+
 def curve_lines(
     curved: Any, names: Sequence[Sequence[str] | None], probability: float | None = None
 ) -> list[tuple[str, str]]:

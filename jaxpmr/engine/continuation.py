@@ -4,8 +4,9 @@ The solver is most of what a path costs to compile. So where the pilot can use t
 is the loop's first round, with the group lasso's weights at zero and its ridge turned up.
 """
 
+import functools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from jaxpmr.penalties.names import kind_of
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.driver import Status
 from jaxpmr.solvers.newton import Newton
+from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.trees import choose
 
 _MAX_DOUBLINGS = 8
@@ -71,18 +73,19 @@ def _extrapolated(problem: Problem, loop: _Loop, steps: Array) -> Params:
     return choose(problem.objective(line) < loop.loss + problem.penalty(latest), line, latest)
 
 
-def follow(
+def _follow(
+    static: StaticOptions,
     problem: Problem,
     data: Data,
-    static: StaticOptions,
     traced: TracedOptions,
     lams: Array,
     min_ratio: Array | None,
+    counted: bool = False,
 ) -> Outcome:
     """Each strength's solution, from dense to sparse, in the order of ``lams``.
 
     ``problem`` has ``lam = 1``. If ``lams`` is NaN the grid is automatic, and its last strength is
-    doubled while its model is not empty.
+    doubled while its model is not empty. Only a ``counted`` loop can be differentiated in reverse.
     """
     last, null_values = len(lams) - 1, learning.values_of(problem)
     automatic, shared = jnp.isnan(lams).all(), _shares_solver(problem, static)
@@ -147,4 +150,19 @@ def follow(
         first = after(setup.fit_pilot(problem, pilot_tol))
     shapes = jax.eval_shape(solve_next, first)
     empty = jax.tree.map(lambda leaf: jnp.zeros((len(lams), *leaf.shape), leaf.dtype), shapes)
-    return lax.while_loop(unfinished, advance, (first, empty))[1]
+    if not counted:
+        return lax.while_loop(unfinished, advance, (first, empty))[1]
+
+    def if_unfinished(_: int, state: tuple[_Loop, Outcome]) -> tuple[_Loop, Outcome]:
+        return lax.cond(unfinished(state), advance, lambda state: state, state)
+
+    return lax.fori_loop(0, shared + len(lams) + _MAX_DOUBLINGS, if_unfinished, (first, empty))[1]
+
+
+def follow(static: StaticOptions, *given: Any) -> Outcome:
+    """:func:`_follow`, by the loop that ends soonest unless it is being differentiated."""
+    quick = jax.custom_jvp(lambda *given: _follow(static, *given))
+    counted = functools.partial(_follow, static, counted=True)
+    with_settings = usual_promotion()(jax.default_matmul_precision("highest")(jax.jvp))
+    quick.defjvp(functools.partial(with_settings, counted))
+    return quick(*given)

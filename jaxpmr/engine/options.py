@@ -27,6 +27,7 @@ class StaticOptions:
     init: str = "auto"
     n_starts: int = 1
     history: int = 0
+    symmetric: bool = False  #: X is a network, so only the symmetric part of the coefficient counts
 
 
 class TracedOptions(NamedTuple):

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxpmr.engine import setup
 from jaxpmr.engine.continuation import follow
+from jaxpmr.engine.criteria import criteria_of, noise_of
 from jaxpmr.engine.data import Data
 from jaxpmr.engine.options import StaticOptions, TracedOptions
 from jaxpmr.engine.outcome import Outcome, solved
@@ -30,7 +31,7 @@ def compiled_fit(
         problem = setup.adapted(problem, pilot)
     start = setup.first_point(problem, data, static, traced.start, pilot, traced.key)
     result = _best_of_starts(static, problem, traced, start, lam)
-    return in_users_units(problem, data, result, traced.rank)
+    return in_users_units(static, problem, data, result, traced.rank)
 
 
 def _best_of_starts(
@@ -62,5 +63,11 @@ def compiled_path(
     """``path`` after its checks."""
     one = jnp.ones((), data.X.dtype)
     problem = setup.make_problem(data, static, traced.penalties, one, traced.rank)
-    results = follow(problem, data, static, traced, lams, min_ratio)
-    return jax.vmap(lambda result: in_users_units(problem, data, result, traced.rank))(results)
+    noise = noise_of(problem)
+
+    def reported(result: Outcome) -> dict[str, Any]:
+        at = problem.coef(result.solution.params), result.loss, traced.rank
+        fields = in_users_units(static, problem, data, result, traced.rank)
+        return fields | criteria_of(problem, data, noise, *at)
+
+    return jax.vmap(reported)(follow(static, problem, data, traced, lams, min_ratio))

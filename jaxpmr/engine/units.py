@@ -9,9 +9,11 @@ from jax import Array
 
 from jaxpmr.engine import learning
 from jaxpmr.engine.data import Data, active_modes, outer
-from jaxpmr.engine.options import Start
+from jaxpmr.engine.options import Start, StaticOptions
 from jaxpmr.engine.outcome import Outcome
+from jaxpmr.models.factored import both_ways
 from jaxpmr.models.problem import Params, Problem
+from jaxpmr.solvers.spared import spared_rows
 
 
 def supports_of(coef: Any) -> tuple[Any, ...]:
@@ -52,7 +54,21 @@ def _units(problem: Problem) -> Array:
     return jnp.ones(problem.model.n_outputs, problem.X.dtype) if units is None else units[:, 0]
 
 
-def in_users_units(problem: Problem, data: Data, outcome: Outcome, rank: Array) -> dict[str, Any]:
+def _forced(problem: Problem, params: Params, shape: tuple[int, ...]) -> list[Array]:
+    """For each mode, the indices that a penalty which selects has no grip on."""
+    problem, params = jax.lax.stop_gradient((problem, params))
+    masks = [jnp.zeros(size, bool) for size in shape]
+    for m, r, factor in zip(
+        active_modes(shape), problem.regularizers, params.factors, strict=False
+    ):
+        if r.penalty.may_spare_rows and r.penalty.kinks != "none":
+            masks[m] = spared_rows(r, factor)
+    return masks
+
+
+def in_users_units(
+    static: StaticOptions, problem: Problem, data: Data, outcome: Outcome, rank: Array
+) -> dict[str, Any]:
     """Undo the standardisation. These are the fields of a ``Fit``."""
     problem, solution = learning.at_values(problem, outcome.values), outcome.solution
     scaling, covariates, params = data.scaling, data.covariate_scaling, solution.params
@@ -60,6 +76,9 @@ def in_users_units(problem: Problem, data: Data, outcome: Outcome, rank: Array) 
     family, units = problem.likelihood.fitted_family(problem.eta(params)), _units(problem)
     flat = problem.coef(params).reshape(outputs, -1) * units[:, None]
     coef = flat.reshape(outputs, *shape) * scaling.live / outer(scaling.scales)
+    forced = _forced(problem, params, shape)[: len(shape) - (data.features is not None)]
+    if static.symmetric:
+        coef, forced[:2] = (coef + coef.swapaxes(1, 2)) / 2, [forced[0] | forced[1]] * 2
     fixed = params.fixed * units
     if family.classes:  # a shift of all classes changes nothing
         fixed -= fixed[:, -1:] if family.reference else fixed.mean(1, keepdims=True)
@@ -88,6 +107,7 @@ def in_users_units(problem: Problem, data: Data, outcome: Outcome, rank: Array) 
         for m, scale in enumerate(scaling.scales)
     )
     factors = (factors[0] * units[:, None, None], *factors[1:])
+    factors = both_ways(factors) if static.symmetric else factors
     if core is not None:
         core = core.reshape(outputs, *(factor.shape[-1] for factor in factors))
     per_output = (coef, intercept, slopes, factors, center_eta, core, curve_coef)
@@ -115,4 +135,5 @@ def in_users_units(problem: Problem, data: Data, outcome: Outcome, rank: Array) 
         core=core,
         features=features,
         curve_coef=curve_coef,
+        forced=tuple(forced),
     )

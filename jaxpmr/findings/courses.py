@@ -222,7 +222,7 @@ def told_of(
     place = " ".join([*notes, subject.place(patch.indices)]).strip()
     if len(patch.indices[0]) > 1:
         place += f" (with its near-cop{'y' if len(patch.indices[0]) == 2 else 'ies'} in step)"
-    if (found := _in_words(read, subject.labels[0][row], place.strip())) is None:
+    if (found := _in_words(read, subject.variables(patch.indices)[0], place.strip())) is None:
         return None
     shape, way, span, text = found
     start, end = read.extreme(way), max(read.sides(way), key=lambda side: read.rise(way, side))

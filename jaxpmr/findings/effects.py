@@ -51,7 +51,8 @@ class Finding:
         units: Of those steps.
         changes: What that goes with, averaged over the samples. Of several classes or responses,
             the one that changes most comes first.
-        probability: That any of these readings matters; ``None`` without a posterior.
+        probability: That any of these readings matters; ``None`` without a posterior, and if
+            they were forced in.
         sentence: All that in words, and
         remarks: what is unsure about it.
         indices: For each mode, the patch's indices.
@@ -140,7 +141,7 @@ def _finding(
     )
 
     rows, shifts = patch.indices[0], patch.shift.reshape(len(patch.shift), -1)
-    variables = tuple(subject.labels[0][row] for row in rows)
+    variables = subject.variables(patch.indices)
     units = tuple(subject.units[row] for row in rows)
     steps = (
         told.steps
@@ -154,7 +155,8 @@ def _finding(
         moved += f", with its near-cop{'y' if len(rows) == 2 else 'ies'} in step,"
     least = _MINOR * abs(changes[0].effect) * bool(subject.classes)
     named = [changes[0], *(c for c in changes[1:3] if _excludes_zero(c) and abs(c.effect) > least)]
-    probability = float(patch.held.mean()) if view.draws else None
+    is_forced = bool(view.forced[0][list(rows)].all())
+    probability = float(patch.held.mean()) if view.draws and not is_forced else None
     if_real = None
     if probability and not _excludes_zero(changes[0]) and probability < (1 + level) / 2:
         held = draws[patch.held, order[0]]

@@ -8,13 +8,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxpmr.bayes.results import assumes_signal
 from jaxpmr.findings import cases, verdicts, words
 from jaxpmr.findings.cases import Extreme, Misfit
 from jaxpmr.findings.effects import Finding, findings_of
 from jaxpmr.findings.patches import patches_of
 from jaxpmr.findings.subject import Subject, subject_of
 from jaxpmr.findings.view import View
-from jaxpmr.selection.results import DOUBTFUL, LIKELY
+from jaxpmr.selection.results import DOUBTFUL, LIKELY, selects_nothing
 from jaxpmr.support.settings import usual_promotion
 
 State = Literal["found", "unplaced", "none", "inconclusive"]
@@ -129,10 +130,11 @@ def explain(
         raise ValueError(
             f"skill is of {len(skill.predictions)} samples, but X has {len(subject.kept)}."
         )
-    signal = getattr(view.result, "signal_probability", None)
-    is_empty = not any(support.any() for support in view.result.supports)
-    is_likely = not is_empty or (signal is not None and signal > LIKELY)
-    patches = patches_of(view, subject) if is_likely else []
+    is_assumed = view.posterior and assumes_signal(view.posterior)
+    signal = None if is_assumed else getattr(view.result, "signal_probability", None)
+    is_likely = not selects_nothing(view.result) or (signal is not None and signal > LIKELY)
+    forced = _forced(view, subject)
+    patches = patches_of(view, subject) if is_likely or (forced and view.draws) else []
     strongest = sorted(patches[:_MOST_FINDINGS], key=lambda patch: -patch.size)
     findings = findings_of(view, subject, strongest, level)
     fitted = view.means(view.eta(subject.data)[None])[0]
@@ -160,10 +162,13 @@ def explain(
         state, headline = "none", f"{NO_SIGNAL} for {response}."
         if signal is not None and signal >= DOUBTFUL:
             headline = f"A signal for {response} is possible, but the data do not settle it."
+        elif signal is None and forced:
+            headline = f"{NO_SIGNAL} for {response} beyond what was forced in."
         share, missed = verdicts.detectable(view, subject, fitted)
         unseen = "one that acts in both directions, as when too high and too low are both bad"
         unseen = "one that acts only together with another" if view.features else unseen
         details = [missed, f"So could a cause that is not among these readings, or {unseen}."]
+    details += forced
     if signal is not None and state != "inconclusive":
         details.append(_chances(view, float(signal), state))
     return Explanation(
@@ -182,6 +187,17 @@ def explain(
         extremes=cases.extremes_of(view, subject, findings, fitted),
         subject=subject,
     )
+
+
+def _forced(view: View, subject: Subject) -> list[str]:
+    """A sentence on the indices that were not open to selection, if there are any."""
+    names = []
+    for mode, (mask, labels) in enumerate(zip(view.forced, subject.labels, strict=True)):
+        noun = "" if mode == 0 else "column " if mode == 1 else f"mode {mode} position "
+        if not (view.symmetric and mode == 1):
+            names += [noun + labels[i] for i in np.flatnonzero(mask)]
+    text = "Forced in, and so in the model whatever the data say: {}. That alone is no finding."
+    return [text.format(words.listed(names))] if names else []
 
 
 def _chances(view: View, signal: float, state: State) -> str:
@@ -221,9 +237,13 @@ def _candidates(view: View, subject: Subject) -> list[str]:
     """The likeliest variables, and any columns that are selected."""
     details, chances = [], getattr(view.result, "probabilities", None)
     if chances is not None:
-        best = np.argsort(-chances[0], kind="stable")[:4]
+        best = np.argsort(-chances[0], kind="stable")
+        best = best[~view.forced[0][best]][:4]
         names = [f"{subject.labels[0][j]} ({words.percent(chances[0][j])})" for j in best]
-        details.append(f"The likeliest are {words.listed(names)}.")
-    if len(view.shape) == 2 and len(columns := np.flatnonzero(view.result.supports[1])):
+        details += [f"The likeliest are {words.listed(names)}."] if names else []
+    columns = (
+        np.flatnonzero(view.result.supports[1] & ~view.forced[1]) if len(view.shape) == 2 else ()
+    )
+    if len(columns) and not view.symmetric:
         details += [f"The link is probably {p}." for p in [subject.place([[], [*columns]])] if p]
     return details

@@ -20,6 +20,7 @@ _STANDS_IN = 0.1  # the least probability that a near-copy adds to a group
 _UNEVEN = 3.0  # ratio of spreads, beyond which cells cannot move by the same amount
 _SLIGHT = 0.15  # of the strongest effect of the same rows
 _AGREED = 0.95  # share of the draws that hold a patch, and agree on its sign
+_EARNED = 0.995  # the same of all draws, for a row that was forced in
 _SHARES = np.arange(0.5, 32) / 32  # of the samples, at which a bend is measured
 _MOST_GROUPS = 1_000  # combinations that are weighed
 
@@ -99,12 +100,28 @@ def patches_of(view: View, subject: Subject) -> list[Patch]:
     for group in rows:
         found = [_patch(view, subject, (group, *place)) for place in places]
         pieces = [patch for patch in found if patch is not None]
-        if len(view.shape) == 2:
+        if len(view.shape) == 2 and not view.symmetric:
             pieces = _joined(view, subject, pieces)
+        if view.forced[0][group].all():
+            pieces = [patch for patch in pieces if _is_earned(view, patch)]
         pieces.sort(key=lambda patch: -patch.size)
         firsts += pieces[:1]
         rest += [patch for patch in pieces[1:] if _is_clear(patch, pieces[0])]
-    return [patch for part in (firsts, rest) for patch in sorted(part, key=lambda b: -b.size)]
+    patches = [patch for part in (firsts, rest) for patch in sorted(part, key=lambda b: -b.size)]
+    if not view.symmetric:
+        return patches
+    edges: dict[Any, Patch] = {}  # each once, from either of its ends
+    for patch in patches:
+        edges.setdefault((frozenset(map(frozenset, patch.indices[:2])), patch.indices[2:]), patch)
+    return list(edges.values())
+
+
+def _is_earned(view: View, patch: Patch) -> bool:
+    """Whether the data speak for a row that is in the model whatever they say."""
+    if view.draws:
+        return bool((patch.pull @ patch.pull.mean(0) > 0).mean() >= _EARNED)
+    chances = getattr(view.result, "probabilities", None)
+    return chances is not None and bool(chances[0][patch.indices[0][0]] > 0.5)
 
 
 def _is_clear(patch: Patch, strongest: Patch) -> bool:

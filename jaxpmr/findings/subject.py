@@ -39,6 +39,7 @@ class Subject:
     response_unit: str
     classes: list[str]  #: empty unless y holds labels
     table: Any  #: the Table that X was, if its columns are the model's
+    symmetric: bool = False  #: X is a network
 
     @property
     def X(self) -> np.ndarray:
@@ -56,13 +57,20 @@ class Subject:
             return None
         return self.table.profiles[self.kept, self.table.row_names.index(self.labels[0][row])]
 
+    def variables(self, indices: Sequence[Sequence[int]]) -> tuple[str, ...]:
+        """What the rows of a patch of cells are called. In a network they are edges."""
+        if not self.symmetric:
+            return tuple(self.labels[0][row] for row in indices[0])
+        ends = words.listed([self.labels[1][column] for column in indices[1]], "or")
+        return tuple(f"edge ({self.labels[1][row]}, {ends})" for row in indices[0])
+
     def place(self, indices: Sequence[Sequence[int]]) -> str:
         """Where a patch of cells lies, apart from its rows."""
         if self.spans is not None:
             return words.in_time(indices[1], self.spans, self.table.time_unit)
         nouns = ["column" if self.table is None else "stage"]
         nouns += [f"mode {mode} position" for mode in range(2, len(indices))]
-        parts = zip(indices[1:], self.labels[1:], nouns, strict=False)
+        parts = [*zip(indices[1:], self.labels[1:], nouns, strict=False)][self.symmetric :]
         return ", ".join(words.at_labels(*part) for part in parts if len(part[1]) > 1)
 
     def outcome(self, output: int) -> str:
@@ -138,7 +146,7 @@ def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subje
 
     labels = [labels_of(*mode) for mode in zip(result.names, view.shape, strict=True)]
     if result.names[0] is None:
-        labels[0] = [f"row {label}" for label in labels[0]]
+        labels[0] = [f"{'node' if view.symmetric else 'row'} {label}" for label in labels[0]]
     units = given["units"]
     if units is None:
         known = (
@@ -169,4 +177,5 @@ def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subje
         response_unit=getattr(table, "response_unit", ""),
         classes=[str(name) for name in classes] if count else [],
         table=table if is_aligned else None,
+        symmetric=view.symmetric,
     )

@@ -31,6 +31,8 @@ class View:
         self.draws: Any = self.posterior and self.posterior.draws.pooled()
         self.n_covariates = (self.draws or self.result).covariate_coef.shape[-1]
         self.features: Any = (self.posterior or self.result).features
+        self.symmetric = bool(self.result.training and self.result.training.symmetric)
+        self.forced = self.result.forced or tuple(np.zeros(size, bool) for size in self.shape)
         if not self.draws:
             coefs = self.result.coef, self.result.curve_coef
         else:
@@ -42,7 +44,10 @@ class View:
         self.coef = np.asarray(coefs[0], float).reshape(self.family.n_outputs, *self.shape)
         self.curve_coef: Any = self.features and coefs[1].reshape(*self.coef.shape, -1)
 
-    def _unshifted(self, values: np.ndarray) -> np.ndarray:
+    def _of_patch(self, values: np.ndarray, indices: Sequence[Sequence[int]]) -> np.ndarray:
+        """Without the shift that classes share. In a network, a patch moves with its mirror image."""
+        if self.symmetric and not set(indices[0]) & set(indices[1]):
+            values = 2 * values
         return values - values.mean(1, keepdims=True) if self.family.classes else values
 
     def _levelled(self, X: np.ndarray, indices: Any = None) -> np.ndarray:
@@ -57,18 +62,19 @@ class View:
         """The coefficients of a patch of cells: (draws, outputs, *patch)."""
         cells = np.ix_(*indices)
         if self.draws is None:
-            return self._unshifted(self.coef[None, :, *cells])
+            return self._of_patch(self.coef[None, :, *cells], indices)
         coefs = curves.slopes(self.draws, self.features, indices)
-        return self._unshifted(coefs * self.posterior.live[cells])
+        return self._of_patch(coefs * self.posterior.live[cells], indices)
 
     def bends(self, indices: Sequence[Sequence[int]], X: np.ndarray) -> np.ndarray:
         """(draws, outputs, n): what curves add to those lines, at readings (n, *patch)."""
         if self.features is None:
             return np.zeros((len(self.draws.loss) if self.draws else 1, len(self.coef), len(X)))
         if self.draws is not None:
-            return self._unshifted(curves.added(self.draws, self.features, X, indices, bends=True))
+            added = curves.added(self.draws, self.features, X, indices, bends=True)
+            return self._of_patch(added, indices)
         weights = self.curve_coef[:, *np.ix_(*indices)]
-        return self._unshifted(bends_of(within(self.features, indices), weights, X)[None])
+        return self._of_patch(bends_of(within(self.features, indices), weights, X)[None], indices)
 
     def effects(self, indices: Sequence[Sequence[int]], X: np.ndarray) -> np.ndarray:
         """(draws, n, outputs): lines and curves together."""

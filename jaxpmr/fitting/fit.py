@@ -18,7 +18,8 @@ from jaxpmr.inputs.options import Penalties, check_strengths
 from jaxpmr.inputs.samples import check_samples
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.training import labelled
-from jaxpmr.reporting.cautions import warn_unused
+from jaxpmr.reporting.cautions import warn_once, warn_unused
+from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.support.compiling import compiled
 from jaxpmr.support.settings import usual_promotion
@@ -57,6 +58,7 @@ def fit(
     missing: str | None = None,
     model: str = "cp",
     basis: Any = "linear",
+    symmetric: bool = False,
 ) -> Fit:
     """Fit ``g(E y) = b + <U V', X>`` by minimising the summed loss plus a penalty on each factor.
 
@@ -100,9 +102,14 @@ def fit(
             mode. The core gets a ridge of strength ``lam``.
         basis: For curved effects: a name from :mod:`jaxpmr.bases`, a :class:`Basis` or a function.
             It is one more mode, the last, wherever a keyword has an entry for each.
+        symmetric: X is a network, whose rows and columns are the same nodes. The coefficient is
+            then ``(U V' + V U') / 2``, and ``rows`` and ``cols`` both name the nodes.
     """
     named = (weights, offset, covariates, trials, row_names, col_names)
-    samples = check_samples(X, y, family, *named, missing=missing, basis=check_basis(basis))
+    samples = check_samples(
+        X, y, family, *named, missing=missing, basis=check_basis(basis), symmetric=symmetric
+    )
+    warn_once(texts_of(samples.remarks))
     dtype = working_dtype(samples.X)
     lam = check_strengths("lam", lam, dtype)
     if lam.shape not in [(), (len(samples.expanded_shape),)]:
@@ -134,5 +141,5 @@ def fit(
     wide, features = expanded(samples, dtype)
     data = prepare(wide, standardize, dtype)._replace(features=features)
     result = Fit(**compiled_fit(static, data, traced, lam))
-    warn_if_failed(result)
+    warn_if_failed(result, traced.penalties)
     return labelled(result, samples)

@@ -18,7 +18,8 @@ from jaxpmr.inputs.options import Penalties, check_grid, check_min_ratio
 from jaxpmr.inputs.samples import check_samples
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.training import labelled
-from jaxpmr.reporting.cautions import warn_if_unused, warn_unused
+from jaxpmr.reporting.cautions import warn_if_unused, warn_once, warn_unused
+from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.support.compiling import compiled
 from jaxpmr.support.settings import usual_promotion
@@ -58,6 +59,7 @@ def path(
     missing: str | None = None,
     model: str = "cp",
     basis: Any = "linear",
+    symmetric: bool = False,
 ) -> Path:
     """Fit a grid of strengths, from a nearly full model to the empty one.
 
@@ -79,7 +81,10 @@ def path(
         tol: 1e-5 by default, or 1e-4 in float32.
     """
     named = (weights, offset, covariates, trials, row_names, col_names)
-    samples = check_samples(X, y, family, *named, missing=missing, basis=check_basis(basis))
+    samples = check_samples(
+        X, y, family, *named, missing=missing, basis=check_basis(basis), symmetric=symmetric
+    )
+    warn_once(texts_of(samples.remarks))
     dtype = working_dtype(samples.X)
     static, traced = make_request(
         samples,
@@ -112,5 +117,5 @@ def path(
     wide, features = expanded(samples, dtype)
     data = prepare(wide, standardize, dtype)._replace(features=features)
     result = Path(**compiled_path(static, data, traced, lams, min_ratio))
-    warn_if_failed(result)
+    warn_if_failed(result, traced.penalties)
     return labelled(result, samples)

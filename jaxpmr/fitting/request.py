@@ -12,7 +12,7 @@ from jaxpmr.inputs import options
 from jaxpmr.inputs.arrays import as_numbers, check_finite
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.base import Model
-from jaxpmr.models.factored import Factored
+from jaxpmr.models.factored import Factored, one_way
 from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
 from jaxpmr.penalties.base import Penalty
@@ -60,6 +60,7 @@ def make_request(
         init if named else "auto",
         n_starts,
         options.check_count("With history, max_iter", max_iter, least=0) + 1 if history else 0,
+        samples.symmetric,
     )
     start = None if named else _check_start(init, samples, room, dtype)
     return static, TracedOptions(penalties, rank, start, key, tol, max_iter)
@@ -85,6 +86,8 @@ def _cp(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
 
 
 def _tucker(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
+    if samples.symmetric:
+        raise ValueError("symmetric=True needs model='cp'.")
     rank, room = options.check_tucker_rank(rank, max_rank, samples.expanded_shape)
     ranks = tuple(room[m] for m in active_modes(samples.expanded_shape))
     return Tucker(samples.family.n_outputs, ranks), rank, room
@@ -127,6 +130,8 @@ def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Sta
     shapes = [*zip(samples.expanded_shape, widths, strict=True), *[rank] * isinstance(rank, tuple)]
     core = getattr(start, "core", None)
     factors = (*start.factors, *([] if core is None else [core]))
+    if getattr(getattr(start, "training", None), "symmetric", False):
+        factors = one_way(factors)
     if len(factors) != len(shapes):
         more = ", and then the core" if isinstance(rank, tuple) else ", and no core"
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.display.summary import curve_lines, support_lines
+from jaxpmr.display.summary import curve_lines, forced_lines, support_lines
 from jaxpmr.display.svg import heatmap_html
 from jaxpmr.engine.features import Features
 from jaxpmr.engine.options import Start as Start
@@ -40,7 +40,8 @@ class Fit(Result):
         covariate_coef: One for each covariate; with K classes, (K, covariates).
         factors: One (size, rank) array for each mode, so that ``coef = U @ V.T`` for a matrix,
             except at frozen cells, where ``coef`` is 0. With K classes, (K, size, rank). A basis
-            has one more, and the product is then the weight of each cell's value and features.
+            has one more, and the product is then the weight of each cell's value and features. For
+            a network, each component is there twice: as it is, and transposed.
         supports: For each mode, a mask of the indices that have any effect.
         rank: The rank that was asked for.
         lam: The penalty's strength.
@@ -59,6 +60,8 @@ class Fit(Result):
         core: A Tucker model's core, with one axis for each factor's columns; otherwise ``None``.
         features: The basis as it was learnt, or ``None`` if all effects are straight.
         curve_coef: Then ``coef`` with a last axis: the weight of each feature, less its best line.
+        forced: For each mode, a mask of the indices that were not open to selection: those that
+            the penalty spares, or that the prior has ``always``. ``None`` in older files.
     """
 
     coef: Any
@@ -82,6 +85,7 @@ class Fit(Result):
     core: Any = None
     features: Features | None = None
     curve_coef: Any = None
+    forced: tuple[Any, ...] | None = None
 
     @property
     def rows(self) -> Any:
@@ -195,6 +199,7 @@ class Fit(Result):
         lam = ", ".join(f"{value:.4g}" for value in np.ravel(self.lam))
         lines = [
             *support_lines(self.supports, self.names),
+            *forced_lines(self.forced, self.names),
             *curve_lines(self.curved, self.names),
             *self._learnt_lines(),
             self._status_line(),
@@ -208,7 +213,24 @@ class Fit(Result):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Path(Fit):
-    """Fits along a grid: every field of :class:`Fit`, with a leading axis. ``path[i]`` is a Fit."""
+    """Fits along a grid: every field of :class:`Fit`, with a leading axis. ``path[i]`` is a Fit.
+
+    Attributes:
+        df: The degrees of freedom of the coefficient: ``r (p + q - r)`` for each output, where it
+            has rank r on p rows and q columns. Shrinkage is not allowed for.
+        dispersion: The noise level that each fit leaves; 1 where the family has none.
+        aic: Akaike's criterion, and
+        bic: Schwarz's, and
+        ebic: that with a price for the search among supports. They are those of :func:`select`.
+            Lower is better, and a fit that failed or is saturated has infinity. All five are
+            ``None`` in older files.
+    """
+
+    df: Any = None
+    dispersion: Any = None
+    aic: Any = None
+    bic: Any = None
+    ebic: Any = None
 
     @property
     def lams(self) -> Any:

@@ -95,7 +95,7 @@ def expanded(samples: Samples, dtype: np.dtype) -> tuple[Samples, Features | Non
     """For the solvers: X with one more mode, that holds each value and then its features."""
     if samples.basis is None:
         return samples, None
-    X, scaling = standardized(samples.X, samples.weights, True, dtype)
+    X, scaling = standardized(samples.X, samples.weights, True, dtype, None, samples.symmetric)
     features = _learnt(samples.basis, X, samples.weights.astype(dtype))[0]
     features = features.unstandardised(scaling.center, outer(scaling.scales))
     more = features_at(features, samples.X)

@@ -83,6 +83,11 @@ def check_tucker_rank(rank: Any, max_rank: Any, shape: tuple[int, ...]) -> tuple
 
 def check_ranks(ranks: Any, default_highest: int) -> tuple[int, ...]:
     """The ranks to select among, in order."""
+    if is_traced(ranks):
+        raise TypeError(
+            "ranks sets the shapes of arrays, so it cannot be traced. The posterior weighs the ranks "
+            "itself, in rank_probs; fit and path take a traced rank= beside max_rank=."
+        )
     given = range(1, default_highest + 1) if ranks is None else np.ravel(ranks).tolist()
     if not given:
         raise ValueError("ranks is empty.")

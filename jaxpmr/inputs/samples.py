@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpmr.bases import Basis
 from jaxpmr.families import Family, as_family
-from jaxpmr.inputs import response
+from jaxpmr.inputs import response, symmetry
 from jaxpmr.inputs.arrays import as_numbers, check_finite, working_dtype
 from jaxpmr.inputs.covariates import Coding, encoded
 from jaxpmr.inputs.imputation import Imputer
@@ -27,7 +27,7 @@ from jaxpmr.inputs.memory import check_memory
 from jaxpmr.inputs.missing import REMEDY, Filling, completed
 from jaxpmr.inputs.outcomes import as_response
 from jaxpmr.inputs.times import Clock, clock_of, time_ranks
-from jaxpmr.reporting.remarks import Remark, Remarks, texts_of
+from jaxpmr.reporting.remarks import Remark, Remarks, as_cautions, texts_of
 from jaxpmr.support.basics import check_choice
 from jaxpmr.support.missing import POLICIES
 from jaxpmr.support.tracing import is_traced, namespace, surely
@@ -58,6 +58,7 @@ class Samples:
     gaps: Any = None  #: a mask of the entries of X that were imputed, if any may have been
     grades: Axis = None  #: the labels of y's grades, unless they were 0, 1, 2 and so on
     cycles: Any = None  #: (waves, n), if any were found along ``order``
+    symmetric: bool = False  #: X is a network, whose rows and columns are the same nodes
 
     @property
     def sample_names(self) -> Axis:
@@ -115,7 +116,11 @@ class Samples:
         if self.gaps is None:
             return subset
         X = np.where(self.gaps, np.nan, self.X)
-        return replace(subset, X=Imputer.of(X, subset.weights).filled(X))
+        return subset.with_X(Imputer.of(X, subset.weights).filled(X))
+
+    def with_X(self, X: Any) -> "Samples":
+        """A copy in which some cells were replaced. A network stays symmetric."""
+        return replace(self, X=symmetry.evened(X) if self.symmetric else X)
 
 
 def check_samples(
@@ -133,6 +138,7 @@ def check_samples(
     order: Any = None,
     missing: str | None = None,
     basis: Basis | None = None,
+    symmetric: bool = False,
 ) -> Samples:
     """Align everything with X by name. Check shapes always, and values wherever they are concrete."""
     if is_xarray(X) and is_xarray(y) and y.ndim and y.dims[0] in X.dims:
@@ -143,8 +149,14 @@ def check_samples(
     if X.ndim < 2 or 0 in X.shape:
         raise ValueError(f"X must have shape (samples, rows, columns, ...), not {X.shape}.")
     check_memory(f"A copy of X, of shape {X.shape},", X.size * working_dtype(X).itemsize, X)
+    if symmetric:
+        X, modes = symmetry.as_network(X, labels.modes)
+        labels = labels._replace(modes=modes)
+    cautions = [symmetry.UNDECLARED] * (not symmetric and symmetry.is_network(X))
     given = check_names([row_names, col_names], X.shape[1:])
     names = tuple(ours or own for ours, own in zip(given, labels.modes, strict=True))
+    if symmetric:
+        names = (names[0] or names[1], names[1] or names[0], *names[2:])
     check_choice("missing", "error" if missing is None else missing, POLICIES)
     gaps = missing not in (None, "error")
     check_finite("X", X, ("sample", *mode_labels(X.ndim - 1)), names, gaps, REMEDY)
@@ -174,7 +186,7 @@ def check_samples(
         (X, y, covariates, weights), notes = arrays, notes + more
     family, y = response.shape_response(family, y, trials, weights)
     samples = Samples(
-        X,
+        symmetry.evened(X) if symmetric else X,
         y,
         family,
         weights,
@@ -183,7 +195,7 @@ def check_samples(
         names,
         groups=group_codes("groups", groups, len(X)),
         order=time_ranks("order", order, len(X)),
-        remarks=tuple(Remark("data", note) for note in notes),
+        remarks=(*(Remark("data", note) for note in notes), *as_cautions(cautions)),
         weighted=weighted,
         labels=labels._replace(samples=sample_names),
         coding=coding,
@@ -192,6 +204,7 @@ def check_samples(
         gaps=holes,
         grades=grades,
         clock=clock_of("order", order),
+        symmetric=bool(symmetric),
     )
     response.check_response(family, y, weights, samples.offset)
     return samples

@@ -25,7 +25,7 @@ _BALANCING_SWEEPS = 8
 _TILE = 248  # samples and cells transposed at a time, which keeps to the cache
 
 
-def _balance(variance: Any, xp: Any) -> tuple[Any, ...]:
+def _balance(variance: Any, symmetric: bool, xp: Any) -> tuple[Any, ...]:
     """Sinkhorn's iteration on the cells that vary."""
     modes = range(variance.ndim)
     rests = [tuple(other for other in modes if other != m) for m in modes]
@@ -36,10 +36,14 @@ def _balance(variance: Any, xp: Any) -> tuple[Any, ...]:
             empty = counts[m] == 0
             mean = (variance.sum(rests[m]) + empty) / (counts[m] + empty)
             variance, squares[m] = variance / along(mean, m, len(modes)), squares[m] * mean
+    if symmetric:
+        squares[:2] = [xp.sqrt(squares[0]) * xp.sqrt(squares[1])] * 2
     return tuple(xp.sqrt(square) for square in squares)
 
 
-def _finish(Z: Any, anchor: Any, weights: Any, scale: bool, xp: Any) -> tuple[Any, Scaling]:
+def _finish(
+    Z: Any, anchor: Any, weights: Any, scale: bool, symmetric: bool, xp: Any
+) -> tuple[Any, Scaling]:
     """Standardise ``Z``, which is the data less one sample. In NumPy this works in place.
 
     Subtracting a sample first makes frozen cells exactly zero, and keeps a large mean from
@@ -55,7 +59,7 @@ def _finish(Z: Any, anchor: Any, weights: Any, scale: bool, xp: Any) -> tuple[An
     live = variance != 0
     center = anchor + mean
     if scale:
-        scales = _balance(variance, xp)
+        scales = _balance(variance, symmetric, xp)
         Z *= 1 / outer(scales)[..., None]
         energy = variance / outer(scales) ** 2
     else:
@@ -68,7 +72,12 @@ def _finish(Z: Any, anchor: Any, weights: Any, scale: bool, xp: Any) -> tuple[An
 
 
 def _on_host(
-    X: np.ndarray, weights: np.ndarray, scale: bool, dtype: np.dtype, out: np.ndarray | None
+    X: np.ndarray,
+    weights: np.ndarray,
+    scale: bool,
+    symmetric: bool,
+    dtype: np.dtype,
+    out: np.ndarray | None,
 ) -> tuple[Any, Scaling]:
     anchor = X[np.argmax(weights > 0)].astype(np.float64)
     shape = (*X.shape[1:], len(X))
@@ -77,27 +86,34 @@ def _on_host(
     for first, top in itertools.product(range(0, len(X), _TILE), range(0, len(Z), height)):
         samples, rows = slice(first, first + _TILE), slice(top, top + height)
         Z[rows, ..., samples] = np.moveaxis(X[samples, rows] - anchor[rows], 0, -1)
-    return _finish(Z, anchor, weights, scale, np)
+    return _finish(Z, anchor, weights, scale, symmetric, np)
 
 
-def _traced(X: Array, weights: Array, scale: bool, dtype: np.dtype) -> tuple[Any, Scaling]:
+def _traced(
+    X: Array, weights: Array, scale: bool, symmetric: bool, dtype: np.dtype
+) -> tuple[Any, Scaling]:
     with jax.default_matmul_precision("highest"):
         Z = jnp.moveaxis(X, 0, -1).astype(dtype)
         # A product picks the sample without gathering a sharded X.
         anchor = Z @ (jnp.arange(len(X)) == jnp.argmax(weights > 0)).astype(dtype)
-        return _finish(Z - anchor[..., None], anchor, weights, scale, jnp)
+        return _finish(Z - anchor[..., None], anchor, weights, scale, symmetric, jnp)
 
 
-_on_device = jax.jit(_traced, static_argnums=(2, 3))
+_on_device = jax.jit(_traced, static_argnums=(2, 3, 4))
 
 
 def standardized(
-    X: Any, weights: Any, scale: bool, dtype: np.dtype, out: np.ndarray | None = None
+    X: Any,
+    weights: Any,
+    scale: bool,
+    dtype: np.dtype,
+    out: np.ndarray | None = None,
+    symmetric: bool = False,
 ) -> tuple[Any, Scaling]:
     """One standardised copy of ``X`` with the samples last. Samples of weight 0 become zeros."""
     if namespace(X, weights) is np:
-        return _on_host(X, weights, scale, dtype, out)
-    return _on_device(X, weights, scale, dtype)
+        return _on_host(X, weights, scale, symmetric, dtype, out)
+    return _on_device(X, weights, scale, symmetric, dtype)
 
 
 def prepare(
@@ -108,7 +124,7 @@ def prepare(
     A NumPy X is written into the corner of ``out``, if that is given, and ``Data.X`` is a view of it.
     """
     weights, family, n = samples.weights, samples.family, len(samples.X)
-    X, scaling = standardized(samples.X, weights, standardize, dtype, out)
+    X, scaling = standardized(samples.X, weights, standardize, dtype, out, samples.symmetric)
     covariates, covariate_scaling = standardized(samples.covariates, weights, standardize, dtype)
     xp = namespace(samples.y, weights, samples.offset, covariates)
     used = weights > 0

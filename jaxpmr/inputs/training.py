@@ -40,6 +40,7 @@ class Training:
         fill_spread: With ``"impute"``, each cell's standard deviation, and
         fill_precisions: for each mode, the inverse covariance of the standard scores.
         grades: The labels of y's grades, unless they were 0, 1, 2 and so on.
+        symmetric: Whether X was a network.
     """
 
     low: Any
@@ -55,6 +56,7 @@ class Training:
     fill_spread: Any = None
     fill_precisions: Any = None
     grades: Axis = field(default=None, metadata=STATIC)
+    symmetric: bool = field(default=False, metadata=STATIC)
 
     @property
     def coding(self) -> Coding:
@@ -87,6 +89,7 @@ def labelled(result: T, samples: Samples) -> T:
         fill_spread=spread,
         fill_precisions=precisions,
         grades=samples.grades,
+        symmetric=samples.symmetric,
     )
     like = next(x for x in jax.tree.leaves(result) if getattr(x, "dtype", None) in _FLOATS)
     batch = np.shape(getattr(result, "status", 0))

@@ -10,7 +10,6 @@ may be curved, those that are no code and may go with the response become the mo
 """
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -49,13 +48,16 @@ def tame_wild_cells(samples: Samples, blind: bool = False) -> Samples:
     """
     bar = None if samples.basis is None else _MAYBE * (not blind)
     if is_traced(samples.X, samples.y, samples.weights):
-        return replace(samples, X=_tamed(samples.X, samples.y, samples.weights > 0, bar))
+        used = samples.weights > 0
+        return samples.with_X(_tamed(samples.X, samples.y, used, bar, samples.symmetric))
     X = as_numbers("X", samples.X)
     index, values, kept = _found(X, samples.y, np.asarray(samples.weights) > 0, bar)
     if not len(values):
         return samples
     tamed = X.astype(X.dtype if X.dtype.kind == "f" else float)
     tamed[index] = values
+    if samples.symmetric:  # the mirror image may not stand out in its own row
+        tamed.swapaxes(1, 2)[index] = values
     axes = ("sample", *mode_labels(X.ndim - 1))
     places = [
         f"{X[cell]:.6g} at {place_of(cell, axes, (samples.sample_names, *samples.names))}"
@@ -72,7 +74,7 @@ def tame_wild_cells(samples: Samples, blind: bool = False) -> Samples:
         f"{'; '.join(places)}{more}. {done} Correct them, or set them to NaN and pass "
         "missing='drop' or missing='impute'. If they are real, clip or transform their row."
     )
-    return samples.remarked(CAUTION, caution, X=tamed)
+    return samples.with_X(tamed).remarked(CAUTION, caution)
 
 
 def find_wild_cells(
@@ -108,8 +110,10 @@ def _found(
     return (sample, row, *rest), median[row, column] + shift, shift != 0
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _tamed(X: jax.Array, y: jax.Array, used: jax.Array, bar: float | None) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _tamed(
+    X: jax.Array, y: jax.Array, used: jax.Array, bar: float | None, symmetric: bool
+) -> jax.Array:
     """The same for traced arrays, without the shortcuts that depend on values."""
     values = jax.lax.stop_gradient(X).reshape(*X.shape[:2], -1) * 1.0
     order = jnp.asarray(_shuffled(len(X)))
@@ -119,7 +123,9 @@ def _tamed(X: jax.Array, y: jax.Array, used: jax.Array, bar: float | None) -> ja
     unit = _units(jnp.nanquantile(abs(probe - median), 1 - _TAIL, axis=0), jnp)
     y = jax.lax.stop_gradient(y)
     wild, shift = _are_wild(values, y, used, median, unit, len(median), bar, jnp)
-    return jnp.where(wild.reshape(X.shape), (median + shift).reshape(X.shape), X)
+    wild, tame = wild.reshape(X.shape), (median + shift).reshape(X.shape)
+    X = jnp.where(wild, tame, X)
+    return jnp.where(wild.swapaxes(1, 2), tame.swapaxes(1, 2), X) if symmetric else X
 
 
 def _shuffled(n: int) -> np.ndarray:

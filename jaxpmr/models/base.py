@@ -56,7 +56,7 @@ class Model(ABC):
         """The mean squared change of the coefficient for a unit step in one entry of a factor."""
 
     @abstractmethod
-    def n_parameters(self, sizes: tuple[int, ...], rank: Any) -> int:
+    def n_parameters(self, sizes: Array, rank: Array) -> Array:
         """Free parameters of one output, on a support of these sizes."""
 
     def leading_term(self, coef: Array) -> Factors:

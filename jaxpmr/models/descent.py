@@ -13,6 +13,7 @@ from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.trees import choose
 
 _MAX_STEPS = 200
+_SUFFICIENT = 0.05
 _LONGEST = 2.0  # step in a log or a logit; a longer one can land on a plateau and stay there
 
 
@@ -57,7 +58,9 @@ def descend(
         trial = point + step / jnp.maximum(abs(step * unitless).max() / _LONGEST, 1)
         there = expansion(trial)
         slack = 8 * eps * (abs(here.value) + magnitude)
-        accept = (count == 0) | (there.value <= here.value + slack)
+        # A periodic loss can be lower at the end of an absurd step, but not by what its slope promised.
+        promised = _SUFFICIENT * here.gradient @ (trial - point)
+        accept = (count == 0) | (there.value <= here.value + promised + slack)
         done = accept & (there.value >= here.value - slack) & (damping < 1e-3)
         done |= ~accept & (-here.gradient @ step < slack)  # a shorter step would gain even less
         damping = jnp.where(accept, jnp.maximum(damping / 10, eps**0.5), damping * 10)

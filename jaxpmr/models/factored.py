@@ -114,16 +114,27 @@ class Factored(Model):
         """How many columns each of the reported factors needs for one output."""
         return rank
 
-    def n_parameters(self, sizes: tuple[int, ...], rank: int) -> int:
+    def n_parameters(self, sizes: Array, rank: Array) -> Array:
         """Free parameters of one output on a support: ``r (p + q - r)`` for a matrix."""
-        if min(sizes) == 0:
-            return 0
-        rank = min(rank, max_rank_of(sizes))
+        rank = jnp.minimum(rank, sizes.prod() // sizes.max().clip(1))
         if len(sizes) == 2:
-            return rank * (sum(sizes) - rank)
-        return min(rank * (sum(sizes) - len(sizes) + 1), math.prod(sizes))
+            return rank * (sizes.sum() - rank)
+        return jnp.minimum(rank * (sizes.sum() - len(sizes) + 1), sizes.prod())
 
 
 def max_rank_of(shape: tuple[int, ...]) -> int:
     """The rank that suffices for any array of this shape: ``min(s, t)`` for a matrix."""
     return math.prod(shape) // max(*shape, 1)
+
+
+def both_ways(factors: tuple[Any, ...], xp: Any = jnp) -> tuple[Any, ...]:
+    """The factors of ``(U V' + V U') / 2``, from (..., size, components). Each component becomes two."""
+    U, V, *rest = factors
+    pairs = [(U / 2, V / 2), (V, U), *((factor, factor) for factor in rest)]
+    return tuple(xp.stack(pair, -1).reshape(*pair[0].shape[:-1], 2 * U.shape[-1]) for pair in pairs)
+
+
+def one_way(factors: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The inverse of :func:`both_ways`."""
+    first, *others = (factor[..., ::2] for factor in factors)
+    return 2 * first, *others

@@ -16,7 +16,7 @@ class Grouped(Factored):
 
     group_size: int = 1
 
-    def n_parameters(self, sizes: tuple[int, ...], rank: int) -> int:
+    def n_parameters(self, sizes: Array, rank: Array) -> Array:
         return sizes[0] * self.group_size
 
     def coef(self, factors: Factors) -> Array:

@@ -119,6 +119,19 @@ class Likelihood:
         """Squared slopes over curvatures: the noise level, which is 1 if the likelihood is right."""
         return (slope**2 / jnp.where(self.weights > 0, self.weights, 1)).sum() / curvature.sum()
 
+    def dispersion_range(self, at_null: Array) -> Array:
+        """By the family's rule: the lowest that it may be, the highest, and its value without X."""
+        family, y = self.family, self.y
+        fixed, over = (jnp.asarray(family.dispersion == rule) for rule in ("fixed", "over"))
+        if family.dispersion == "auto":
+            is_label = ((y == 0) | (y == 1)).all() | (abs(y) == 1).all()
+            fixed = is_label | (family.n_outputs > 1) | bool(family.learn)
+            over = ((y >= 0) & (y % 1 == 0)).all()
+        # Less noise than this is taken for rounding, and not for signal to explain.
+        floor = max(1e-6, 1e3 * float(jnp.finfo(at_null.dtype).eps)) * at_null
+        lowest, highest = jnp.where(fixed | over, 1, floor), jnp.where(fixed, 1, jnp.inf)
+        return jnp.stack([lowest, highest, jnp.clip(at_null, lowest, highest)])
+
     def saturated_loss(self, null: Null) -> Array:
         """The least loss that any linear predictors reach. A deviance is twice the excess over it."""
         unweighted = replace(self, weights=jnp.ones_like(self.weights))

@@ -118,9 +118,9 @@ class Tucker(Model):
     def mode_means(self, cells: Array) -> Factors:
         return *super().mode_means(cells), jnp.full(math.prod(self.ranks), cells.mean())
 
-    def n_parameters(self, sizes: tuple[int, ...], rank: Any) -> int:
-        ranks = [min(size, width) for size, width in zip(sizes, rank, strict=True)]
-        return math.prod(ranks) + sum(r * (size - r) for size, r in zip(sizes, ranks, strict=True))
+    def n_parameters(self, sizes: Array, rank: Array) -> Array:
+        ranks = jnp.minimum(sizes, rank)
+        return ranks.prod() + (ranks * (sizes - ranks)).sum()
 
     def reported(self, factors: Factors) -> tuple[Factors, Array | None]:
         return factors[:-1], self._split(factors)[1]

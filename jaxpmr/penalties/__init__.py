@@ -3,6 +3,7 @@
 from jaxpmr.penalties.base import Penalty as Penalty
 from jaxpmr.penalties.base import as_penalty as as_penalty
 from jaxpmr.penalties.base import per_class, row_norms, soft_threshold
+from jaxpmr.penalties.composed import composed
 from jaxpmr.penalties.entries import bounds, elastic_net, lasso, nonnegative, ridge, unpenalised
 from jaxpmr.penalties.fused import fused
 from jaxpmr.penalties.groups import group_lasso, group_mcp, group_scad, row_groups, sparse_group
@@ -13,6 +14,7 @@ from jaxpmr.penalties.smoothness import graph_smooth, smooth
 
 __all__ = [
     "bounds",
+    "composed",
     "elastic_net",
     "fused",
     "graph_smooth",

@@ -80,7 +80,10 @@ class Penalty:
             check_choice("kind of kinks", self.kinks, ["rows", "entries", "none"])
         if self.prox is None or self.is_smooth:
             if self.kinks not in (None, "none") or self.constrains:
-                raise ValueError("A penalty with kinks or a constraint needs a prox.")
+                raise ValueError(
+                    "A penalty with kinks or a constraint needs a prox. penalties.composed finds one "
+                    "for a convex penalty on a linear function of the factor."
+                )
             derived = {"prox": _SmoothProx(self.value), "kinks": "none", "couples_rows": True}
             for name, setting in derived.items():
                 object.__setattr__(self, name, setting)
@@ -89,6 +92,15 @@ class Penalty:
     def is_smooth(self) -> bool:
         """Whether it was given no prox, and gets one by iteration."""
         return isinstance(self.prox, _SmoothProx)
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether any term is not one of this package's."""
+        for _, term in sums.terms_of(self):
+            own = term.value if term.is_smooth else term.prox
+            if not getattr(getattr(own, "func", own), "__module__", "").startswith("jaxpmr."):
+                return True
+        return False
 
     @property
     def may_spare_rows(self) -> bool:

@@ -3,6 +3,7 @@
 Derivatives come from the fixed point, not from the loop. An iteration that fails gives NaN.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -126,5 +127,32 @@ def dykstra(proxes: Sequence[Prox], factor: Array, step: Array) -> Array:
         return (targets - jnp.stack(moved).astype(factor.dtype)) / count
 
     z = primal(_fixed_point(update, jnp.zeros((count, *factor.shape), factor.dtype), size))
-    # Zeros that the other terms make are reached only in the limit.
+    return _with_zeros(z, size)
+
+
+def composed_prox(prox: Prox, operator: Array, factor: Array, step: Array) -> Array:
+    """The prox of a convex penalty on ``operator @ z``, from that penalty's own ``prox``.
+
+    This too is proximal gradient ascent on the dual (Beck and Teboulle, 2009).
+    """
+    factor = as_floats(factor)
+    operator, size = jnp.asarray(operator, factor.dtype), abs(factor).max()
+    times = functools.partial(jnp.matmul, precision="highest")
+    sizes = lax.stop_gradient(abs(operator))
+    bound = times(sizes.T, sizes.sum(1)).max()  # on the operator's squared norm
+    bound = jnp.where(bound > 0, bound, 1)
+
+    def primal(dual: Array) -> Array:
+        return factor - times(operator.T, dual) / bound**0.5
+
+    def update(dual: Array, _: Array) -> Array:
+        target = bound**0.5 * dual + times(operator, primal(dual))
+        return (target - prox(target, bound * step).astype(factor.dtype)) / bound**0.5
+
+    start = jnp.zeros((len(operator), factor.shape[1]), factor.dtype)
+    return _with_zeros(primal(_fixed_point(update, start, size)), size)
+
+
+def _with_zeros(z: Array, size: Array) -> Array:
+    """An iteration reaches them only in the limit."""
     return jnp.where(abs(z) <= jnp.finfo(z.dtype).eps ** 0.75 * size, 0, z)

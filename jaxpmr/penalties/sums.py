@@ -26,6 +26,7 @@ from jaxpmr.penalties.names import BUILT_IN, kind_of
 _ENTRIES = {"lasso", "nonnegative"}
 _ROWS = {*_ENTRIES, "sparse group", "group lasso"}
 _LIMITS = {"l0", "top groups"}
+NOT_CONVEX = {*_LIMITS, "folded"}
 
 #: Each kind of prox, in the order of use, with those that it may follow.
 _FOLLOWS: dict[str | None, set[str]] = {
@@ -65,7 +66,7 @@ def _is_solvable(terms: Sequence[Term]) -> bool:
     """Dykstra's iteration needs convex terms, and proximal gradient steps cannot search subsets."""
     kinds = {kind_of(penalty) for _, penalty in terms}
     if len(_chains(terms)) > 1:
-        return not kinds & {*_LIMITS, "folded"}
+        return not kinds & NOT_CONVEX
     return not (kinds & _LIMITS and any(penalty.is_smooth for _, penalty in terms))
 
 

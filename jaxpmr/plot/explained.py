@@ -37,6 +37,8 @@ def _findings(explanation: Explanation) -> tuple[Finding, ...]:
 
 
 def _variable(subject: Subject, found: Finding) -> str:
+    if subject.symmetric:
+        return shortened(found.variables)[0]
     return shortened(subject.labels[0])[found.indices[0][0]]
 
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.ties import effects_of
 from jaxpmr.reduced_rank_regression.cycles import autoregression, sequence, without_cycles
+from jaxpmr.sampler.bound_prior import log_shape
 from jaxpmr.sampler.effects import Effect, filtered, whitened
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.support.compiling import compiled
@@ -43,7 +44,7 @@ def _likeliest_shape(effect: Effect, weights: Array, residuals: Array) -> Array:
         shrinks = jnp.where(sharpness > 0, sharpness / weights[effect.path, None], 1)
         left = noise * jnp.exp(-jnp.log(shrinks).sum() / n)  # of each response's variance
         spread = shape[0] + 0.5 * jnp.log(noise / variances)
-        return prior.log_shape((spread, shape[1])) - 0.5 * n * jnp.log(left), variances - left
+        return log_shape(prior, (spread, shape[1])) - 0.5 * n * jnp.log(left), variances - left
 
     shapes = jnp.where(effect.decays, _OF_DRIFT, _OF_LOTS)
     weighed = lax.map(weigh, shapes, batch_size=len(shapes) if residuals.size <= _AT_ONCE else 4)

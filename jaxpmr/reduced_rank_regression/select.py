@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpmr.bayes.lone import decisive_sample
 from jaxpmr.bayes.neighbours import alike_neighbours
+from jaxpmr.engine.criteria import CRITERIA, information_criterion
 from jaxpmr.inputs.options import check_ranks
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.training import labelled
@@ -20,7 +21,6 @@ from jaxpmr.reduced_rank_regression.results import ReducedRankFit
 from jaxpmr.reporting.cautions import warn_if_unused, warn_once
 from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.reporting.result import warn_if_failed
-from jaxpmr.selection.criteria import CRITERIA, information_criterion
 from jaxpmr.selection.cross_validation import RULES, cross_validated
 from jaxpmr.selection.folds import Fold, generator_of, leaks, make_folds
 from jaxpmr.selection.host import on_host
@@ -144,7 +144,8 @@ class _Tuner:
         n = self.n
         misfit = n * k * np.log(np.maximum(paths.loss, 1e-12 * paths.loss.max()))
         saturated = kept >= 2 * n / 3
-        scores = information_criterion(criterion, misfit, counts, n * k, [(p, kept)], saturated)
+        subsets = [(np.ones(p, bool), kept)]
+        scores = information_criterion(criterion, misfit, counts, n * k, subsets, saturated)
         return scores, int(scores.argmin())
 
     def _held_out(self, part: Samples, grids: np.ndarray, test: np.ndarray) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """What every result with a status has in common."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxpmr.display.summary import Summarised
+from jaxpmr.penalties.base import Penalty
 from jaxpmr.reporting.cautions import warn_unconverged
 from jaxpmr.reporting.remarks import Remarks, from_stored, taken, texts_of
 from jaxpmr.reporting.watch import reported
@@ -40,7 +42,8 @@ class Result(Summarised):
             return "has chains that have not converged"
         if status < 0:  # a sweep's cell that raised
             return "did not run"
-        return Status(status).message
+        is_coarse = status == Status.STALLED and self.objective.dtype != np.float64
+        return Status(status).message + " or use float64" * is_coarse
 
     def with_remarks(self, remarks: Remarks) -> Self:
         """A copy that has these cautions and notes, if this kind of result has any."""
@@ -94,13 +97,16 @@ class Remarked(Result):
         return part.with_remarks(taken(self.remarks, np.asarray(members)))
 
 
-def warn_if_failed(result: Result) -> None:
+def warn_if_failed(result: Result, penalties: Sequence[Penalty] = ()) -> None:
     """Warn about a concrete result that did not converge. Under a trace, ``status`` says so."""
     status = result.status
     if reported(status) or is_traced(status) or not np.any(status):  # a sweep flags the cell
         return
     subject = "Not every fit converged:" if np.ndim(status) else "The fit did not converge: it"
-    warn_unconverged(f"{subject} {result.message}.")
+    message = f"{subject} {result.message}."
+    if any(penalty.is_custom for penalty in penalties) and "check_penalty" not in message:
+        message += " A mistake in a penalty of your own does this too; try check_penalty."
+    warn_unconverged(message)
     learnt = ", ".join(result.family.constraints) if hasattr(result, "family") else ""
     if learnt and np.isin(status, (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE)).any():
         warn_unconverged(

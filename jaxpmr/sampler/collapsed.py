@@ -9,6 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr.sampler.structure import Local
+from jaxpmr.support.trees import padded
+
 
 def _whitening(matrix: Array) -> tuple[Array, Array]:
     """Of small definite matrices (outputs, width, width): ``L^-1`` and ``d``, where it is ``L d L'``."""
@@ -78,10 +81,17 @@ def _partners(gram: Array, count: int, width: int, uniform: Array) -> Array:
     return jnp.minimum((below < uniform[:, None] * below[:, -1:]).sum(1), count - 1)
 
 
-def _with_prior(products: Array) -> Array:
-    """The second term keeps the precision definite where rounding would not."""
+def _tables(products: Array, width: int, local: Local | None) -> tuple[Array, ...]:
+    """The precision with the right sides; and then the prior's own, unless that is the identity."""
+    size = products.shape[1]
+    # The second term keeps the precision definite where rounding would not.
     ridge = 1 + 8 * jnp.finfo(products.dtype).eps * products
-    return products + jnp.where(jnp.eye(products.shape[1], products.shape[2], dtype=bool), ridge, 0)
+    table = products + jnp.where(jnp.eye(size, size + 2, dtype=bool), ridge, 0)
+    if local is None or local.links is None:
+        return (table,)
+    prior, unit = local.precision(size // width), jnp.eye(width, dtype=table.dtype)
+    shared = jnp.kron(prior, unit) - jnp.eye(size, dtype=table.dtype)
+    return table + padded(shared, size + 2, 1), padded(prior, len(prior) + 2, 1)[None]
 
 
 def _wanted(active: Array, blocks: int) -> tuple[Array, Array]:
@@ -90,20 +100,29 @@ def _wanted(active: Array, blocks: int) -> tuple[Array, Array]:
     return (jnp.cumsum(wanted) <= jnp.arange(blocks)[:, None]).sum(1), wanted.sum()
 
 
-def _all_swept(table: Array, queue: Array, length: Array, width: int) -> Array:
-    return lax.fori_loop(0, length, lambda i, table: _sweep(table, queue[i], width), table)
+def _all_swept(tables: tuple, queue: Array, length: Array, width: int) -> tuple[Array, ...]:
+    def each(i: Array, tables: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(map(_sweep, tables, [queue[i]] * 2, (width, 1)))
+
+    return lax.fori_loop(0, length, each, tables)
 
 
-def covariance(products: Array, active: Array, width: int) -> Array:
+def covariance(products: Array, active: Array, width: int, local: Local | None = None) -> Array:
     """Of the coefficients on that support, (outputs, size, size); 0 for the others."""
-    size = products.shape[1]
-    table = _all_swept(_with_prior(products), *_wanted(active, size // width), width)[..., :size]
+    size, tables = products.shape[1], _tables(products, width, local)[:1]
+    table = _all_swept(tables, *_wanted(active, size // width), width)[0][..., :size]
     inside = jnp.diagonal(table, axis1=1, axis2=2) < 0
     return jnp.where(inside[:, None] & inside[..., None], -table, 0)
 
 
 def draw(
-    products: Array, active: Array, movable: Array, log_sizes: Array, uniforms: Array, width: int
+    products: Array,
+    active: Array,
+    movable: Array,
+    log_sizes: Array,
+    uniforms: Array,
+    width: int,
+    local: Local | None = None,
 ) -> tuple[Array, Array]:
     """Try to flip each index and to swap it with another, in random order; then draw coefficients.
 
@@ -118,6 +137,7 @@ def draw(
         log_sizes: The log prior of a support of each size.
         uniforms: (5, indices).
         width: Coefficients in a block.
+        local: What the prior says of single indices.
 
     Returns:
         The new support, and coefficients (outputs, size).
@@ -132,19 +152,24 @@ def draw(
     def is_swept(table: Array, blocks: Array) -> Array:
         return table[0, blocks * width, blocks * width] < 0
 
-    def advance(scan: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        table, queue, length, turn = scan
-        table = _all_swept(table, queue, length, width)
+    def advance(scan: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        tables, queue, length, turn = scan
+        table, *of_prior = tables = _all_swept(tables, queue, length, width)
         inside, now = is_swept(table, moves), is_swept(table, own).sum()
         prior = log_sizes[now + is_flip * jnp.where(inside[0], -1, 1)] - log_sizes[now]
+        if local is not None:
+            prior += local.log_gains(is_swept(table, own), moves)
+        for one in of_prior:  # its determinant, for each column of the factor
+            prior -= len(table) * width * _gains(one, moves, 1)
         accepted = _gains(table, moves, width) + prior > thresholds
         accepted &= allowed & (turns > turn) & (is_flip | (inside[0] != inside[1]))
         waiting = jnp.where(accepted, turns, 2)
         chosen = jnp.argmin(waiting)
         queue = jnp.where(blocks == 0, moves[0, chosen], moves[1, chosen])
-        return table, queue, accepted[chosen] * (2 - is_flip[chosen]), waiting[chosen]
+        return tables, queue, accepted[chosen] * (2 - is_flip[chosen]), waiting[chosen]
 
-    start = (_with_prior(products), *_wanted(active, len(blocks)), -jnp.ones((), turns.dtype))
-    table = lax.while_loop(lambda scan: scan[2] > 0, advance, start)[0]
+    tables = _tables(products, width, local)
+    start = (tables, *_wanted(active, len(blocks)), -jnp.ones((), turns.dtype))
+    table = lax.while_loop(lambda scan: scan[2] > 0, advance, start)[0][0]
     swept = is_swept(table, blocks)
     return swept[:count], jnp.where(jnp.repeat(swept, width), table[:, :, -1], 0)

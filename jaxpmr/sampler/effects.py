@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.sampler.prior import Prior
+from jaxpmr.sampler.bound_prior import BoundPrior, log_shape
 
 _CANDIDATES = 8
 
@@ -51,7 +51,7 @@ def whitened(effect: Effect, unit: Array, precision: Array, shape: Array, column
 
 
 def draw_shape(
-    prior: Prior,
+    prior: BoundPrior,
     effect: Effect,
     unit: Array,
     precision: Array,
@@ -67,7 +67,7 @@ def draw_shape(
     def log_posterior(shape: Array) -> Array:
         innovation, sharpness, _, _ = filtered(effect, unit, precision, shape, residual[:, None])
         logs = jnp.log(jnp.where(sharpness > 0, sharpness, 1)) - sharpness * innovation[..., 0] ** 2
-        return 0.5 * logs.sum() + prior.log_shape(shape)
+        return 0.5 * logs.sum() + log_shape(prior, shape)
 
     below = jnp.cumsum(jax.nn.softmax(jax.vmap(log_posterior)(candidates)))
     return candidates[jnp.minimum((below < uniforms[3]).sum(), _CANDIDATES - 1)]

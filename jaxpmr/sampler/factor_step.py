@@ -37,7 +37,7 @@ def redraw(
     Also returns the chance that each of the two was accepted.
     """
     position, response = chain.position, data.eta + data.gap - linear.base
-    regress = functools.partial(_regress, target, position, linear, phase, luck)
+    regress = functools.partial(_regress, target, chain, linear, phase, luck)
     if target.effects:
         turn = count // len(target.live) % len(target.effects)
         proposal, eta = _with_effect(target, position, linear, data, turn, luck, response, regress)
@@ -52,7 +52,7 @@ def redraw(
 
     position = chain.position
     support = position.active[linear.mode][linear.window]
-    covariance = collapsed.covariance(products, support, target.width)
+    covariance = collapsed.covariance(products, support, target.width, linear.local)
     now = joined(position.factors[linear.mode][:, linear.window], position.fixed, target.width)
     new, second = hamiltonian.proposal(linear, data, chain.tuning, now, covariance, chain.key)
     proposal, eta = linear.placed(position, support, new), linear.base + linear.fitted(new)
@@ -77,7 +77,7 @@ def _with_strengths(target: Target, before: Position, after: Position) -> tuple[
         return after, 1
     growth = target.log_shape_sizes(after.factors) - target.log_shape_sizes(before.factors)
     strengths = after.log_scales + target.log_spreads(after.factors, after.active.sum(1))
-    density = target.prior.strength.log_density
+    density = target.prior.log_strength
     odds = jnp.where(after.idle, 0, density(strengths) - density(strengths - growth)).sum()
     after = after._replace(log_scales=after.log_scales - after.idle * growth)
     return after, jnp.exp(jnp.minimum(odds, 0))
@@ -85,7 +85,7 @@ def _with_strengths(target: Target, before: Position, after: Position) -> tuple[
 
 def _regress(
     target: Target,
-    position: Position,
+    chain: Chain,
     linear: Linear,
     phase: Phase,
     luck: Luck,
@@ -94,17 +94,18 @@ def _regress(
     root: Array,
 ) -> tuple[Array, Array, Array]:
     """Move the support with the coefficients integrated out, and then draw those."""
-    room, width, n_fixed = target.room, target.width, position.fixed.shape[1]
+    position, room, width = chain.position, target.room, target.width
+    n_fixed = position.fixed.shape[1]
     jitter = noise.normal(luck.prior)
     jitter = joined(jitter[:, : room * width], jitter[:, MOST_ACTIVE * width :][:, :n_fixed], width)
     products = _products(rows, response, root, luck.response)
-    products = products.at[..., -1].add(products[..., -2] + jitter)
+    products = products.at[..., -1].add(products[..., -2] + linear.shaken(jitter, chain.key, 3))
     active = position.active[linear.mode][linear.window]
     of_basis = (phase.support | phase.rank) & (jnp.arange(room) < MOST_FEATURES)
     movable = target.live[linear.mode][linear.window]
     movable &= jnp.where(target.is_basis(linear.mode), of_basis, phase.support)
-    moves = luck.moves[:, :room]
-    support, new = collapsed.draw(products, active, movable, linear.log_sizes, moves, width)
+    given = linear.log_sizes, luck.moves[:, :room], width, linear.local
+    support, new = collapsed.draw(products, active, movable, *given)
     # With next to no noise, rounding can lose an index that has to stay. The test refuses a NaN.
     return support, jnp.where(((support == active) | movable).all(), new, jnp.nan), products
 

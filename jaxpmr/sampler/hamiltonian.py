@@ -23,12 +23,13 @@ def proposal(
     """New coefficients, and the chance that they are accepted."""
     length, prior, samples = noise.uniforms(key, 2, start.dtype, (), start.shape, data.eta.T.shape)
     shaken = jnp.sqrt(data.precision) * noise.normal(samples.T)
-    momentum = noise.normal(prior) + (linear.rows @ shaken[..., None])[..., 0]
+    momentum = linear.shaken(noise.normal(prior), key, 4)
+    momentum += (linear.rows @ shaken[..., None])[..., 0]
     stride, leaps = tuning.stride * (0.5 + length), _LEAPS * (tuning.damping > _NEEDED)
 
     def potential(coefficients: Array) -> Array:
         loss = data.likelihood.loss(linear.base + linear.fitted(coefficients))
-        return loss / data.dispersion + 0.5 * (coefficients**2).sum()
+        return loss / data.dispersion + 0.5 * (coefficients * linear.pulled(coefficients)).sum()
 
     def velocity(momentum: Array) -> Array:
         return (covariance * momentum[:, None]).sum(2)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxpmr.sampler import lots, noise
 from jaxpmr.sampler.design import design_of
 from jaxpmr.sampler.state import Chain, Position
+from jaxpmr.sampler.structure import Local
 from jaxpmr.sampler.target import MOST_FEATURES, Target
 
 
@@ -17,6 +18,7 @@ class Linear(NamedTuple):
     mode: Array
     window: Array  #: the indices of that mode that take part
     log_sizes: Array  #: the log prior of a support of each size among those
+    local: Local | None  #: what else the prior says of them
     design: Array  #: (outputs, window, width, n), before the components' scales and shares
     rows: Array  #: (outputs, coefficients, n)
     base: Array
@@ -27,6 +29,11 @@ class Linear(NamedTuple):
         """Hold the other factors where the chain has them."""
         position = chain.position
         window, used, log_sizes = _window(target, chain, mode)
+        local = None
+        if (structure := target.structure) is not None:
+            levels = (0, 0) if position.levels is None else position.levels[mode]
+            local = Local.of(structure, levels, mode, window)
+            log_sizes -= structure.log_means[mode, levels[0]]
         design = design_of(target, position, mode, window, used)
         fixed = (
             target.prior.fixed_spread * target.unit[:, None, None] * target.likelihood.covariates
@@ -35,11 +42,27 @@ class Linear(NamedTuple):
         rows = joined(own, jnp.concatenate([fixed, target.nuisance], 1), target.width)
         base = target.likelihood.baseline(target.fixed) + position.effects.sum(0)
         now = joined(position.factors[mode][:, window], position.fixed, target.width)
-        return cls(mode, window, log_sizes, design, rows, base, now)
+        return cls(mode, window, log_sizes, local, design, rows, base, now)
 
     def fitted(self, coefficients: Array) -> Array:
         """What these add to ``base``."""
         return (coefficients[:, None] @ self.rows)[:, 0]
+
+    def pulled(self, coefficients: Array) -> Array:
+        """The prior's precision times these."""
+        if self.local is None or self.local.links is None:
+            return coefficients
+        blocks = coefficients.reshape(len(coefficients), -1, self.design.shape[2])
+        return (self.local.precision(blocks.shape[1]) @ blocks).reshape(coefficients.shape)
+
+    def shaken(self, normals: Array, key: Array, stream: int) -> Array:
+        """From a standard normal for each coefficient, those whose covariance is that precision."""
+        if self.local is None or self.local.links is None:
+            return normals
+        outputs, room, width, _ = self.design.shape
+        own = normals[:, : room * width].reshape(outputs, room, width)
+        own = self.local.shaken(own, key, stream).reshape(outputs, -1)
+        return normals.at[:, : room * width].set(own)
 
     def placed(self, position: Position, support: Array, coefficients: Array) -> Position:
         """``position`` with a new support and new coefficients."""
@@ -83,7 +106,7 @@ def _window(target: Target, chain: Chain, mode: Array) -> tuple[Array, Array, Ar
     log_sizes = target.log_sizes[mode] + prior.log_signal() * has_signal
     counts = jnp.where(is_own, sizes[:, None], active.sum(1))
     strengths = chain.position.log_scales + target.log_spreads(chain.position.factors, counts)
-    log_sizes += prior.strength.log_density(strengths).sum(1)
+    log_sizes += prior.log_strength(strengths).sum(1)
     available = (live | active[mode]).sum()
     used = jnp.minimum(jnp.where(target.is_basis(mode), min(MOST_FEATURES, room), room), available)
     (luck,) = noise.uniforms(chain.key, 1, jnp.float32, live.shape)

@@ -1,11 +1,11 @@
-"""Step 3: the scales, the rank, the family's parameters and the dispersion."""
+"""Step 3: the scales, the rank, the family's parameters, the neighbours' levels and the dispersion."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.sampler import lots, noise
+from jaxpmr.sampler import lots, noise, structure
 from jaxpmr.sampler.linear import Linear, as_acting
 from jaxpmr.sampler.luck import Luck
 from jaxpmr.sampler.pseudo_data import Tuning
@@ -30,7 +30,9 @@ def move(
     )
     if chain.position.within is not None:
         chain = _within_lots(target, chain, parts, luck.within)
-    position = _rebalance(target, chain.position, linear.mode, luck.balance)
+    position = _rebalance(target, chain.position, linear, luck.balance)
+    if position.levels is not None:
+        position = _neighbours(target, position, linear, chain.key)
 
     def observe() -> tuple[Array, Tuning]:
         likelihood = target.likelihood_at(position.parameters)
@@ -59,7 +61,7 @@ def _metropolis(target: Target, chain: Chain, parts: Array, phase: Phase, unifor
 
     def log_prior(position: Position) -> Array:
         moved = (position.parameters - centre) / (target.prior.parameter_spread * sizes)
-        scales = target.prior.strength.log_density(position.log_scales + spread).sum()
+        scales = target.prior.log_strength(position.log_scales + spread).sum()
         return scales + target.prior.log_ranks[position.in_use.sum()] - 0.5 * (moved**2).sum()
 
     rest = chain.eta - signal(chain.position)
@@ -101,27 +103,46 @@ def _within_lots(target: Target, chain: Chain, parts: Array, uniforms: Array) ->
     return chain._replace(position=position._replace(within=within), eta=eta, loss=loss(eta))
 
 
-def _rebalance(target: Target, position: Position, mode: Array, uniforms: Array) -> Position:
+def _rebalance(target: Target, position: Position, linear: Linear, uniforms: Array) -> Position:
     """Trade size between a factor and the scales, which leaves the coefficient alone."""
-    factor, count = position.factors[mode], len(position.log_scales)
+    mode, count = linear.mode, len(position.log_scales)
+    factor = position.factors[mode]
     squares = (factor**2).reshape(-1, count).sum(0)
+    if position.levels is not None:
+        own = factor[:, linear.window].reshape(len(factor), -1)
+        squares = (own * linear.pulled(own)).reshape(-1, count).sum(0)
     entries = (position.active[mode].sum() * (factor[:, 0].size // count)).astype(factor.dtype)
     normals = noise.normal(uniforms[0])
     shift = 1.7 * normals / jnp.sqrt(entries + 0.5)
     odds = 0.5 * squares * (1 - jnp.exp(-2 * shift)) - entries * shift
     spread = target.log_spreads(position.factors, position.active.sum(1))
     strengths = position.log_scales + spread
-    prior = target.prior.strength
+    prior = target.prior
     growth = shift * ~target.is_basis(mode)
-    odds += prior.log_density(strengths + growth) - prior.log_density(strengths)
+    odds += prior.log_strength(strengths + growth) - prior.log_strength(strengths)
     # An idle component's scale is a draw from its prior.
     idle = position.idle
     shift *= (jnp.log(uniforms[1]) < odds) & ~idle
-    fresh = jnp.log(prior.median) + prior.spread * normals - spread
+    fresh = jnp.log(prior.strength) + prior.strength_spread * normals - spread
     return position._replace(
         factors=position.factors.at[mode].set(factor * jnp.exp(-shift)),
         log_scales=jnp.where(idle, fresh, position.log_scales + shift),
     )
+
+
+def _neighbours(target: Target, position: Position, linear: Linear, key: Array) -> Position:
+    """Redraw how strongly this mode's neighbours matter together, and are alike."""
+    assert target.structure is not None and linear.local is not None
+    mode, window, prior = linear.mode, linear.window, target.prior
+    levels = structure.redrawn_levels(
+        linear.local,
+        target.structure.log_tilts(position.active)[mode],
+        position.active[mode, window],
+        position.factors[mode][:, window],
+        jnp.stack([prior.together, prior.alike]),
+        *noise.uniforms(key, 5, position.factors.dtype, (2,)),
+    )
+    return position._replace(levels=position.levels.at[mode].set(levels))
 
 
 def _dispersion(

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpmr.engine.data import outer
 from jaxpmr.sampler.lots import Within
 from jaxpmr.sampler.noise import normal, uniforms
 from jaxpmr.sampler.state import Position
-from jaxpmr.sampler.target import Target, along_modes, padded
-from jaxpmr.support.trees import choose, in_chunks
+from jaxpmr.sampler.target import Target, along_modes
+from jaxpmr.support.trees import choose, in_chunks, padded
 
 _FEATURES = 3  # of a basis, that a chain starts with
 
@@ -32,6 +33,10 @@ def first_position(
     """
     X, prior, (modes, size), (outputs, n) = target.X, target.prior, target.live.shape, slope.shape
     scores = jnp.nan_to_num(_scores(target, slope))
+    if target.structure is not None:  # so that the strongest cell is one that may be in
+        allowed = (target.live | target.structure.forced).astype(X.dtype)
+        masks = outer(tuple(own[:n] for own, n in zip(allowed, scores.shape, strict=False)))
+        scores *= masks if target.features is None else masks.max(-1, keepdims=True)
     if target.features is not None:
         scores *= (number // 2 % 2 == (guesses is not None)) | (jnp.arange(scores.shape[-1]) == 0)
         # The power lets a few telling cells stand out among the many features.
@@ -41,8 +46,8 @@ def first_position(
     noise = normal(*uniforms(key, 0, X.dtype, (size, modes, outputs, target.width)))
     noise = noise.transpose(1, 2, 0, 3)
     factors = (noise * active[:, None, :, None]).at[0].set(0)
-    log_scales = jnp.log(prior.strength.median) - target.log_spreads(factors, active.sum(1))
-    shape = jnp.log(jnp.array([1.0, prior.memory.median], X.dtype))
+    log_scales = jnp.log(prior.strength) - target.log_spreads(factors, active.sum(1))
+    shape = jnp.log(jnp.array([1.0, prior.memory], X.dtype))
     position = Position(
         factors=factors,
         active=active,
@@ -54,6 +59,7 @@ def first_position(
         effects=jnp.zeros((len(target.effects), outputs, n), X.dtype),
         effect_shapes=jnp.tile(shape, (len(target.effects), 1)),
         within=None if target.ties.lots is None else Within.whole(prior.components, target.unit),
+        levels=target.structure and target.structure.first_levels(),
     )
     if guesses is None:
         return position
@@ -80,8 +86,12 @@ def _scores(target: Target, slope: Array) -> Array:
 
 def _strongest(target: Target, strengths: Array) -> Array:
     """As many of each mode's indices as there is room for. Of a basis, the line and a few more."""
+    allowed = target.live
+    if target.structure is not None:
+        strengths = jnp.where(target.structure.forced, jnp.inf, strengths * allowed)
+        allowed |= target.structure.forced
     places = jnp.argsort(jnp.argsort(-strengths))
-    active = target.live & (strengths > 0) & (places < target.room)
+    active = allowed & (strengths > 0) & (places < target.room)
     if target.features is None:
         return active
     return active.at[-1].set((active[-1] & (places[-1] < _FEATURES)).at[0].set(True))

@@ -23,6 +23,7 @@ class Position(NamedTuple):
     effects: Array  #: (effects, outputs, n), on the scale of eta
     effect_shapes: Array  #: (effects, 2): the logs of the spread and of the memory
     within: Within | None  #: if there are lots
+    levels: Any = None  #: (modes, 2): of the pull and the likeness, if there are neighbours
 
     @property
     def scales(self) -> Array:

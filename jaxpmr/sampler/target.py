@@ -14,10 +14,12 @@ from jax import Array, lax
 from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.engine.features import LEVELS, Features
 from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.sampler.bound_prior import BoundPrior
 from jaxpmr.sampler.effects import Effect
 from jaxpmr.sampler.lots import COLUMNS
-from jaxpmr.sampler.prior import Prior
+from jaxpmr.sampler.structure import Structure, may_move
 from jaxpmr.sampler.ties import Ties
+from jaxpmr.support.trees import padded
 
 MOST_ACTIVE = 64  #: indices of one mode
 MOST_FEATURES = 12  #: of a basis, with the line
@@ -32,9 +34,10 @@ class Target(NamedTuple):
 
     likelihood: Likelihood
     ties: Ties
-    prior: Prior
+    prior: BoundPrior
     live: Array  #: (modes, size): the indices that may come and go
     log_sizes: Array  #: (modes, room + 1): the prior's, for those indices
+    structure: Structure | None  #: if the prior says anything of single indices
     unit: Array  #: (outputs,); 0 for a reference class
     fixed: Array  #: (1 + covariates, outputs): the centre of their prior
     dispersion: Array  #: its lowest value, its highest, and its value without X
@@ -103,12 +106,12 @@ class Target(NamedTuple):
         return replace(likelihood, weights=likelihood.weights * self.trust)
 
 
-def _width(X: Array, prior: Prior) -> int:
+def _width(X: Array, prior: BoundPrior) -> int:
     """One for each component. A lone factor for a matrix X has one for each column instead."""
     return X.shape[1] if X.ndim > len(prior.expected) + 1 else prior.components
 
 
-def make_target(data: Data, ties: Ties, prior: Prior, most: int = MOST_ACTIVE) -> Target:
+def make_target(data: Data, ties: Ties, prior: BoundPrior, most: int = MOST_ACTIVE) -> Target:
     """Centre the prior on the model without X, with room for ``most`` indices of a mode."""
     cells, prior = jax.tree.map(jnp.asarray, (cells_of(data), prior))
     X, live = cells["X"], data.scaling.live.reshape(cells["X"].shape[:-1])
@@ -120,8 +123,10 @@ def make_target(data: Data, ties: Ties, prior: Prior, most: int = MOST_ACTIVE) -
     unit = jnp.sqrt(weights.sum() * squares) / curvature.sum(1)
     if likelihood.family.reference:
         unit = unit.at[-1].set(0)
-    dispersion = dispersion_range(likelihood, likelihood.pearson(slope, curvature))
+    dispersion = likelihood.dispersion_range(likelihood.pearson(slope, curvature))
     live = along_modes(live, len(prior.expected)) > 0
+    if prior.known is not None:
+        live = jnp.stack(list(map(may_move, prior.known, live)))
     bends = None if data.features is None else jnp.pad(data.features.sizes != 0, (1, 0))
     at_once = 0 if bends is None else min(len(bends), MOST_FEATURES)
     room = room_for(max(live.shape[1], at_once), _width(X, prior), most)
@@ -136,7 +141,9 @@ def make_target(data: Data, ties: Ties, prior: Prior, most: int = MOST_ACTIVE) -
         cycles = prior.cycle_spread * unit[:, None, None] * ties.cycles
         nuisance = jnp.concatenate([cycles, nuisance], 1)
     noise = dispersion, jnp.ones_like(weights), nuisance
-    return Target(likelihood, ties, prior, live, log_sizes, unit, fixed, *noise, **cells)
+    structure = None if prior.known is None else Structure.of(prior.known, live, room, X.dtype)
+    supports = live, log_sizes, structure
+    return Target(likelihood, ties, prior, *supports, unit, fixed, *noise, **cells)
 
 
 def cells_of(data: Data) -> dict[str, Any]:
@@ -153,25 +160,6 @@ def cells_of(data: Data) -> dict[str, Any]:
 def room_for(size: int, width: int, most: int = MOST_ACTIVE) -> int:
     """How many indices of a mode can be active at once."""
     return min(size, most, max(16, 8 * MOST_ACTIVE // width))
-
-
-def dispersion_range(likelihood: Likelihood, at_null: Array) -> Array:
-    """``Target.dispersion``, by the family's rule."""
-    family, y = likelihood.family, likelihood.y
-    fixed, over = (jnp.asarray(family.dispersion == rule) for rule in ("fixed", "over"))
-    if family.dispersion == "auto":
-        is_label = ((y == 0) | (y == 1)).all() | (abs(y) == 1).all()
-        fixed = is_label | (family.n_outputs > 1) | bool(family.learn)
-        over = ((y >= 0) & (y % 1 == 0)).all()
-    # Less noise than this is taken for rounding, and not for signal to explain.
-    floor = max(1e-6, 1e3 * float(jnp.finfo(at_null.dtype).eps)) * at_null
-    lowest, highest = jnp.where(fixed | over, 1, floor), jnp.where(fixed, 1, jnp.inf)
-    return jnp.stack([lowest, highest, jnp.clip(at_null, lowest, highest)])
-
-
-def padded(array: Array, size: int, axis: int = 0) -> Array:
-    """With zeros up to ``size`` along one axis."""
-    return jnp.pad(array, [(0, (size - n) * (a == axis)) for a, n in enumerate(array.shape)])
 
 
 def along_modes(cells: Array, modes: int) -> Array:

@@ -36,6 +36,8 @@ def regrouped(target: Target, chains: Chain, phase: Phase) -> Chain:
     at, sizes = chains.position, chains.position.active.sum(-1)
     entries = at.factors[0, 0, :, 0].size * sizes.sum(1) * at.in_use.mean(1) * sizes.all(1)
     prior = jnp.take_along_axis(target.log_sizes, sizes.T, 1).sum(0) * sizes.all(1)
+    if target.structure is not None:  # at the pull that suits each support best
+        prior += jax.vmap(target.structure.log_tilts)(at.active).max(2).sum(1) * sizes.all(1)
     costs = (chains.loss - jnp.nanmin(chains.loss)) / at.dispersion.min() - prior
     costs += jnp.array(_PRICES, costs.dtype)[:, None] * entries
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)

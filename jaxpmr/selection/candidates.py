@@ -2,7 +2,7 @@
 
 import gc
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -67,10 +67,15 @@ class PathFitter:
 def _cropped(paths: Path, shape: tuple[int, ...]) -> Path:
     """Fits without the padding of their modes."""
     cells = (..., *map(slice, shape))
+
+    def masks(each: Any) -> tuple[np.ndarray, ...]:
+        return tuple(mask[..., :size] for mask, size in zip(each, shape, strict=True))
+
     return replace(
         paths,
         coef=paths.coef[cells],
         center=paths.center[cells],
         factors=tuple(f[..., :size, :] for f, size in zip(paths.factors, shape, strict=True)),
-        supports=tuple(s[..., :size] for s, size in zip(paths.supports, shape, strict=True)),
+        supports=masks(paths.supports),
+        forced=masks(paths.forced),
     )

@@ -10,7 +10,7 @@ from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.training import labelled
 from jaxpmr.reporting.cautions import warn_unconverged
 from jaxpmr.reporting.remarks import Remarks
-from jaxpmr.sampler.prior import Prior
+from jaxpmr.sampler.bound_prior import BoundPrior
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.cross_validation import CrossValidation
 from jaxpmr.selection.folds import Fold
@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     folds: list[Fold]  #: empty unless the paths are to be cross-validated
     rule: str
     relax: bool
-    prior: Prior
+    prior: BoundPrior
     effort: Effort
 
 

@@ -16,7 +16,7 @@ from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.ties import with_cycles
 from jaxpmr.inputs.weights import merged
 from jaxpmr.models.factored import max_rank_of
-from jaxpmr.sampler.prior import rank_prior
+from jaxpmr.sampler.bound_prior import rank_prior
 from jaxpmr.sampler.starts import Guess
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice, selection_of
@@ -80,7 +80,7 @@ def _weighed(
     sampled = rounds.sample(data, samples, prior, guess, choice.effort)
     highest = min(_HIGHEST_RANK, max_rank_of(samples.shape))
     if may_grow and highest > prior.components and _lacks_a_component(sampled, data):
-        prior = prior._replace(log_ranks=rank_prior(tuple(range(1, highest + 1))))
+        prior = replace(prior, log_ranks=rank_prior(tuple(range(1, highest + 1))))
         sampled = rounds.sample(data, samples, prior, guess, choice.effort)
     if sampled.posterior.status == Status.NON_FINITE:
         raise FloatingPointError(f"The sampler {Status.NON_FINITE.message}.")

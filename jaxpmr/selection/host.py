@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 SAMPLE_KEYWORDS = (
     *("weights", "offset", "covariates", "trials"),
-    *("row_names", "col_names", "groups", "order", "missing"),
+    *("row_names", "col_names", "groups", "order", "missing", "symmetric"),
 )
 
 
@@ -54,7 +54,8 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
 
 def samples_of(X: Any, y: Any, family: str | Family, options: Mapping[str, Any]) -> Samples:
     """Check the data and those of ``options`` that describe them, and bring X to the host."""
-    samples = check_samples(X, y, family, **{name: options.get(name) for name in SAMPLE_KEYWORDS})
+    given: dict[str, Any] = {name: options.get(name) for name in SAMPLE_KEYWORDS}
+    samples = check_samples(X, y, family, **given)
     return replace(samples, X=as_numbers("X", samples.X))
 
 

@@ -40,14 +40,13 @@ def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Sele
         cv = cross_validated(samples, choice.folds, paths.lam, partial(_held_out, fitter, samples))
         data = fitter.prepare(samples)
     report_failures(paths, cv)
-    counts = points.parameter_counts(paths, fitter.model)
 
     def for_chains() -> Data:
         return data if fitter.standardize and samples.basis is None else centred(fitter, samples)
 
     if choice.criterion == "evidence":
         own = for_chains()
-        guess = guess_from(points.starts(paths), own, len(choice.prior.expected))
+        guess = guess_from(points.starts(paths), own, choice.prior)
         posterior = weigh(choice, samples, own, guess, may_grow=False).posterior
         del own
         scores = points.surprise(paths, posterior.probabilities)
@@ -56,27 +55,25 @@ def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Sele
         how = f"on the paths of {penalties}: {how}. The probabilities are the default model's."
         remarks = (*posterior.remarks, Remark("tuning", how))
     elif cv is not None:
-        scores, chosen = cv.mean, cv.choose(choice.rule, counts, paths.lam)
+        scores, chosen = cv.mean, cv.choose(choice.rule, paths.df, paths.lam)
         remarks += (Remark("tuning", f"{len(choice.folds)} folds, rule {choice.rule!r}"),)
     else:
-        scores = points.information(choice.criterion, paths, data, counts)
+        scores = getattr(paths, choice.criterion)
         chosen = int(scores.argmin())
         if not np.isfinite(scores.min()):
             raise ValueError(
                 "Every model on the grid is saturated; use larger lams, or the automatic grid."
             )
-    point = np.unravel_index(chosen, counts.shape)
+    point = np.unravel_index(chosen, paths.df.shape)
     fit = paths[point]
     if posterior is None and checked:
         remarks += as_cautions(_doubts_at(fit, choice, samples, data))
-    deviance, lowest, highest = points.deviances(paths, data)
-    spare = max(samples.weights.sum() - counts[point] - len(data.likelihood.covariates), 1)
-    dispersion = np.clip(deviance[point] / spare, lowest, highest)
+    dispersion = paths.dispersion[point]
     rank = int(fit.rank) * bool(fit.rows.any())
     if choice.relax and rank and (refit := _relaxed(choice, samples, for_chains(), fit)):
         fit, dispersion = refit
     else:
-        kept = fitter.model.width(samples.shape, rank)
+        kept = fitter.model.width(samples.shape, rank) * (1 + samples.symmetric)
         fit = replace(fit, rank=np.int64(rank), factors=tuple(f[..., :kept] for f in fit.factors))
     return selection_of(
         fit,
@@ -136,18 +133,19 @@ def _doubts_at(fit: Fit, choice: Choice, samples: Samples, data: Data) -> tuple[
 def _relaxed(choice: Choice, samples: Samples, data: Data, fit: Fit) -> tuple[Fit, float] | None:
     """The posterior on the support of ``fit``, as a fit, and its dispersion."""
     supports, prior = fit.supports, choice.prior
-    room = room_for(max(samples.shape), fit.factors[0].shape[-1])
+    room = room_for(max(samples.shape), fit.factors[0].shape[-1] // (1 + samples.symmetric))
     if max(support.sum() for support in supports[: len(prior.expected)]) > room:
         warn_unused("relax", f"a refit holds {room} indices of a mode at most")
         return None
     # Chains move by one component at a time, so the other ranks are made unlikely, not impossible.
     steps = abs(np.arange(prior.components + 1) - fit.rank)
-    prior = prior._replace(log_ranks=-1e4 * steps)
-    guess = guess_from([fit] * CHAINS, data, len(prior.expected))
+    prior = replace(prior, log_ranks=-1e4 * steps, known=None)
+    guess = guess_from([fit] * CHAINS, data, prior)
     sampled = rounds.sample(data, samples, prior, guess, choice.effort._replace(support=False))
     refit = projected(
         sampled, data, supports, choice.fitter.width(supports, int(fit.rank)), fit.lam
     )
+    refit = replace(refit, forced=fit.forced)
     if (features := sampled.posterior.features) is not None:
         weights = mean_coefs(sampled.posterior.draws.pooled(), features, sampled.posterior.live)[1]
         weights = weights.reshape(*refit.coef.shape, -1) * sampled.posterior.curved[..., None]

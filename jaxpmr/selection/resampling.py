@@ -8,14 +8,15 @@ import jax
 import numpy as np
 
 from jaxpmr.bayes.neighbours import alike_neighbours
+from jaxpmr.engine.criteria import CRITERIA
 from jaxpmr.families import Family
+from jaxpmr.inputs.prior import by_position
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.reporting.cautions import quietly, warn_unused
 from jaxpmr.reporting.remarks import texts_of
-from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.host import of_rows, samples_of
 from jaxpmr.selection.select import basis_for, select
 
@@ -52,6 +53,8 @@ class Resampling:
             "weight_kind": options.get("weight_kind"),
             "missing": _policy(samples) if is_ours(selector) else None,
         }
+        if options.get("prior") is not None:  # the selector will not see the names
+            checked["prior"] = by_position(options["prior"], samples)
         if is_ours(selector) and options.get("criterion", "evidence") == "evidence":
             checked["precision"] = options.get("precision", _PRECISION)
         elif is_ours(selector) and options["criterion"] in CRITERIA:
@@ -97,7 +100,9 @@ def is_ours(selector: Callable[..., Any]) -> bool:
 
 def null_model(part: Samples, rows: np.ndarray) -> tuple[Family, np.ndarray]:
     """Fit the intercept and covariates to ``part``: the family, and the linear predictors of ``rows``."""
-    data = prepare(replace(part, X=np.zeros((len(part.X), 1))), True, np.dtype(np.float64))
+    data = prepare(
+        replace(part, X=np.zeros((len(part.X), 1)), symmetric=False), True, np.dtype(np.float64)
+    )
     (family, fixed), scaling = jax.device_get(_null_fit(data.likelihood)), data.covariate_scaling
     covariates = (part.covariates[rows] - scaling.center) / scaling.scales[0] * scaling.live
     eta = fixed[0] + covariates @ fixed[1:] + (0 if part.offset is None else part.offset[rows])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpmr.bayes import sets
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.display.summary import curve_lines, support_lines
+from jaxpmr.display.summary import curve_lines, forced_lines, support_lines
 from jaxpmr.fitting.curves import Curve
 from jaxpmr.fitting.predictions import mean_of
 from jaxpmr.fitting.results import Fit, Path
@@ -20,6 +20,19 @@ from jaxpmr.support.deferred import Deferred
 
 DOUBTFUL = 0.45  # probability of a signal, from which an empty selection is not called "no signal"
 LIKELY = 0.75  # and above which a signal is called likely
+
+
+def selects_nothing(result: Fit | Posterior) -> bool:
+    """Whether it holds no index, or none but on account of those that were forced in.
+
+    A penalised fit on a mode's forced indices alone has no penalty on its other modes.
+    """
+    forced = result.forced or [np.zeros_like(support) for support in result.supports]
+    is_own = [
+        (support & ~mask).any() for support, mask in zip(result.supports, forced, strict=True)
+    ]
+    is_sampled = isinstance(getattr(result, "posterior", result), Posterior)
+    return not (any(is_own) if is_sampled else all(is_own))
 
 
 @jax.tree_util.register_dataclass
@@ -193,16 +206,21 @@ class Selection(Remarked, Fit):
         notes = notes_in(self.remarks)
         if self.posterior is None and not self.converged:
             notes.append(self._status_line())
-        is_empty = not any(support.any() for support in self.supports)
-        if is_empty and (self.posterior is None or signal <= LIKELY):
+        forced = forced_lines(self.forced, self.names)
+        is_unlikely = signal is None or signal <= LIKELY
+        if selects_nothing(self) and (is_unlikely or not (self.posterior or self.rank)):
             verdict = (
                 "no signal was found, so nothing is selected"
                 if signal is None or signal < DOUBTFUL
                 else "a signal is possible, but nothing is likely enough to be selected"
             )
-            return f"{title}; {verdict}", lines + notes
+            if forced and (signal is None or signal >= DOUBTFUL):
+                verdict = "nothing is selected beyond what was forced in"
+            elif forced:
+                verdict = "no signal was found"
+            return f"{title}; {verdict}", lines + forced + notes
         if self.posterior is None:
-            lines = [*support_lines(self.supports, self.names, self.probabilities), *lines]
+            lines = [*support_lines(self.supports, self.names, self.probabilities), *forced, *lines]
             lines += curve_lines(self.curved, self.names)
             title += f", rank {int(self.rank)}, lam {float(self.lam):.4g}"
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpmr.bases import Basis
 from jaxpmr.bayes.effort import PRECISION, Effort
 from jaxpmr.bayes.pointwise import remember
+from jaxpmr.engine.criteria import CRITERIA
 from jaxpmr.families import Family
 from jaxpmr.fitting.path import DEFAULT_TOL
 from jaxpmr.fitting.request import make_request
@@ -17,14 +18,15 @@ from jaxpmr.inputs.curves import check_basis
 from jaxpmr.inputs.memory import check_fit_memory
 from jaxpmr.inputs.options import Penalties, check_grid, check_ranks
 from jaxpmr.inputs.padding import FLOAT
+from jaxpmr.inputs.prior import DEFAULT_MAX_RANK, check_prior
 from jaxpmr.inputs.samples import Samples, check_samples
-from jaxpmr.inputs.sampling import DEFAULT_MAX_RANK, check_prior, for_sampling
+from jaxpmr.inputs.sampling import for_sampling
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
 from jaxpmr.reporting.cautions import warn_if_unused, warn_once
+from jaxpmr.sampler.prior import Prior
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice
-from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.cross_validation import RULES
 from jaxpmr.selection.evidence import by_evidence
 from jaxpmr.selection.folds import generator_of, make_folds
@@ -47,7 +49,9 @@ def select(
     criterion: str = "evidence",
     ranks: int | Sequence[int] | None = None,
     expected: Any = None,
+    prior: Prior | None = None,
     basis: Any = "auto",
+    symmetric: bool = False,
     precision: float | None = None,
     groups: Any = None,
     order: Any = None,
@@ -89,9 +93,13 @@ def select(
             clearly ask for more.
         expected: How many indices you expect to matter, if any do: one number, or one for each
             mode, such as ``(3, None)``. By default about the root of the mode's size, loosely.
+        prior: A :class:`Prior`: odds for each index, indices that are always in, neighbours, and
+            every number of the default.
         basis: The curves that are weighed beside straight lines: a name from :mod:`jaxpmr.bases`, a
             :class:`Basis` or a function, or ``"linear"`` for none. By default it is ``"shapes"``,
             and ``"linear"`` where the result is a point on the paths.
+        symmetric: X is a network. The coefficient is then symmetric, and ``rows`` and ``cols``
+            both name the nodes.
         precision: The Monte Carlo error of a probability at which the chains stop; 0.03 by
             default. A budget of work may stop them sooner; half that error has four times the budget.
         groups: A label for each sample's lot. Each lot gets an effect of its own, and folds keep
@@ -113,7 +121,15 @@ def select(
     named = (weights, offset, covariates, trials, row_names, col_names)
     basis = basis_for(basis, criterion, penalty, relax)
     samples = check_samples(
-        X, y, family, *named, groups=groups, order=order, missing=missing, basis=basis
+        X,
+        y,
+        family,
+        *named,
+        groups=groups,
+        order=order,
+        missing=missing,
+        basis=basis,
+        symmetric=symmetric,
     )
     samples = replace(samples, X=as_numbers("X", samples.X))
     samples = for_sampling(samples, weight_kind, blind=_validates(criterion, penalty))
@@ -122,6 +138,7 @@ def select(
         criterion=criterion,
         ranks=ranks,
         expected=expected,
+        prior=prior,
         precision=precision,
         n_lams=n_lams,
         lams=lams,
@@ -161,6 +178,7 @@ def select_among(
     criterion: str = "evidence",
     ranks: Any = None,
     expected: Any = None,
+    prior: Prior | None = None,
     precision: float | None = None,
     n_lams: int = 20,
     lams: Any = None,
@@ -191,9 +209,11 @@ def select_among(
     static, traced = make_request(
         for_paths, FLOAT, rank=tried[-1], lam=1.0, default_tol=tol, penalty=penalty, **solving
     )
-    prior = check_prior(samples.shape, ranks, expected, FLOAT, samples.basis)
+    bound = check_prior(samples, ranks, expected, FLOAT, prior)
     if model is not None:
-        static, prior = replace(static, model=model), prior._replace(expected=prior.expected[:1])
+        if bound.known is not None:
+            raise ValueError("This model takes no weights, always or neighbours in its prior.")
+        static, bound = replace(static, model=model), replace(bound, expected=bound.expected[:1])
     grid = check_grid(n_lams, lams, FLOAT)
     check_fit_memory(samples.X, for_paths.expanded_shape, static, len(grid) * len(tried), FLOAT)
 
@@ -201,9 +221,13 @@ def select_among(
     independent = (
         f"{criterion} takes the samples to be independent; use criterion='evidence' or 'cv'"
     )
+    on_paths = "a point on the paths forces in only the indices that its penalty spares"
     is_formula = criterion in CRITERIA
+    is_forced = any(own.forced is not None for own in bound.known or ())
     warn_if_unused(
         expected=expected is not None and not is_evidence and for_evidence,
+        prior=prior is not None and not is_evidence and for_evidence,
+        always=is_evidence and not is_posterior and is_forced and on_paths,
         precision=precision is not None and not is_evidence and for_evidence,
         progress=progress and not (is_evidence or relax) and for_evidence,
         folds=not (isinstance(folds, int) and folds == 5) and not validates and for_cv,
@@ -223,7 +247,7 @@ def select_among(
     with progress_bar(100, "select", (progress or is_long) and progress) as advance:
         effort = Effort(int(draws.integers(2**62)), precision or PRECISION, _rising(advance))
         choice = Choice(
-            criterion, fitter, np.tile(grid, (len(tried), 1)), splits, rule, relax, prior, effort
+            criterion, fitter, np.tile(grid, (len(tried), 1)), splits, rule, relax, bound, effort
         )
         if is_posterior:
             return by_evidence(choice, samples, may_grow=ranks is None and model is None)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.display.summary import Summarised
+from jaxpmr.engine.criteria import CRITERIA
 from jaxpmr.families import Family
 from jaxpmr.fitting.predictions import mean_of
 from jaxpmr.fitting.results import Fit
 from jaxpmr.reporting.cautions import warn_once, warn_unused
-from jaxpmr.selection.criteria import CRITERIA
 from jaxpmr.selection.folds import Fold, are_interleaved, generator_of, leaks, make_folds
 from jaxpmr.selection.host import applied, on_host
 from jaxpmr.selection.resampling import Resampling, is_ours, null_model, recurring

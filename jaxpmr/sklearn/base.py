@@ -21,7 +21,16 @@ from jaxpmr.selection.host import on_host
 
 _SMALL = 100_000  # entries of X, below which compiling takes far longer than fitting
 _FOLDS = 5
-_FOR_TUNING = ("criterion", "folds", "groups", "order", "weight_kind", "expected", "precision")
+_FOR_TUNING = (
+    "criterion",
+    "folds",
+    "groups",
+    "order",
+    "weight_kind",
+    "expected",
+    "precision",
+    "prior",
+)
 
 
 class Estimator(BaseEstimator):

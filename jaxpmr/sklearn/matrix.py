@@ -41,6 +41,8 @@ class _MatrixEstimator(Estimator):
     expected: Any = None
     precision: float | None = None
     basis: Any = "auto"
+    prior: pmr.Prior | None = None
+    symmetric: bool = False
 
     @property
     def coef_(self) -> np.ndarray:
@@ -97,7 +99,14 @@ class _MatrixEstimator(Estimator):
         if matrices.shape != X.array.shape:
             X = Labelled(matrices, Labels(X.labels.samples))
         options = options | self._changed(
-            "penalty", "solver", "standardize", "expected", "precision", "basis"
+            "penalty",
+            "solver",
+            "standardize",
+            "expected",
+            "precision",
+            "basis",
+            "prior",
+            "symmetric",
         )
         if self.lam is not None and self.rank is None:
             options["relax"] = False
@@ -135,7 +144,7 @@ class MatrixRegressor(RegressorMixin, _MatrixEstimator):
         criterion: How to choose; see :func:`jaxpmr.select`.
         cv: The folds, for ``criterion="cv"``: a count, a splitter, or ``None`` for five.
         penalty: As for :func:`jaxpmr.fit`, and so are ``solver`` and ``standardize``.
-        expected: As for :func:`jaxpmr.select`, and so is ``precision``.
+        expected: As for :func:`jaxpmr.select`, and so are ``precision``, ``prior`` and ``symmetric``.
         weight_kind: What ``sample_weight`` holds: ``"counts"`` or ``"sampling"`` weights.
         missing: ``"drop"`` or ``"impute"``, to accept X with NaN or masked cells.
         random_state: For the folds and the search.
@@ -164,12 +173,15 @@ class MatrixRegressor(RegressorMixin, _MatrixEstimator):
         missing: str | None = None,
         random_state: Any = 0,
         basis: Any = "auto",
+        prior: pmr.Prior | None = None,
+        symmetric: bool = False,
     ) -> None:
         self.family, self.rank, self.lam, self.shape = family, rank, lam, shape
         self.criterion, self.cv, self.random_state = criterion, cv, random_state
         self.penalty, self.solver, self.standardize = penalty, solver, standardize
         self.weight_kind, self.missing = weight_kind, missing
         self.expected, self.precision, self.basis = expected, precision, basis
+        self.prior, self.symmetric = prior, symmetric
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, order: Any = None
@@ -223,6 +235,8 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         missing: str | None = None,
         random_state: Any = 0,
         basis: Any = "auto",
+        prior: pmr.Prior | None = None,
+        symmetric: bool = False,
     ) -> None:
         self.multi_class, self.class_weight = multi_class, class_weight
         self.rank, self.lam, self.shape = rank, lam, shape
@@ -230,6 +244,7 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         self.penalty, self.solver, self.standardize = penalty, solver, standardize
         self.weight_kind, self.missing = weight_kind, missing
         self.expected, self.precision, self.basis = expected, precision, basis
+        self.prior, self.symmetric = prior, symmetric
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, order: Any = None

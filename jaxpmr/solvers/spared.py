@@ -21,11 +21,13 @@ from jaxpmr.solvers.driver import Solution
 Solve = Callable[[Problem, Params, Array], tuple[Solution, Any]]
 
 
-def _spared_rows(regularizer: Regularizer, like: Array) -> Array:
+def spared_rows(regularizer: Regularizer, like: Array) -> Array:
     """The rows on which the penalty has no grip near zero, unless that is all of them."""
     probe = 1e-6 * (1 + jnp.arange(like.size, dtype=like.dtype).reshape(like.shape) / like.size)
     gripped = (jax.grad(regularizer.value)(probe) != 0).any(1)
-    return ~gripped & regularizer.free.any(1) & gripped.any()
+    # Pulls toward neighbours can cancel on the probe; those rows would then cost something alone.
+    is_free = regularizer.value(probe * ~gripped[:, None]) == regularizer.value(0 * probe)
+    return ~gripped & regularizer.free.any(1) & gripped.any() & is_free
 
 
 def _toward_limit(problem: Problem, solution: Solution, grows: Array) -> Solution:
@@ -49,7 +51,7 @@ def with_spared_rows(
     if not modes or len(regularizers) == 1:
         return solve(problem, start, max_iter)
     frozen = lax.stop_gradient(problem)
-    spared = list(map(_spared_rows, frozen.regularizers, lax.stop_gradient(start.factors)))
+    spared = list(map(spared_rows, frozen.regularizers, lax.stop_gradient(start.factors)))
 
     def attempt(mode: Array) -> tuple[Array, tuple[Solution, Any]]:
         grows, ordinary = jnp.arange(len(regularizers)) == mode, mode < 0

@@ -11,9 +11,12 @@ from jax.typing import ArrayLike
 
 from jaxpmr.engine.units import supports_of
 from jaxpmr.families import Family, as_family
+from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.options import as_key
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.linalg import cholesky
 from jaxpmr.support.settings import usual_promotion
+from jaxpmr.support.tracing import namespace, surely
 
 Sampler = Callable[..., Array]
 
@@ -72,10 +75,22 @@ def random_coef(
     return product.sum(-1)
 
 
-def _correlate(X: Array, axis: int, correlation: float) -> Array:
-    """Give neighbours along ``axis`` the correlation ``correlation ** distance``."""
-    index = np.arange(X.shape[axis])
-    root = np.linalg.cholesky(correlation ** abs(index[:, None] - index))
+def _correlate(X: Array, axis: int, correlation: Any) -> Array:
+    """Give the indices along ``axis`` a matrix of correlations, or ``correlation ** distance``."""
+    size, correlation = X.shape[axis], as_numbers("correlation", correlation)
+    xp, index = namespace(correlation), np.arange(size)
+    if correlation.ndim == 0 and not surely(~(abs(correlation) < 1)):
+        root = xp.tril(correlation ** abs(index[:, None] - index))
+        root = root * xp.where(index > 0, xp.sqrt(1 - correlation**2), 1)
+    elif correlation.shape == (size, size):
+        root = cholesky(jnp.asarray(correlation, X.dtype))
+        if surely(jnp.isnan(root)) or surely(abs(correlation - correlation.T) > 1e-6):
+            raise ValueError("A matrix of correlations must be symmetric and positive definite.")
+    else:
+        raise ValueError(
+            f"The correlation of mode {axis - 1} must be a number between -1 and 1, or a matrix of "
+            f"shape {size, size}."
+        )
     return jnp.moveaxis(jnp.moveaxis(X, axis, -1) @ root.T.astype(X.dtype), -1, axis)
 
 
@@ -124,6 +139,7 @@ def simulate(
     *,
     coef: ArrayLike | None = None,
     design: str = "iid",
+    correlation: Any = None,
     response: Literal["draw", "mean"] | Sampler = "draw",
     nsr: ArrayLike = 0.0,
     noise_scale: Literal["entry", "formula"] = "entry",
@@ -142,6 +158,8 @@ def simulate(
         family: For ``"multinomial"``, ``coef`` has a leading axis of classes.
         coef: The truth. By default a new :func:`random_coef` for each key; see :func:`paper_coef`.
         design: ``"iid"``, ``"row_correlated"`` or ``"spatio_temporal"``.
+        correlation: In place of a design: that of neighbouring rows, which falls as its power with
+            their distance, or a matrix. A tuple has one for each mode, or ``None``.
         response: ``"draw"`` samples y from the family. ``"mean"`` is its mean, such as a
             proportion. For a family of your own, pass ``sampler(key, mean)``.
         nsr: The noise-to-signal ratio.
@@ -163,8 +181,17 @@ def simulate(
     coef = jnp.asarray(coef, float)
     shape = coef.shape[classes:]
     X = random.normal(keys[1], (n, *shape))
-    for mode, correlation in enumerate(lookup("design", design, DESIGNS)):
-        X = _correlate(X, mode + 1, correlation)
+    correlations = lookup("design", design, DESIGNS)
+    if correlation is not None:
+        if correlations:
+            raise ValueError(
+                f"design={design!r} sets the correlations, so pass only one of the two."
+            )
+        correlations = correlation if isinstance(correlation, tuple) else (correlation,)
+    if len(correlations) > len(shape):
+        raise ValueError(f"There are {len(correlations)} correlations for {len(shape)} mode(s).")
+    for mode, own in enumerate(correlations):
+        X = X if own is None else _correlate(X, mode + 1, own)
     norm = jnp.linalg.norm(X.reshape(n, -1), axis=1).mean()
     sigma = nsr * lookup("noise_scale", noise_scale, {"entry": 1.0, "formula": norm})
     noisy = X + sigma * random.normal(keys[2], X.shape)

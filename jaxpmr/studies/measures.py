@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from jaxpmr.engine.units import supports_of
+from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import namespace
 
@@ -16,14 +18,29 @@ class Accuracy(NamedTuple):
     false_negative: Any  #: of the crucial indices, those left out
 
 
+def _supports(name: str, given: Any, other: Any) -> tuple[Any, ...]:
+    """Of a coefficient, any axis before those of the other's modes is for classes."""
+    if hasattr(given, "supports"):
+        return given.supports
+    coef = as_numbers(name, given)
+    modes = len(other.supports) if hasattr(other, "supports") else coef.ndim
+    if not 0 < modes <= coef.ndim <= modes + 1:
+        raise ValueError(f"{name} has shape {coef.shape}, which is no coefficient of those modes.")
+    return supports_of(coef.reshape(-1, *coef.shape[-modes:]))
+
+
 @usual_promotion()
 def accuracy(found: Any, truth: Any) -> Accuracy:
     """Compare two things that have ``supports``, such as a fit and a simulation.
 
-    Leading axes, as of a path, are kept. A rate over no indices counts as faultless.
+    Either may be a coefficient instead. Leading axes, as of a path, are kept. A rate over
+    no indices counts as faultless.
     """
-    xp = namespace(*found.supports, *truth.supports)
-    selected, crucial = (xp.concatenate(one.supports, axis=-1) for one in (found, truth))
+    ours, theirs = _supports("found", found, truth), _supports("truth", truth, found)
+    if (sizes := [s.shape[-1] for s in ours]) != (others := [s.shape[-1] for s in theirs]):
+        raise ValueError(f"found has modes of sizes {sizes}, but truth has {others}.")
+    xp = namespace(*ours, *theirs)
+    selected, crucial = (xp.concatenate(one, axis=-1) for one in (ours, theirs))
     missed = 100 * (crucial & ~selected).sum(-1) / crucial.sum(-1).clip(min=1)
     spurious = 100 * (~crucial & selected).sum(-1) / (~crucial).sum(-1).clip(min=1)
     return Accuracy(

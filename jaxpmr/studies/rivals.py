@@ -49,6 +49,8 @@ def _in_sequence(samples: Samples, options: dict[str, Any], first: int) -> Selec
         raise ValueError(
             "The sequential rivals need a matrix predictor and a response without classes."
         )
+    if samples.symmetric:
+        raise ValueError("The sequential rivals treat rows and columns apart, so take no network.")
     if check_basis(options.pop("basis", "linear")):
         raise ValueError("The sequential rivals fit straight lines only, so they take no basis.")
     options = {name: value for name, value in options.items() if name not in SAMPLE_KEYWORDS}
@@ -78,6 +80,8 @@ def _select_groups(samples: Samples, mode: int, options: dict[str, Any]) -> Sele
 
 
 def _transposed(fit: Any) -> Any:
-    modes = ["factors", "supports"] + ["probabilities"] * bool(getattr(fit, "probabilities", None))
+    modes = ["factors", "supports", "forced"] + ["probabilities"] * bool(
+        getattr(fit, "probabilities", None)
+    )
     swapped = {name: getattr(fit, name)[::-1] for name in modes}
     return replace(fit, coef=fit.coef.mT, center=fit.center.mT, **swapped)

@@ -49,3 +49,8 @@ def in_chunks(function: Callable[..., Any], arrays: tuple[Array, ...], entries_e
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(each, *arrays))
     return lax.fori_loop(0, -(-count // size), add, blank)
+
+
+def padded(array: Array, size: int, axis: int = 0) -> Array:
+    """With zeros up to ``size`` along one axis."""
+    return jnp.pad(array, [(0, (size - n) * (a == axis)) for a, n in enumerate(array.shape)])

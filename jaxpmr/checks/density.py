@@ -1,0 +1,160 @@
+"""Is a family's loss the density that it claims to be? Mistakes here fit well, and mislead."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import nnls  # it comes with JAX
+
+from jaxpmr.checks.tracing import CheckError
+from jaxpmr.families import Family
+from jaxpmr.models.likelihood import Likelihood
+from jaxpmr.reporting.cautions import user_level
+
+_DRAWS = 8000
+_SURE = 5.5  # standard errors
+_BIAS = 0.04  # of the score's spread; less is put down to a sample that is only nearly right
+_EXCESS = 1.25  # the same, for the ratio of the score's variance to the curvature
+_TRIALS = 5.0
+_UNEVEN = 0.03  # of a density's total
+_HINT = "Look for a missing term, factor or sign, in nll and in sample."
+
+
+def _settings(family: Family) -> Iterator[np.ndarray]:
+    """The learnt parameters, unconstrained: as they start, and moved. A scale of 1 hides mistakes."""
+    start = np.asarray(family.unconstrained())
+    yield start
+    signs = (-1.0) ** np.arange(len(start))
+    for shift in ((0.7 + 0 * signs, -0.5 + 0 * signs, 0.4 * signs)[: 1 + len(start)]) * bool(
+        len(start)
+    ):
+        yield start + shift
+
+
+def _place(family: Family, eta: np.ndarray, point: np.ndarray) -> str:
+    params = family.with_unconstrained(jnp.asarray(point)).params
+    values = {"eta": eta, **{name: params[name] for name in family.constraints}}
+    return ", ".join(f"{name}={np.round(np.asarray(value), 3)}" for name, value in values.items())
+
+
+def _responses(family: Family, keys: Array, eta: Array) -> Array:
+    """Draws from ``sample``, laid out as ``nll`` takes them."""
+    sample: Any = family.sample
+    more = family.params | ({"trials": _TRIALS} if family.trials else {})
+    y = 1.0 * jax.vmap(lambda key: sample(key, eta, jnp.ones(()), **more))(keys)
+    if y.ndim == 1 and family.trials:
+        return jnp.stack([jnp.round(_TRIALS * y), _TRIALS + 0 * y], 1)
+    if y.ndim == 1 and family.kind == "survival":
+        end = y[jnp.arange(len(y)) - 1]  # censored by another's time, which is independent of it
+        return jnp.stack([jnp.minimum(y, end), y <= end], 1)
+    return y
+
+
+def check_against_sample(family: Family, direction: np.ndarray) -> bool:
+    """Bartlett's identities: under the true density the score has mean 0, and the curvature as variance.
+
+    Returns whether ``sample`` draws what ``nll`` takes, without which nothing was checked.
+    """
+    keys, first = jax.random.split(jax.random.key(0), _DRAWS), np.asarray(family.unconstrained())
+    shape = jax.eval_shape(_responses, family, keys, direction).shape[1:]
+    if np.prod(shape, dtype=int) != family.y_columns or (shape and family.y_columns == 1):
+        warnings.warn(
+            f"sample draws shape {shape}, but y has {family.y_columns} column(s), so nll was not "
+            "checked against it.",
+            stacklevel=user_level(),
+        )
+        return False
+
+    def loss(eta: Array, point: Array, y: Array) -> Array:
+        return family.nll(eta, y, **family.with_unconstrained(point).params)
+
+    def derivatives(eta: Array, point: Array, y: Array) -> tuple[Array, Array]:
+        slope, pull = jax.grad(loss, (0, 1))(eta, point, y)
+        bend = jax.hessian(loss)(eta, point, y).reshape(eta.size, eta.size)
+        return jnp.concatenate([slope.ravel(), pull]), jnp.diagonal(bend)
+
+    @jax.jit
+    def drawn(eta: Array, point: Array) -> tuple[Array, Array]:
+        y = _responses(family.with_unconstrained(point), keys, eta)
+        return jax.vmap(derivatives, (None, None, 0))(eta, point, y)
+
+    names = ["eta"] * direction.size
+    names += [name for name in family.constraints for _ in range(np.size(family.params[name]))]
+    for number, point in enumerate(_settings(family)):
+        for size in (0.5, -1.0, 1.5)[: 3 if number == 0 and not len(first) else 2]:
+            scores, bends = jax.device_get(drawn(size * direction, point))
+            _check_identities(scores, bends, names, _place(family, size * direction, point))
+    return True
+
+
+def _check_identities(scores: np.ndarray, bends: np.ndarray, names: list[str], place: str) -> None:
+    usable = np.isfinite(scores).all(1) & np.isfinite(bends).all(1)
+    if usable.mean() < 0.95:
+        raise CheckError(f"nll has no finite gradient at much of what sample draws, at {place}.")
+    scores, bends, error = scores[usable], bends[usable], _SURE / usable.sum() ** 0.5
+    for name, score in zip(names, scores.T, strict=True):
+        if abs(score.mean()) > max(error, _BIAS) * score.std() + 1e-9:
+            raise CheckError(
+                f"nll is not the density of what sample draws: at {place}, its gradient in {name} "
+                f"has a mean of {score.mean():.3g} over the draws, where it should be zero. So a fit "
+                f"would not find the true {name}. {_HINT}"
+            )
+    for squares, bend in zip(scores.T**2, bends.T, strict=False):
+        is_near = bend.mean() / _EXCESS <= squares.mean() <= bend.mean() * _EXCESS
+        if not is_near and abs((squares - bend).mean()) > error * (squares - bend).std() + 1e-9:
+            raise CheckError(
+                f"nll is not the density of what sample draws at a dispersion of 1: at {place}, its "
+                f"gradient in eta has a variance of {squares.mean():.3g} over the draws and its "
+                f"curvature a mean of {bend.mean():.3g}, where the two should be equal. So intervals "
+                f"would be of the wrong width. {_HINT}"
+            )
+
+
+def check_normalisation(family: Family) -> None:
+    """The total of ``exp(-nll)`` over y must not change with eta, or with what is learnt.
+
+    ``nll`` may leave out a term in y alone, and y may be continuous, whole or both. So this asks
+    whether *any* weights on a fine grid of responses make all the totals 1.
+    """
+    etas, points = np.linspace(-1, 1, 9), np.array([*_settings(family)])
+    points = np.concatenate([points, (points[1:] + points[0]) / 2])
+    gaps = np.geomspace(1e-5, 1e5, 116)
+    near = np.add.outer(etas, np.r_[-gaps[::4], 0, gaps[::4]]).ravel()
+    spreads = np.r_[gaps, -gaps, 1 / (1 + gaps), gaps**4]
+    y = np.unique(np.r_[near, spreads, np.arange(-8, 8, 1 / 16), np.arange(300)])
+    y = y if family.valid is None else y[np.asarray(family.valid(y), bool)]
+
+    def loss(eta: Array, point: Array, y: Array) -> Array:
+        return family.nll(eta, y, **family.with_unconstrained(point).params)
+
+    each = jax.vmap(jax.vmap(jax.vmap(loss, (None, None, 0)), (None, 0, None)), (0, None, None))
+    logs = -np.asarray(jax.jit(each)(etas, points, y)).reshape(-1, len(y))
+    logs = logs[:, (logs < np.inf).all(0) & (logs > -np.inf).any(0)]
+    densities = np.exp(logs - logs.max(0))
+    totals = densities @ nnls(densities, np.ones(len(logs)), maxiter=100 * len(y))[0]
+    if abs(totals - 1).max() > _UNEVEN:
+        names = " and ".join(family.constraints)
+        raise CheckError(
+            f"nll is not normalised: the total of exp(-nll) over y changes with {names}, or with eta, "
+            f"so a fit would not find the true {names}. Include every term that depends on those, "
+            "such as log(scale), with its factor and its sign."
+        )
+
+
+def check_coupled(family: Family, y: np.ndarray) -> None:
+    """A loss in which samples meet has no ``sample``, but must be as its declarations say."""
+    ones, eta = jnp.ones(len(y)), jnp.asarray(np.random.default_rng(0).normal(size=(1, len(y))))
+    likelihood = Likelihood(family, jnp.asarray(y), ones, 0 * eta, ones[None])
+    slope, bend = jax.jit(lambda eta: jax.jvp(likelihood.slope, (eta,), (eta,)))(eta)
+    if jnp.vdot(bend, eta) < 0:
+        raise CheckError("nll curves downward, like a log-likelihood. Return its negative.")
+    is_idle = not family.intercept and family.thresholds is None
+    if is_idle and abs(slope.sum()) > 1e-6 * abs(slope).sum():
+        raise CheckError(
+            "nll changes when one number is added to every eta, although intercept=False says that "
+            "it does not. Look for a missing term or a wrong sign."
+        )
