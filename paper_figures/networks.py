@@ -59,7 +59,9 @@ def once(seed: int, kind: str, family: str, truth: str) -> dict[str, Any]:
 
 def build(run: Run) -> None:
     lines = []
-    for (kind, family), truth in run.either([*itertools.product(DESIGNS, TRUTHS)], []):
+    for (kind, family), truth in run.either(
+        [*itertools.product(DESIGNS, TRUTHS)], [(DESIGNS[0], "star")]
+    ):
         found = run.repeated(once, 15, kind=kind, family=family, truth=truth)
         cell = {"X": kind, "family": family, "truth": truth, "repeats": len(found["false"])}
         lines.append(cell | {name: values.mean() for name, values in found.items()})

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxpmr import load
 from jaxpmr.cli import main
 from tests.common import ROOT, B, planted
 
@@ -125,3 +126,15 @@ def test_the_core_needs_no_extra_and_changes_no_setting():
         "import jaxpmr.plot"
     )
     assert "its 'plot' extra" in result.stderr.splitlines()[-1]
+
+
+def test_slices_of_time_are_taken_as_ordered_and_stages_are_not(run):
+    X, y = planted()
+    lines = pd.DataFrame(X.mT.reshape(-1, 6), columns=list("abcdef"))
+    lines = lines.assign(batch=np.arange(400) // 4, stage=np.arange(400) % 4, result=y.repeat(4))
+    lines.to_csv("stages.csv", index=False)
+    lines.drop(columns="stage").to_csv("log.csv", index=False)
+    for given, is_ordered in [("stages.csv", False), ("log.csv --slices 4", True)]:
+        run(f"select {given} --response result --save model.pmr --precision 0.1 --basis linear")
+        chances = load("model.pmr").posterior.neighbour_probs
+        assert not chances[0].any() and chances[1].all() == is_ordered

@@ -25,7 +25,18 @@ def test_a_posterior_refuses_to_be_differentiated(wrap):
         wrap(lambda y: pmr.posterior(X, y, basis="linear", sweeps=4).coef.sum())(y)
 
 
-def test_so_it_does_for_its_prior_and_family():
+def test_a_posterior_behind_stop_gradient_is_a_constant():
+    X, y = planted()
+
+    def scaled(s):
+        found = pmr.posterior(X, jax.lax.stop_gradient(s * y), basis="linear", sweeps=4)
+        return s * found.coef[1, 0]
+
+    value, slope = jax.value_and_grad(scaled)(1.0)
+    assert slope == value > 0.5
+
+
+def test_a_posterior_refuses_a_derivative_in_its_prior_and_family():
     X, y = planted()
     for call in (
         lambda s: pmr.posterior(X, y, prior=pmr.Prior(strength=s)),

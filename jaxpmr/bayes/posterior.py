@@ -84,17 +84,8 @@ def posterior(
         _without_derivative([leaf for leaf in jax.tree.leaves(given) if is_traced(leaf)])
     named = (weights, offset, covariates, trials, row_names, col_names)
     basis = check_basis(basis, "shapes")
-    samples = check_samples(
-        X,
-        y,
-        family,
-        *named,
-        groups=groups,
-        order=order,
-        missing=missing,
-        basis=basis,
-        symmetric=symmetric,
-    )
+    more = {"groups": groups, "order": order, "missing": missing, "basis": basis}
+    samples = check_samples(X, y, family, *named, **more, symmetric=symmetric)
     samples = with_cycles(for_sampling(samples, weight_kind))
     dtype = working_dtype(samples.X)
     bound = check_prior(samples, ranks, expected, dtype, prior)

@@ -135,6 +135,7 @@ def explain(
     is_likely = not selects_nothing(view.result) or (signal is not None and signal > LIKELY)
     forced = _forced(view, subject)
     patches = patches_of(view, subject) if is_likely or (forced and view.draws) else []
+    patches = [patch for patch in patches if is_likely or view.forced[0][patch.indices[0][0]]]
     strongest = sorted(patches[:_MOST_FINDINGS], key=lambda patch: -patch.size)
     findings = findings_of(view, subject, strongest, level)
     fitted = view.means(view.eta(subject.data)[None])[0]
@@ -241,9 +242,7 @@ def _candidates(view: View, subject: Subject) -> list[str]:
         best = best[~view.forced[0][best]][:4]
         names = [f"{subject.labels[0][j]} ({words.percent(chances[0][j])})" for j in best]
         details += [f"The likeliest are {words.listed(names)}."] if names else []
-    columns = (
-        np.flatnonzero(view.result.supports[1] & ~view.forced[1]) if len(view.shape) == 2 else ()
-    )
-    if len(columns) and not view.symmetric:
+    is_matrix = len(view.shape) == 2 and not view.symmetric
+    if is_matrix and len(columns := np.flatnonzero(view.result.supports[1] & ~view.forced[1])):
         details += [f"The link is probably {p}." for p in [subject.place([[], [*columns]])] if p]
     return details

@@ -87,10 +87,7 @@ def patches_of(view: View, subject: Subject) -> list[Patch]:
     """
     is_sliced = subject.spans is not None
     rows, *others = (groups_of(view, m, is_sliced and m == 1) for m in range(len(view.shape)))
-    others = [
-        sorted(map(sorted, groups)) or [list(range(size))]
-        for groups, size in zip(others, view.shape[1:], strict=True)
-    ]
+    others = list(map(_with_the_rest, others, view.forced[1:]))
     places = list(itertools.product(*others))
     if len(places) * len(rows) > _MOST_GROUPS:
         strength = (view.steepness() * subject.X.std(0)).sum(0)
@@ -114,6 +111,12 @@ def patches_of(view: View, subject: Subject) -> list[Patch]:
     for patch in patches:
         edges.setdefault((frozenset(map(frozenset, patch.indices[:2])), patch.indices[2:]), patch)
     return list(edges.values())
+
+
+def _with_the_rest(groups: list[list[int]], forced: np.ndarray) -> list[list[int]]:
+    """In order. If none stands out but by force, all other indices are one more group."""
+    is_unplaced = all(forced[group].all() for group in groups) and not forced.all()
+    return sorted(map(sorted, groups + [np.flatnonzero(~forced).tolist()] * is_unplaced))
 
 
 def _is_earned(view: View, patch: Patch) -> bool:

@@ -19,7 +19,7 @@ from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.structure import LIKENESS, Known
 from jaxpmr.sampler.target import room_for
 from jaxpmr.support.basics import listing
-from jaxpmr.support.linalg import cholesky
+from jaxpmr.support.linalg import lower_root
 from jaxpmr.support.tracing import is_traced, namespace, surely
 from jaxpmr.support.trees import cast_floats
 
@@ -211,5 +211,5 @@ def _known(weights: Any, forced: Any, adjacency: Any) -> Known:
         sizes = xp.sqrt(links.sum(1).clip(2))  # so that the ends of an order are like the rest
         links = links / sizes / sizes[:, None]
         precision = np.eye(len(links)) - LIKENESS[-1] * links
-        root = np.linalg.cholesky(precision) if xp is np else cholesky(precision)
+        root = np.linalg.cholesky(precision) if xp is np else lower_root(precision)
     return Known(log_odds, forced, links, root)

@@ -120,17 +120,8 @@ def select(
     """
     named = (weights, offset, covariates, trials, row_names, col_names)
     basis = basis_for(basis, criterion, penalty, relax)
-    samples = check_samples(
-        X,
-        y,
-        family,
-        *named,
-        groups=groups,
-        order=order,
-        missing=missing,
-        basis=basis,
-        symmetric=symmetric,
-    )
+    more = {"groups": groups, "order": order, "missing": missing, "basis": basis}
+    samples = check_samples(X, y, family, *named, **more, symmetric=symmetric)
     samples = replace(samples, X=as_numbers("X", samples.X))
     samples = for_sampling(samples, weight_kind, blind=_validates(criterion, penalty))
     result = select_among(

@@ -14,7 +14,7 @@ from jaxpmr.families import Family, as_family
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.options import as_key
 from jaxpmr.support.basics import lookup
-from jaxpmr.support.linalg import cholesky
+from jaxpmr.support.linalg import lower_root
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import namespace, surely
 
@@ -83,7 +83,7 @@ def _correlate(X: Array, axis: int, correlation: Any) -> Array:
         root = xp.tril(correlation ** abs(index[:, None] - index))
         root = root * xp.where(index > 0, xp.sqrt(1 - correlation**2), 1)
     elif correlation.shape == (size, size):
-        root = cholesky(jnp.asarray(correlation, X.dtype))
+        root = lower_root(jnp.asarray(correlation, X.dtype))
         if surely(jnp.isnan(root)) or surely(abs(correlation - correlation.T) > 1e-6):
             raise ValueError("A matrix of correlations must be symmetric and positive definite.")
     else:

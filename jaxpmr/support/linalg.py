@@ -59,9 +59,9 @@ _backward = _in_safe_batches(functools.partial(_substitute, transpose_a=True))
 _svd = _in_safe_batches(lambda m: tuple(jnp.linalg.svd(m, full_matrices=False)), _ITERATIVE)
 
 
-def cholesky(matrix: Array) -> Array:
-    """The lower factor of a positive definite matrix. It has no gradient."""
-    return _cholesky(lax.stop_gradient(matrix))
+def lower_root(matrix: Array) -> Array:
+    """The Cholesky factor, or NaN if ``matrix`` is not positive definite."""
+    return _cholesky(matrix)
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
@@ -70,7 +70,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     if matrix.shape[-1] == 1:  # a lone intercept need not wait for LAPACK to be loaded
         pivot = jnp.where(matrix > 0, matrix, jnp.nan)
         return right.astype(matrix.dtype) / (pivot[..., 0] if is_vector else pivot)
-    root = cholesky(matrix)
+    root = _cholesky(lax.stop_gradient(matrix))
 
     def solve(_: Any, columns: Array) -> Array:
         return _backward(root, _forward(root, columns))
