@@ -29,7 +29,7 @@ def test_a_posterior_behind_stop_gradient_is_a_constant():
     X, y = planted()
 
     def scaled(s):
-        found = pmr.posterior(X, jax.lax.stop_gradient(s * y), basis="linear", sweeps=4)
+        found = pmr.posterior(X, jax.lax.stop_gradient(s * y), basis="linear", sweeps=200)
         return s * found.coef[1, 0]
 
     value, slope = jax.value_and_grad(scaled)(1.0)

@@ -17,8 +17,7 @@ from jaxpmr.reporting.cautions import user_level
 
 _DRAWS = 8000
 _SURE = 5.5  # standard errors
-_BIAS = 0.04  # of the score's spread; less is put down to a sample that is only nearly right
-_EXCESS = 1.25  # the same, for the ratio of the score's variance to the curvature
+_EXCESS = 1.25  # of the score's variance over the curvature; a sample may be only nearly right
 _TRIALS = 5.0
 _UNEVEN = 0.03  # of a density's total
 _HINT = "Look for a missing term, factor or sign, in nll and in sample."
@@ -97,7 +96,7 @@ def _check_identities(scores: np.ndarray, bends: np.ndarray, names: list[str], p
         raise CheckError(f"nll has no finite gradient at much of what sample draws, at {place}.")
     scores, bends, error = scores[usable], bends[usable], _SURE / usable.sum() ** 0.5
     for name, score in zip(names, scores.T, strict=True):
-        if abs(score.mean()) > max(error, _BIAS) * score.std() + 1e-9:
+        if abs(score.mean()) > error * score.std() + 1e-9:
             raise CheckError(
                 f"nll is not the density of what sample draws: at {place}, its gradient in {name} "
                 f"has a mean of {score.mean():.3g} over the draws, where it should be zero. So a fit "

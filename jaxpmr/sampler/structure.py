@@ -162,10 +162,8 @@ class Local(NamedTuple):
 
     def precision(self, blocks: int) -> Array:
         """Of a column of the factor, and then of other blocks up to that count."""
-        more = blocks - len(self.links)
-        return jnp.eye(blocks, dtype=self.links.dtype) - jnp.pad(
-            self.likeness * self.links, (0, more)
-        )
+        shared = jnp.pad(self.likeness * self.links, (0, blocks - len(self.links)))
+        return jnp.eye(blocks, dtype=shared.dtype) - shared
 
     def shaken(self, normals: Array, key: Array, stream: int) -> Array:
         """From standard normals (outputs, window, width), those whose covariance is the precision."""
