@@ -31,8 +31,8 @@ _MESSAGES = {
     Status.CONVERGED: "converged",
     Status.MAX_ITER: "ran out of iterations; raise max_iter",
     Status.STALLED: (
-        "stalled before reaching tol; check a penalty or family of your own with check_penalty or "
-        "check_family, and otherwise loosen tol"
+        "stalled before reaching tol; try check_penalty or check_family on a part of your own, and "
+        "otherwise it is at the precision of its floats; loosen tol"
     ),
     Status.NON_FINITE: (
         "met a non-finite objective; check the data, and a family or penalty of your own with "
