@@ -35,10 +35,10 @@ class Store:
         signature = _signature(structure)
         if signature == self.signature and self.structure is not None:
             return True
-        if self.signature in (None, signature) or self.signature == _if_straight(structure):
+        if self.signature in (None, signature) or self.signature in _if_narrowed(structure):
             self.structure, self.signature = structure, signature
             return True
-        return self.structure is not None and signature == _if_straight(self.structure)
+        return self.structure is not None and signature in _if_narrowed(self.structure)
 
     def put(self, cells: Finished) -> bool:
         """Take in some cells, and return whether they gave results."""
@@ -136,8 +136,8 @@ def _signature(structure: Any) -> str:
     return digest(_nodes(structure), [])
 
 
-def _if_straight(structure: Any) -> str:
-    return _signature(straight.narrowed(structure))
+def _if_narrowed(structure: Any) -> list[str]:
+    return [*map(_signature, straight.narrowed(structure))]
 
 
 def _nodes(structure: Any) -> Any:

@@ -1,17 +1,22 @@
 """Straight posteriors, stacked with those that have a basis and so more leaves. They get zeros there.
 
-They come from a sweep over ``basis``, or from a checkpoint that is older than bases.
+They come from a sweep over ``basis``, or from a checkpoint of 69c4c91, which lacks some more fields.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.features import Features
+from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.sweeping.finished import parts_of
 
 _FIELDS = {"features", "feature_probs", "shapes"}
+_LATER = "forced", "neighbour_probs"
+_CRITERIA = "df", "dispersion", "aic", "bic", "ebic"
 
 
 def _is_features(part: Any) -> bool:
@@ -26,28 +31,53 @@ def _without_basis(value: Any) -> Any:
     return outline.unflatten(jax.tree.map_with_path(kept, p, is_leaf=_is_features) for p in parts)
 
 
-def narrowed(structure: Any) -> Any:
-    """The structure as ``basis="linear"`` has it."""
-    return jax.tree.structure(_without_basis(structure.unflatten(range(structure.num_leaves))))
+def _without(value: Any, names: tuple[str, ...]) -> Any:
+    """With ``None`` for these fields of each result, and for a path's criteria."""
+    parts, outline = parts_of(value)
+    for place, part in enumerate(parts):
+        if isinstance(part, Fit | Posterior):
+            own = (*names, *_CRITERIA) if isinstance(part, Path) else names
+            inner = [name for name in ("paths", "posterior") if hasattr(part, name)]
+            changes: Any = dict.fromkeys(name for name in own if hasattr(part, name))
+            changes |= {name: _without(getattr(part, name), names) for name in inner}
+            parts[place] = replace(part, **changes)
+    return outline.unflatten(parts)
+
+
+def _numbered(structure: Any) -> list[Any]:
+    """The leaves' numbers, as ``basis="linear"`` has them and as 69c4c91 had them."""
+    straight = _without_basis(structure.unflatten(range(structure.num_leaves)))
+    return [straight, _without(straight, _LATER)]
+
+
+def narrowed(structure: Any) -> list[Any]:
+    """The structures with fewer leaves that stack with this one."""
+    return [*map(jax.tree.structure, _numbered(structure))]
 
 
 def widened(leaves: list[np.ndarray], like: list[np.ndarray], structure: Any) -> list[np.ndarray]:
-    """With zeros for the basis, if that is what they lack beside ``like``."""
+    """With zeros for what they lack beside ``like``, if it may be lacking; NaN for criteria."""
     if structure is None or not len(leaves) < len(like) == structure.num_leaves:
         return leaves
-    numbers = jax.tree.leaves(_without_basis(structure.unflatten(range(len(like)))))
-    if len(numbers) != len(leaves):
+    straight, old = _numbered(structure)
+    ways = [own for own in map(jax.tree.leaves, (straight, old)) if len(own) == len(leaves)]
+    if not ways:
         return leaves
-    own, cells = dict(zip(numbers, leaves, strict=True)), len(leaves[0])
-    return [
-        own[i] if i in own else np.zeros((cells, *a.shape[1:]), a.dtype) for i, a in enumerate(like)
-    ]
+    scores = set(jax.tree.leaves(straight)) - set(jax.tree.leaves(_without(straight, ())))
+    own, cells = dict(zip(ways[0], leaves, strict=True)), len(leaves[0])
+
+    def blank(number: int, leaf: np.ndarray) -> np.ndarray:
+        fill = np.nan if number in scores and leaf.dtype.kind == "f" else 0
+        return np.full((cells, *leaf.shape[1:]), fill, leaf.dtype)
+
+    return [own[i] if i in own else blank(i, leaf) for i, leaf in enumerate(like)]
 
 
 def unflattened(structure: Any, leaves: list[np.ndarray]) -> Any:
-    """Without a basis, if no cell has one."""
-    is_short = len(leaves) < structure.num_leaves
-    return (narrowed(structure) if is_short else structure).unflatten(leaves)
+    """Without what no cell has."""
+    if len(leaves) < structure.num_leaves:
+        structure = next(own for own in narrowed(structure) if own.num_leaves == len(leaves))
+    return structure.unflatten(leaves)
 
 
 def unpadded(value: Any) -> Any:
