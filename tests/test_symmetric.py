@@ -140,3 +140,12 @@ def test_what_is_no_network_is_refused():
         pmr.fit(X, y, symmetric=True, model="tucker")
     with pytest.raises(ValueError, match="same nodes"):
         pmr.select(X, y, symmetric=True, prior=pmr.Prior(always=([1], [2])))
+
+
+@pytest.mark.parametrize(("dtype", "weight"), [(bool, 1), (np.uint8, 200)])
+def test_booleans_and_small_integers_count_as_their_values(dtype, weight):
+    X, y = network()
+    X = weight * (X > 0)
+    found, exact = (pmr.fit(X.astype(kind), y, symmetric=True) for kind in (dtype, float))
+    assert exact.coef.any()
+    close(found.coef, exact.coef)

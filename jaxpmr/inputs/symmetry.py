@@ -56,7 +56,8 @@ def as_network(X: Any, names: Names) -> tuple[Any, Names]:
 
 def evened(X: Any) -> Any:
     """Exactly symmetric, and exactly constant where the diagonal is so but for rounding."""
-    xp, X = namespace(X), (X + X.swapaxes(1, 2)) / 2
+    xp, X = namespace(X), 0.5 * X  # floats first: booleans do not add, and small integers overflow
+    X = X + X.swapaxes(1, 2)
     is_diagonal = np.eye(X.shape[1], dtype=bool).reshape(*X.shape[1:3], *[1] * (X.ndim - 3))
     spread = X.max(0) - X.min(0)
     is_level = spread <= _ROUNDING * xp.where(is_diagonal, 0, spread).max((0, 1))
