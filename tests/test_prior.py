@@ -234,6 +234,12 @@ def test_numbers_and_weights_can_be_vmapped_and_a_prior_is_a_pytree():
     assert repr(pickle.loads(pickle.dumps(priors[0]))) == repr(priors[0])
 
 
+def test_jit_tells_a_mask_from_the_indices_that_equal_it():
+    mask, indices = (pmr.Prior(always=(given,)) for given in ([True, False], [1, 0]))
+    forced = jax.jit(lambda prior: jnp.asarray(prior.always[0]))
+    assert (forced(indices).dtype.kind, forced(mask).dtype.kind) == ("i", "b")
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -242,9 +248,10 @@ def test_numbers_and_weights_can_be_vmapped_and_a_prior_is_a_pytree():
         ({"weights": (np.ones(4), None)}, r"shape \(4,\), but X has 6 row"),
         ({"weights": (-np.ones(6), None)}, "at least 0"),
         ({"weights": (None, np.zeros(4))}, "not all 0"),
-        ({"weights": ({"heat": 2}, None)}, "names the row 'heat'"),
-        ({"always": ([6], [])}, "names the row 6"),
-        ({"always": ([1.5], [])}, "names the row 1.5"),
+        ({"weights": ({"heat": 2}, None)}, "no row 'heat' for the prior's weights"),
+        ({"always": ([6], [])}, "no row 6"),
+        ({"always": ([1.5], [])}, "no row 1.5"),
+        ({"always": ([0, 0, 1, 0, 0, 1], [])}, "A mask must be of booleans"),
         ({"neighbours": (None, "time")}, "'ordered' or an adjacency matrix"),
         ({"neighbours": (None, np.eye(4, k=1))}, "symmetric"),
         ({"neighbours": (None, 2 * np.eye(4) - CHAIN)}, "no Laplacian"),

@@ -138,8 +138,9 @@ def test_what_is_no_network_is_refused():
         pmr.fit(X[:, :, :5], y, symmetric=True)
     with pytest.raises(ValueError, match="model='cp'"):
         pmr.fit(X, y, symmetric=True, model="tucker")
-    with pytest.raises(ValueError, match="same nodes"):
-        pmr.select(X, y, symmetric=True, prior=pmr.Prior(always=([1], [2])))
+    for given in ({"prior": pmr.Prior(always=([1], [2]))}, {"expected": (3, 6)}):
+        with pytest.raises(ValueError, match="same nodes"):
+            pmr.select(X, y, symmetric=True, **given)
 
 
 @pytest.mark.parametrize(("dtype", "weight"), [(bool, 1), (np.uint8, 200)])

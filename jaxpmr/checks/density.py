@@ -1,14 +1,13 @@
 """Is a family's loss the density that it claims to be? Mistakes here fit well, and mislead."""
 
+import functools
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import nnls  # it comes with JAX
 
 from jaxpmr.checks.tracing import CheckError
 from jaxpmr.families import Family
@@ -23,15 +22,17 @@ _UNEVEN = 0.03  # of a density's total
 _HINT = "Look for a missing term, factor or sign, in nll and in sample."
 
 
-def _settings(family: Family) -> Iterator[np.ndarray]:
+def _settings(family: Family) -> np.ndarray:
     """The learnt parameters, unconstrained: as they start, and moved. A scale of 1 hides mistakes."""
     start = np.asarray(family.unconstrained())
-    yield start
-    signs = (-1.0) ** np.arange(len(start))
-    for shift in ((0.7 + 0 * signs, -0.5 + 0 * signs, 0.4 * signs)[: 1 + len(start)]) * bool(
-        len(start)
-    ):
-        yield start + shift
+    shifts: list[Any] = [0.0, 0.7, -0.5] if len(start) else [0.0]
+    if len(start) > 1:
+        shifts.append(0.4 * (-1.0) ** np.arange(len(start)))
+    return np.array([start + shift for shift in shifts])
+
+
+def _loss(family: Family, eta: Array, point: Array, y: Array) -> Array:
+    return family.nll(eta, y, **family.with_unconstrained(point).params)
 
 
 def _place(family: Family, eta: np.ndarray, point: np.ndarray) -> str:
@@ -58,7 +59,7 @@ def check_against_sample(family: Family, direction: np.ndarray) -> bool:
 
     Returns whether ``sample`` draws what ``nll`` takes, without which nothing was checked.
     """
-    keys, first = jax.random.split(jax.random.key(0), _DRAWS), np.asarray(family.unconstrained())
+    keys, loss = jax.random.split(jax.random.key(0), _DRAWS), functools.partial(_loss, family)
     shape = jax.eval_shape(_responses, family, keys, direction).shape[1:]
     if np.prod(shape, dtype=int) != family.y_columns or (shape and family.y_columns == 1):
         warnings.warn(
@@ -67,9 +68,6 @@ def check_against_sample(family: Family, direction: np.ndarray) -> bool:
             stacklevel=user_level(),
         )
         return False
-
-    def loss(eta: Array, point: Array, y: Array) -> Array:
-        return family.nll(eta, y, **family.with_unconstrained(point).params)
 
     def derivatives(eta: Array, point: Array, y: Array) -> tuple[Array, Array]:
         slope, pull = jax.grad(loss, (0, 1))(eta, point, y)
@@ -83,8 +81,8 @@ def check_against_sample(family: Family, direction: np.ndarray) -> bool:
 
     names = ["eta"] * direction.size
     names += [name for name in family.constraints for _ in range(np.size(family.params[name]))]
-    for number, point in enumerate(_settings(family)):
-        for size in (0.5, -1.0, 1.5)[: 3 if number == 0 and not len(first) else 2]:
+    for point in _settings(family):
+        for size in (0.5, -1.0) if len(point) else (0.5, -1.0, 1.5):
             scores, bends = jax.device_get(drawn(size * direction, point))
             _check_identities(scores, bends, names, _place(family, size * direction, point))
     return True
@@ -119,17 +117,16 @@ def check_normalisation(family: Family) -> None:
     ``nll`` may leave out a term in y alone, and y may be continuous, whole or both. So this asks
     whether *any* weights on a fine grid of responses make all the totals 1.
     """
-    etas, points = np.linspace(-1, 1, 9), np.array([*_settings(family)])
+    from scipy.optimize import nnls  # it comes with JAX, and is slow to load
+
+    etas, points = np.linspace(-1, 1, 9), _settings(family)
     points = np.concatenate([points, (points[1:] + points[0]) / 2])
     gaps = np.geomspace(1e-5, 1e5, 116)
     near = np.add.outer(etas, np.r_[-gaps[::4], 0, gaps[::4]]).ravel()
     spreads = np.r_[gaps, -gaps, 1 / (1 + gaps), gaps**4]
     y = np.unique(np.r_[near, spreads, np.arange(-8, 8, 1 / 16), np.arange(300)])
     y = y if family.valid is None else y[np.asarray(family.valid(y), bool)]
-
-    def loss(eta: Array, point: Array, y: Array) -> Array:
-        return family.nll(eta, y, **family.with_unconstrained(point).params)
-
+    loss = functools.partial(_loss, family)
     each = jax.vmap(jax.vmap(jax.vmap(loss, (None, None, 0)), (None, 0, None)), (0, None, None))
     logs = -np.asarray(jax.jit(each)(etas, points, y)).reshape(-1, len(y))
     logs = logs[:, (logs < np.inf).all(0) & (logs > -np.inf).any(0)]

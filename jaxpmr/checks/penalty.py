@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpmr.checks.tracing import CheckError, traced
 from jaxpmr.penalties.base import Penalty
+from jaxpmr.penalties.sums import at_width
 from jaxpmr.support.settings import usual_promotion
 
 _VALUE = "It is called as value(factor, lam, **params), and must sum over the factor."
@@ -73,11 +74,9 @@ def _params(penalty: Penalty, shape: tuple[int, int], draws: np.random.Generator
             penalty.check(shape[0], **jax.tree.map(np.asarray, penalty.params))
         except (TypeError, ValueError) as error:
             raise CheckError(f"{error} (Tried with shape={shape}.)") from error
-    params = dict(penalty.params)
+    params = dict(at_width(penalty, float(shape[1])).params)
     if penalty.adaptive:
         params["weights"] = draws.uniform(0.5, 2, shape[0])
-    if params.get("width", 0) is None:
-        params["width"] = float(shape[1])
     return params
 
 

@@ -18,7 +18,7 @@ from jaxpmr.inputs.outcomes import as_response
 from jaxpmr.inputs.response import kind_of, observed
 from jaxpmr.inputs.samples import per_sample
 from jaxpmr.inputs.training import NewData, check_new
-from jaxpmr.inputs.wild import find_wild_cells
+from jaxpmr.inputs.wild import find_wild_cells, put_tame
 from jaxpmr.reporting.cautions import quietly
 
 
@@ -142,7 +142,7 @@ def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subje
     y = y[:, 0] if y.shape[1] == 1 else y
     if hasattr(result, "cautions"):  # select and posterior tame wild cells; fit does not
         index, tame = find_wild_cells(data.X, y, np.ones(len(y), bool), view.features is not None)
-        data.X[index] = tame
+        put_tame(data.X, index, tame, view.symmetric)
 
     labels = [labels_of(*mode) for mode in zip(result.names, view.shape, strict=True)]
     if result.names[0] is None:

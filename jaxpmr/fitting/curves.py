@@ -9,13 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr.display.summary import labels_of
 from jaxpmr.engine.features import Features
 from jaxpmr.engine.units import supports_of
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.curves import features_at
-from jaxpmr.inputs.labels import mode_labels
-from jaxpmr.support.basics import listing
+from jaxpmr.inputs.labels import index_of, mode_labels
 from jaxpmr.support.tracing import is_traced, namespace
 
 POINTS = 101
@@ -47,22 +45,13 @@ def cell_of(result: Any, given: Sequence[Any]) -> tuple[list[int], ...]:
     """The indices of a patch of one cell, from an index or a name for each mode."""
     if np.ndim(result.status):
         raise TypeError("This is a batch of results. Index it first, or use jax.vmap.")
-    shape, found = result.center.shape, []
+    shape = result.center.shape
     if len(given) != len(shape):
         raise ValueError(f"A cell needs an index or a name for each of the {len(shape)} modes.")
     modes = zip(
         given, mode_labels(len(shape)), result.names or [None] * len(shape), shape, strict=True
     )
-    for index, noun, names, size in modes:
-        if isinstance(index, str) and index in (labels := labels_of(names, size)):
-            found.append([labels.index(index)])
-        elif isinstance(index, str) or not -size <= operator.index(index) < size:
-            raise ValueError(
-                f"There is no {noun} {index!r}; they are {listing(labels_of(names, size))}."
-            )
-        else:
-            found.append([int(index) % size])
-    return tuple(found)
+    return tuple([index_of(*mode)] for mode in modes)
 
 
 def spaced(knots: Any, count: int = POINTS) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpmr.display.summary import labels_of
 from jaxpmr.inputs.arrays import as_numbers, is_pandas
 from jaxpmr.support.basics import listing
 
@@ -38,6 +39,17 @@ class Labelled:
 def mode_labels(order: int) -> tuple[str, ...]:
     """What each mode of a predictor is called in messages."""
     return ("row", "column", *(f"mode-{m} index" for m in range(2, order)))[:order]
+
+
+def index_of(given: Any, noun: str, names: Axis, size: int, where: str = "") -> int:
+    """Where a name or an index, which may count from the end, lies along a mode."""
+    labels = labels_of(names, size)
+    if isinstance(given, str) and given in labels:
+        return labels.index(given)
+    is_whole = np.ndim(given) == 0 and np.asarray(given).dtype.kind in "iu"
+    if not (is_whole and -size <= given < size):
+        raise ValueError(f"There is no {noun} {given!r}{where}; they are {listing(labels)}.")
+    return int(given) % size
 
 
 def is_xarray(value: Any) -> bool:

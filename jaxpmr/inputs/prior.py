@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.bases import Basis
-from jaxpmr.display.summary import labels_of
 from jaxpmr.engine.data import active_modes
 from jaxpmr.inputs.arrays import as_numbers, is_pandas
-from jaxpmr.inputs.labels import Axis, mode_labels, names_of, places
+from jaxpmr.inputs.labels import Axis, index_of, mode_labels, names_of, places
 from jaxpmr.inputs.options import check_rank, check_ranks
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.factored import max_rank_of
@@ -18,7 +17,7 @@ from jaxpmr.sampler.bound_prior import BoundPrior, rank_prior
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.sampler.structure import LIKENESS, Known
 from jaxpmr.sampler.target import room_for
-from jaxpmr.support.basics import listing
+from jaxpmr.support.graphs import check_adjacency
 from jaxpmr.support.linalg import lower_root
 from jaxpmr.support.tracing import is_traced, namespace, surely
 from jaxpmr.support.trees import cast_floats
@@ -70,12 +69,17 @@ def by_position(prior: Prior | None, samples: Samples) -> Prior:
         pairs = zip(given, modes, strict=True)
         own = [None if entry is None else read(entry, *mode) for entry, mode in pairs]
         if samples.symmetric:
-            stated = [entry for entry in own[:2] if entry is not None] or [None]
-            if surely(stated[0] != stated[-1]):
-                raise ValueError(f"Rows and columns are the same nodes, so give their {name} once.")
-            own[:2] = stated[0], stated[0]
+            own[:2] = _of_nodes(name, own[:2])
         found[name] = tuple(own)
     return replace(prior, **found)
+
+
+def _of_nodes(name: str, entries: list[Any]) -> list[Any]:
+    """A network's entry for its rows or for its columns, as that of both."""
+    stated = [entry for entry in entries if entry is not None] or [None]
+    if surely(stated[0] != stated[-1]):
+        raise ValueError(f"Rows and columns are the same nodes, so give their {name} once.")
+    return [stated[0]] * 2
 
 
 def _number(prior: Prior, name: str) -> Any:
@@ -116,7 +120,7 @@ def _expected(expected: Any, samples: Samples) -> Any:
     if len(given) != len(shape):
         raise ValueError(f"expected needs one number, or one for each of the {len(shape)} modes.")
     if samples.symmetric:
-        given[:2] = [given[given[0] is None]] * 2
+        given[:2] = _of_nodes("expected", given[:2])
     counts = [as_numbers("expected", np.nan if count is None else count) for count in given]
     if any(count.ndim for count in counts):
         raise ValueError(
@@ -136,16 +140,10 @@ def _expected(expected: Any, samples: Samples) -> Any:
 
 def _indices(field: str, given: Any, noun: str, names: Axis, size: int) -> np.ndarray:
     """Of some names or indices."""
-    labels, found = labels_of(names, size), []
-    for one in given:
-        if isinstance(one, str) and one in labels:
-            found.append(labels.index(one))
-        elif isinstance(one, int | np.integer) and -size <= one < size:
-            found.append(int(one) % size)
-        else:
-            raise ValueError(
-                f"The prior's {field} names the {noun} {one!r}, but X has {size}: {listing(labels)}."
-            )
+    found = [index_of(one, noun, names, size, f" for the prior's {field}") for one in given]
+    if len(set(found)) < len(found):
+        hint = " A mask must be of booleans, not of 0 and 1." * (field == "always")
+        raise ValueError(f"The prior's {field} names a {noun} more than once.{hint}")
     return np.array(found, int)
 
 
@@ -192,10 +190,7 @@ def _adjacency(given: Any, noun: str, names: Axis, size: int) -> Any:
             raise ValueError(f"neighbours takes 'ordered' or an adjacency matrix, not {given!r}.")
         return np.eye(size, k=1) + np.eye(size, k=-1)
     matrix = _in_order("neighbours", given, noun, names, size, axes=2) * (1 - np.eye(size))
-    if surely(~((matrix >= 0) & (matrix < np.inf))):
-        raise ValueError("An adjacency matrix must be finite and at least 0; it is no Laplacian.")
-    if surely(abs(matrix - matrix.T) > 1e-6 * matrix.max()):
-        raise ValueError("An adjacency matrix must be symmetric. Pass A + A.T.")
+    check_adjacency(matrix)
     return matrix
 
 

@@ -55,9 +55,7 @@ def tame_wild_cells(samples: Samples, blind: bool = False) -> Samples:
     if not len(values):
         return samples
     tamed = X.astype(X.dtype if X.dtype.kind == "f" else float)
-    tamed[index] = values
-    if samples.symmetric:  # the mirror image may not stand out in its own row
-        tamed.swapaxes(1, 2)[index] = values
+    put_tame(tamed, index, values, samples.symmetric)
     axes = ("sample", *mode_labels(X.ndim - 1))
     places = [
         f"{X[cell]:.6g} at {place_of(cell, axes, (samples.sample_names, *samples.names))}"
@@ -82,6 +80,13 @@ def find_wild_cells(
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """The index into X of the wild cells of the samples used, and what each is to become."""
     return _found(X, y, used, _MAYBE if curved else None)[:2]
+
+
+def put_tame(X: np.ndarray, index: tuple[Any, ...], values: np.ndarray, symmetric: bool) -> None:
+    """Replace those cells. In a network also their mirror images, which may not stand out in their rows."""
+    X[index] = values
+    if symmetric:
+        X.swapaxes(1, 2)[index] = values
 
 
 def _found(

@@ -1,10 +1,7 @@
 """A convex penalty on a linear function of the factor, such as total variation on a graph."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,27 +10,23 @@ from jaxpmr.penalties import sums
 from jaxpmr.penalties.base import Penalty, as_penalty
 from jaxpmr.penalties.iterative import composed_prox
 from jaxpmr.penalties.names import kind_of
+from jaxpmr.support.graphs import dense
 
 
 def _mapped(operator: Any, factor: Array) -> Array:
     return jnp.matmul(operator, factor, precision="highest")
 
 
-def _bound(function: Callable[..., Array], inner: Penalty, width: Any) -> Callable[..., Array]:
-    params = inner.params | ({"width": width} if inner.params.get("width", 0) is None else {})
-    return functools.partial(function, **params)
-
-
 def _value(factor: Array, lam: Array, inner: Penalty, operator: Any, width: Any = None) -> Array:
-    width = factor.shape[1] if width is None else width
-    return _bound(inner.value, inner, width)(_mapped(operator, factor), lam)
+    inner = sums.at_width(inner, factor.shape[1] if width is None else width)
+    return inner.value(_mapped(operator, factor), lam, **inner.params)
 
 
 def _prox(
     factor: Array, lam: Array, step: Array, inner: Penalty, operator: Any, width: Any = None
 ) -> Array:
-    prox = _bound(inner.prox, inner, factor.shape[1] if width is None else width)
-    return composed_prox(lambda z, step: prox(z, lam, step), operator, factor, step)
+    own = sums.at_width(inner, factor.shape[1] if width is None else width)
+    return composed_prox(lambda z, t: own.prox(z, lam, t, **own.params), operator, factor, step)
 
 
 def _check(size: int, inner: Penalty, operator: Any, **_: Any) -> None:
@@ -71,10 +64,9 @@ def composed(penalty: str | Penalty, operator: Any) -> Penalty:
         raise ValueError(f"{inner} is not convex, so no iteration is sure to find this prox.")
     if inner.adaptive:
         raise ValueError(f"{inner} takes its weights from a factor's rows. Use a plain one.")
-    dense = operator.toarray() if hasattr(operator, "toarray") else operator
-    dense = dense if isinstance(dense, jax.Array) else np.asarray(dense, float)
-    if dense.ndim != 2 or not dense.size:
-        raise ValueError(f"The operator must be a matrix, but has shape {dense.shape}.")
-    params = {"inner": inner, "operator": dense, "width": None}
+    operator = dense(operator)
+    if operator.ndim != 2 or not operator.size:
+        raise ValueError(f"The operator must be a matrix, but has shape {operator.shape}.")
+    params = {"inner": inner, "operator": operator, "width": None}
     name = f"composed {inner.name}"
     return Penalty(_value, _prox, params, name, check=_check, per_class=inner.per_class)

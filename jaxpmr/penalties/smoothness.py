@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.penalties.entries import ridge_value
+from jaxpmr.support.graphs import check_adjacency, dense
 
 
 @functools.cache  # the same function each time, so that compilations are shared
@@ -57,10 +57,7 @@ def _check_graph(size: int, adjacency: Any, l2: Any) -> None:
             f"The adjacency matrix has shape {adjacency.shape} but its mode has size {size}. "
             "Pass one penalty for each mode, as in penalty=(for_rows, for_columns)."
         )
-    if not (np.isfinite(adjacency) & (adjacency >= 0)).all():
-        raise ValueError("The adjacency matrix must be finite and at least 0; it is no Laplacian.")
-    if not np.allclose(adjacency, adjacency.T):
-        raise ValueError("The adjacency matrix must be symmetric. Pass A + A.T.")
+    check_adjacency(adjacency)
 
 
 def graph_smooth(adjacency: Any, l2: ArrayLike = 0.01) -> Penalty:
@@ -70,8 +67,5 @@ def graph_smooth(adjacency: Any, l2: ArrayLike = 0.01) -> Penalty:
         adjacency: The symmetric matrix A of edge weights, dense or sparse, in the mode's order.
         l2: A light ridge, as for :func:`smooth`.
     """
-    dense = adjacency.toarray() if hasattr(adjacency, "toarray") else adjacency
-    params = {"adjacency": dense if isinstance(dense, jax.Array) else np.asarray(dense, float)}
-    return Penalty(
-        _graph_value, params={**params, "l2": l2}, name="graph smoothness", check=_check_graph
-    )
+    params = {"adjacency": dense(adjacency), "l2": l2}
+    return Penalty(_graph_value, params=params, name="graph smoothness", check=_check_graph)

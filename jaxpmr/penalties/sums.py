@@ -70,12 +70,16 @@ def _is_solvable(terms: Sequence[Term]) -> bool:
     return not (kinds & _LIMITS and any(penalty.is_smooth for _, penalty in terms))
 
 
+def at_width(penalty: Part, width: Any) -> Part:
+    """With that ``width``, if it asks for one."""
+    return penalty.with_params(width=width) if penalty.params.get("width", 0) is None else penalty
+
+
 def _bound(terms: Sequence[Term], width: Any, weights: Any = 1.0) -> list[Term]:
     """Hand on what the engine has given to the sum."""
 
     def bind(penalty: Part) -> Part:
-        if penalty.params.get("width", 0) is None:
-            penalty = penalty.with_params(width=width)
+        penalty = at_width(penalty, width)
         return penalty.with_params(weights=weights) if penalty.adaptive else penalty
 
     return [(scale, bind(penalty)) for scale, penalty in terms]

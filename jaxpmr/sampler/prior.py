@@ -23,8 +23,11 @@ def _for_jax(entry: Any, is_numbers: bool) -> Any:
         return _Word(entry)
     if isinstance(entry, dict):  # whose keys JAX would sort, which names and indices do not allow
         return OrderedDict(entry)
-    is_listed = isinstance(entry, list | tuple | range | set) and not is_numbers
-    return _Listed(entry) if is_listed and all(map(np.isscalar, entry)) else entry
+    is_listed = isinstance(entry, list | tuple | range | set) and all(map(np.isscalar, entry))
+    if is_numbers or not is_listed:
+        return entry
+    is_mask = np.array([*entry]).dtype == bool  # to jit, (True, False) would be the indices (1, 0)
+    return np.array([*entry]) if is_mask else _Listed(entry)
 
 
 @jax.tree_util.register_dataclass

@@ -1,0 +1,22 @@
+"""The matrices of graphs, which penalties and priors both take."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpmr.support.tracing import surely
+
+
+def dense(matrix: Any) -> Any:
+    """An array of floats, also from a sparse matrix. One of JAX's stays as it is."""
+    matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    return matrix if isinstance(matrix, jax.Array) else np.asarray(matrix, float)
+
+
+def check_adjacency(matrix: Any) -> None:
+    """Raise unless this square matrix holds the weights of edges without a direction."""
+    if surely(~((matrix >= 0) & (matrix < np.inf))):
+        raise ValueError("An adjacency matrix must be finite and at least 0; it is no Laplacian.")
+    if surely(abs(matrix - matrix.T) > 1e-5 * matrix.max()):
+        raise ValueError("An adjacency matrix must be symmetric. Pass A + A.T.")
