@@ -312,3 +312,14 @@ def test_drawn_effects_widen_the_gap_at_which_a_chain_is_given_up():
     drift = Ties(effects=(effects.Effect(np.arange(N), np.arange(N) > 0, np.True_),))
     assert [is_moved(Ties(), gap) for gap in (15, 25)] == [False, True]
     assert [is_moved(drift, gap) for gap in (25, 35)] == [False, True]
+
+
+def test_a_chain_that_warms_up_without_the_signal_can_still_take_it_up():
+    """Every proposal passes while there is no signal, which must not tune the damping away."""
+    found = []
+    for seed in range(10):
+        draws = np.random.default_rng(seed)
+        X = draws.normal(size=(120, 6, 8))
+        y = draws.poisson(np.exp(0.3 * X[:, 1, 2:5].sum(1)))
+        found.append(pmr.select(X, y, "poisson", precision=0.05).converged)
+    assert sum(found) >= 9

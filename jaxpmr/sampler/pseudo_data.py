@@ -21,7 +21,9 @@ from jaxpmr.sampler import noise
 _RARE = 0.04  # share of the rarer label; the two routes mix equally well at about 5%
 _NORMAL = ("gaussian", "multi_gaussian")
 _ACCEPTANCE = 0.65
-_DAMPING_RANGE = (0.01, 1e4)
+#: While a chain has no signal every proposal passes. If that could take the damping to nothing, none
+#: with a signal would pass afterwards. The normal family needs no damping, so has a floor of its own.
+_DAMPING_RANGE, _NORMAL_DAMPING = (1.0, 1e4), 0.01
 
 
 class Tuning(NamedTuple):
@@ -38,14 +40,17 @@ class Tuning(NamedTuple):
         curvature = _positive(weights, curvature)
         return cls(curvature, curvature, *jnp.array([1, 0.3], curvature.dtype))
 
-    def updated(self, weights: Array, curvature: Array, accepted: Array, rate: Array) -> "Tuning":
+    def updated(
+        self, likelihood: Likelihood, curvature: Array, accepted: Array, rate: Array
+    ) -> "Tuning":
         """Move toward what one step met. ``accepted`` is for the linear model, and for any leaps."""
         departure = abs(curvature - self.curvature) + 0.1 * self.curvature
         shortfall = jnp.nan_to_num(rate**0.5 * (_ACCEPTANCE - accepted))
+        least = _NORMAL_DAMPING if likelihood.family.name in _NORMAL else _DAMPING_RANGE[0]
         return Tuning(
-            self.curvature + rate * (_positive(weights, curvature) - self.curvature),
+            self.curvature + rate * (_positive(likelihood.weights, curvature) - self.curvature),
             self.variation + rate * (departure - self.variation),
-            jnp.clip(self.damping * jnp.exp(shortfall[0]), *_DAMPING_RANGE),
+            jnp.clip(self.damping * jnp.exp(shortfall[0]), least, _DAMPING_RANGE[1]),
             self.stride * jnp.exp(-0.5 * shortfall[1]),
         )
 

@@ -39,7 +39,7 @@ def move(
         slope, curvature = likelihood.derivatives(chain.eta)
         curvature, rate = jnp.einsum("kkn->kn", curvature), (4 / (count + 4)).astype(slope.dtype)
         drawn = _dispersion(target, position, slope, curvature, luck.dispersion)
-        tuning = chain.tuning.updated(likelihood.weights, curvature, accepted, rate)
+        tuning = chain.tuning.updated(likelihood, curvature, accepted, rate)
         return drawn, choose(phase.tune, tuning, chain.tuning)
 
     needed = phase.tune | (target.dispersion[0] < target.dispersion[1])
