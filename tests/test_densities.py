@@ -166,6 +166,37 @@ def test_a_density_is_normalised_whatever_it_leaves_out_in_y_alone(name):
         pmr.check_family(replace(family, nll=tilted))
 
 
+@pytest.mark.parametrize("cured", [False, True])
+def test_a_lifetime_without_a_sample_is_normalised_too(cured):
+    def log_logistic(term):
+        def nll(eta, y, shape, share=1.0):
+            z = shape * (jnp.log(y[0]) - eta)
+            event = 2 * softplus(z) - z - term * jnp.log(shape) - jnp.log(share)
+            return jnp.where(y[1] > 0, event, -jnp.log(1 - share + share * jax.nn.sigmoid(-z)))
+
+        params = {"shape": 1.0} | ({"share": 0.7} if cured else {})
+        learn = dict(zip(params, ["positive", "unit"], strict=False))
+        options = {"valid": families.weibull().valid, "y_columns": 2, "kind": "survival"}
+        return pmr.Family(nll, jnp.exp, params, learn=learn, **options)
+
+    pmr.check_family(log_logistic(1))
+    for term in (0, 2):
+        with pytest.raises(pmr.CheckError, match="not normalised"):
+            pmr.check_family(log_logistic(term))
+
+
+@pytest.mark.parametrize(("factor", "mean"), [(2, jnp.exp), (1, jax.nn.sigmoid)])
+def test_a_mean_that_a_fit_would_miss_by_a_little_gets_a_warning(factor, mean):
+    with pytest.warns(UserWarning, match="mean and nll disagree"):
+        pmr.check_family(pmr.Family(lambda eta, y: jnp.exp(eta) - factor * y * eta, mean))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["gaussian", "probit", "gamma", "zero_inflated_poisson", "huber"])
+def test_a_right_family_gets_no_warning(name):
+    assert pmr.check_family(name) is None
+
+
 def test_a_loss_of_the_wrong_size_for_its_sample_is_refused():
     with pytest.raises(pmr.CheckError, match="wrong width"):
         pmr.check_family(replace(families.gaussian(), nll=lambda eta, y: (y - eta) ** 2))

@@ -19,6 +19,7 @@ _SURE = 5.5  # standard errors
 _EXCESS = 1.25  # of the score's variance over the curvature; a sample may be only nearly right
 _TRIALS = 5.0
 _UNEVEN = 0.03  # of a density's total
+_SHIFT = 0.05  # of eta
 _HINT = "Look for a missing term, factor or sign, in nll and in sample."
 
 
@@ -111,6 +112,31 @@ def _check_identities(scores: np.ndarray, bends: np.ndarray, names: list[str], p
             )
 
 
+def warn_if_biased(nll: Any, etas: np.ndarray, means: np.ndarray, y: np.ndarray) -> None:
+    """Where the gradient is a line in y, a fit sets the mean of y where that line is zero.
+
+    It only warns, since a loss that weighs classes unequally misses the mean on purpose.
+    """
+    y = np.c_[means, np.tile(np.unique(np.r_[0, 1, y[:50]]), (len(etas), 1))]
+    both = jax.vmap(jax.vmap(jax.value_and_grad(jax.grad(nll), (0, 1)), (None, 0)))
+    slopes, (bends, pulls) = jax.device_get(jax.jit(both)(etas, y))
+    lines = slopes[:, :1] + pulls[:, :1] * (y - y[:, :1])
+    if np.allclose(slopes, lines) and (is_off := abs(slopes) > _SHIFT * abs(bends))[:, 0].any():
+        at = is_off[:, 0].argmax()
+        with np.errstate(divide="ignore"):
+            found = means[at] - slopes[at, 0] / pulls[at, 0]
+        warnings.warn(
+            f"mean and nll disagree: eta={etas[at]:g} is best for responses whose mean is {found:.3g}, "
+            f"but mean gives {means[at]:.3g}. Unless you intend that, check the link and each factor.",
+            stacklevel=user_level(),
+        )
+
+
+def is_lifetime(family: Family) -> bool:
+    """Whether y is a time and an event."""
+    return family.kind == "survival" and family.y_columns == 2
+
+
 def check_normalisation(family: Family) -> None:
     """The total of ``exp(-nll)`` over y must not change with eta, or with what is learnt.
 
@@ -125,6 +151,8 @@ def check_normalisation(family: Family) -> None:
     near = np.add.outer(etas, np.r_[-gaps[::4], 0, gaps[::4]]).ravel()
     spreads = np.r_[gaps, -gaps, 1 / (1 + gaps), gaps**4]
     y = np.unique(np.r_[near, spreads, np.arange(-8, 8, 1 / 16), np.arange(300)])
+    if is_lifetime(family):  # an event at any time, or none ever
+        y = np.r_[np.c_[y[y > 0], np.ones((y > 0).sum())], [[y.max(), 0]]]
     y = y if family.valid is None else y[np.asarray(family.valid(y), bool)]
     loss = functools.partial(_loss, family)
     each = jax.vmap(jax.vmap(jax.vmap(loss, (None, None, 0)), (None, 0, None)), (0, None, None))

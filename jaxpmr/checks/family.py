@@ -7,9 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpmr.checks.density import check_against_sample, check_coupled, check_normalisation
+from jaxpmr.checks.density import (
+    check_against_sample,
+    check_coupled,
+    check_normalisation,
+    is_lifetime,
+    warn_if_biased,
+)
 from jaxpmr.checks.tracing import CheckError, traced
-from jaxpmr.families import Family
+from jaxpmr.families import Family, as_family
 from jaxpmr.families.labels import n_labels
 from jaxpmr.inputs.response import sized_to
 from jaxpmr.models.likelihood import Likelihood
@@ -24,19 +30,19 @@ _STABLE = (
 
 
 @usual_promotion()
-def check_family(family: Family, y: Any = None) -> None:
+def check_family(family: str | Family, y: Any = None) -> None:
     """Raise :class:`CheckError` unless ``fit`` can use the family.
 
     ``nll`` and ``mean`` must be finite and agree, and ``nll`` must be smooth and have curvature.
-    It must also be the density of what ``sample`` draws. Without a ``sample``, a family of one number
-    that learns a parameter must have a density whose total does not depend on it.
+    It must also be the density of what ``sample`` draws. Without a ``sample``, a family of one number,
+    or of a time and an event, that learns a parameter must have a density whose total does not depend on it.
 
     Args:
         family: The family.
         y: Some responses to try. By default, those of 0, 0.25, 1, 2 and 5 that ``valid`` accepts.
     """
     with jax.enable_x64(True):
-        family, y = _with_responses(family, y)
+        family, y = _with_responses(as_family(family), y)
         direction = np.ones(()) if family.n_outputs == 1 else np.linspace(-1, 1, family.n_outputs)
         etas = np.multiply.outer(_PLACES, direction)
         if family.coupling is None:
@@ -46,12 +52,13 @@ def check_family(family: Family, y: Any = None) -> None:
         means = _check_mean(family, etas)
         if family.coupling is None and means.ndim == y.ndim == family.n_outputs == 1:
             _check_agreement(family, nll, etas, means)
+            warn_if_biased(nll, etas, means, y)
         _check_on_all(family, direction, y)
         if family.coupling is not None:
             check_coupled(family, y)
         elif family.sample is not None and check_against_sample(family, direction):
             return
-        elif family.constraints and family.n_outputs == family.y_columns == 1:
+        elif family.constraints and family.n_outputs == 1 and (y.ndim == 1 or is_lifetime(family)):
             check_normalisation(family)
 
 
@@ -149,7 +156,10 @@ def _check_smooth(nll: Any, direction: np.ndarray, y: np.ndarray) -> None:
             f"and the solvers need its curvature. {remedy}"
         )
     if not bends.any():
-        raise CheckError(f"nll has no curvature in eta, which the solvers need. {remedy}")
+        raise CheckError(
+            f"nll has no curvature for eta from -6 to 3, and the solvers need some. {remedy} Check too "
+            "that its arguments are in the order (eta, y), and that any y you passed suits such an eta."
+        )
 
 
 def _check_learnt(family: Family, etas: np.ndarray, y: np.ndarray) -> None:
