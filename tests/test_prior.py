@@ -14,7 +14,7 @@ from scipy.special import comb, expit, logsumexp
 from scipy.stats import betabinom
 
 import jaxpmr as pmr
-from jaxpmr.inputs.prior import _known
+from jaxpmr.inputs.prior import _known, _mask
 from jaxpmr.sampler.structure import Structure
 
 LIKENESS, POWERS = [0, 0.6, 0.85, 0.96, 0.99], [0, 0.375, 0.75, 1.125, 1.5]
@@ -163,9 +163,9 @@ def test_weights_decide_between_copies_and_follow_names():
     odds = pd.Series([1, 1, 1, 1, 9, 0.0], names)
     found = [
         pmr.select(X, y, row_names=names, prior=pmr.Prior(weights=(w, None)), **ROUGH).row_probs
-        for w in (odds.to_numpy(), odds[::-1], {"e": 9, 5: 0})
+        for w in (odds.to_numpy(), odds[::-1], odds[::-1].to_xarray(), {"e": 9, 5: 0})
     ]
-    np.testing.assert_array_equal(found[1:], [found[0]] * 2)
+    np.testing.assert_array_equal(found[1:], [found[0]] * 3)
     assert found[0][5] == 0
     assert (1 - found[0][1]) / (1 - found[0][4]) == pytest.approx(9, rel=0.5)
 
@@ -186,6 +186,10 @@ def test_a_forced_row_is_in_and_is_no_finding_unless_it_has_an_effect(tmp_path):
     findings = pmr.explain(pmr.select(X, y, **options), X, y).findings
     assert [(f.name, f.probability) for f in findings] == [("d", None), ("b", 1)]
     assert pmr.cross_validate(X, y, folds=2, **options).scores["r2"] > 0.7
+    rates = pmr.stability(X, y, n_subsamples=2, **options)
+    assert "forced in  row d" in rates.summary()
+    for ax in (pmr.plot.rates(rates), pmr.plot.coef(found)):
+        assert [label.get_text() for label in ax.get_yticklabels()][2:4] == ["c", "d (forced in)"]
 
 
 def test_a_signal_that_was_assumed_is_not_told_as_found():
@@ -236,8 +240,8 @@ def test_numbers_and_weights_can_be_vmapped_and_a_prior_is_a_pytree():
 
 def test_jit_tells_a_mask_from_the_indices_that_equal_it():
     mask, indices = (pmr.Prior(always=(given,)) for given in ([True, False], [1, 0]))
-    forced = jax.jit(lambda prior: jnp.asarray(prior.always[0]))
-    assert (forced(indices).dtype.kind, forced(mask).dtype.kind) == ("i", "b")
+    forced = jax.jit(lambda prior: _mask(prior.always[0], "row", None, 2))
+    assert (forced(indices).tolist(), forced(mask).tolist()) == ([True, True], [True, False])
 
 
 @pytest.mark.parametrize(
@@ -245,6 +249,8 @@ def test_jit_tells_a_mask_from_the_indices_that_equal_it():
     [
         ({"weights": np.ones(6)}, r"an entry for each of the 2 mode.*\(w, None\)"),
         ({"neighbours": "ordered"}, "an entry for each"),
+        ({"always": [0, 1]}, "an entry for each"),
+        ({"always": ([1], []), "weights": ({1: 0}, None)}, "weight of 0 never"),
         ({"weights": (np.ones(4), None)}, r"shape \(4,\), but X has 6 row"),
         ({"weights": (-np.ones(6), None)}, "at least 0"),
         ({"weights": (None, np.zeros(4))}, "not all 0"),
@@ -266,8 +272,21 @@ def test_a_bad_prior_is_refused_by_name(given, message):
         pmr.select(*planted(), prior=pmr.Prior(**given))
 
 
+def test_a_number_that_is_also_a_name_must_be_written_as_text():
+    def forced(given, names):
+        prior = pmr.Prior(always=([], [given]))
+        return pmr.select(*planted(), prior=prior, col_names=names, **ROUGH).forced[1].argmax()
+
+    assert (forced("3", [1, 2, 3, 4]), forced(3, [0, 1, 2, 3])) == (2, 3)
+    for number in (3, 4):
+        with pytest.raises(ValueError, match=f"as text, such as '{number}'"):
+            forced(number, [1, 2, 3, 4])
+
+
 def test_a_prior_that_cannot_act_says_so():
     with pytest.raises(TypeError, match=r"pmr\.Prior"):
         pmr.select(*planted(), prior={"no_signal": 0.1})
     with pytest.warns(UserWarning, match="prior has no effect"):
         pmr.select(*planted(), criterion="bic", prior=pmr.Prior(no_signal=0.1))
+    with pytest.warns(UserWarning, match="in or out has no effect"):
+        pmr.select(*planted(), penalty="lasso", prior=pmr.Prior(weights=({1: 0}, None)), **ROUGH)

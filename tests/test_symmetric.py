@@ -102,6 +102,11 @@ def test_each_edge_is_told_once_with_its_whole_effect(tmp_path):
     course = told[frozenset({1, 6})].course
     truth = 0.6 * course.values + 0.7 * course.values**2
     assert np.polyfit(truth, course.mean, 1)[0] == pytest.approx(1, abs=0.25)
+    ax = pmr.plot.curve(found, "b", "c", X=X, y=y)
+    assert ax.get_xlabel() == "edge (b, c)"
+    for points in (ax.lines[0].get_xydata(), ax.collections[-1].get_offsets()):
+        assert np.polyfit(*points.T, 1)[0] == pytest.approx(1, abs=0.15)
+    assert pmr.plot.finding(pmr.explain(found, X, y)).get_ylabel().startswith("edges of ")
 
 
 def test_gaps_wild_cells_names_folds_and_estimators_keep_it_symmetric():
@@ -130,12 +135,24 @@ def test_an_undeclared_network_gets_a_caution():
     assert "symmetric" not in " ".join(quick(X, y).cautions)
 
 
+def test_new_data_must_be_a_network_too():
+    X, y = network()
+    found = pmr.fit(X, y, symmetric=True)
+    close(found.predict(np.where(np.tri(8, k=-1), np.nan, X)), found.predict(X))
+    close(jax.jit(found.predict)(X), found.predict(X))
+    for call in (found.predict, lambda X: pmr.explain(found, X, y)):
+        with pytest.raises(ValueError, match="needs a symmetric X"):
+            call(np.triu(X))
+
+
 def test_what_is_no_network_is_refused():
     X, y = network()
     with pytest.raises(ValueError, match=r"sample 0 has .* at \(0, 1\) and 0 at \(1, 0\)"):
         pmr.select(np.triu(X), y, symmetric=True)
     with pytest.raises(ValueError, match="nodes, nodes"):
         pmr.fit(X[:, :, :5], y, symmetric=True)
+    with pytest.raises(ValueError, match="'a' as a row and 'h' as a column"):
+        pmr.fit(X, y, symmetric=True, row_names=[*"abcdefgh"], col_names=[*"hgfedcba"])
     with pytest.raises(ValueError, match="model='cp'"):
         pmr.fit(X, y, symmetric=True, model="tucker")
     for given in ({"prior": pmr.Prior(always=([1], [2]))}, {"expected": (3, 6)}):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpmr.bases import Basis
 from jaxpmr.engine.data import active_modes
 from jaxpmr.inputs.arrays import as_numbers, is_pandas
-from jaxpmr.inputs.labels import Axis, index_of, mode_labels, names_of, places
+from jaxpmr.inputs.labels import Axis, index_of, is_xarray, mode_labels, names_of, places
 from jaxpmr.inputs.options import check_rank, check_ranks
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.factored import max_rank_of
@@ -24,7 +24,7 @@ from jaxpmr.support.trees import cast_floats
 
 DEFAULT_MAX_RANK = 3
 
-_EXAMPLES = {"weights": "(w, None)", "always": "([7], [])", "neighbours": "(None, 'ordered')"}
+_EXAMPLES = {"weights": ["w"], "always": ["[2, 7]"], "neighbours": ["'ordered'"]}
 _CHANCES, _OPEN_CHANCES = ("together", "alike", "within"), ("no_signal", "curved")
 _OF_NODES = 0.75  # each factor of a network holds from half of the nodes that matter to all
 _WIDEST = 12.0  # the log odds that an index may be from the typical one
@@ -60,10 +60,13 @@ def by_position(prior: Prior | None, samples: Samples) -> Prior:
     for name, read in {"weights": _weights, "always": _mask, "neighbours": _adjacency}.items():
         given = getattr(prior, name)
         given = [None] * len(shape) if given is None else given
-        if not isinstance(given, list | tuple) or len(given) != len(shape):
+        is_listed = isinstance(given, list | tuple) and len(given) == len(shape)
+        # [0, 1] would be a row and a column, where two rows were probably meant.
+        if not is_listed or (name == "always" and len(shape) > 1 and all(map(np.isscalar, given))):
+            entries = [*_EXAMPLES[name], *["None"] * len(shape)][: len(shape)]
             raise ValueError(
-                f"The prior's {name} must have an entry for each of the {len(shape)} mode(s) of X. "
-                f"For a matrix, write {name}={_EXAMPLES[name]}."
+                f"The prior's {name} must have an entry for each of the {len(shape)} mode(s) of X, "
+                f"as in {name}=({', '.join(entries)}{',' * (len(shape) == 1)})."
             )
         modes = zip(mode_labels(len(shape)), samples.names, shape, strict=True)
         pairs = zip(given, modes, strict=True)
@@ -140,6 +143,13 @@ def _expected(expected: Any, samples: Samples) -> Any:
 
 def _indices(field: str, given: Any, noun: str, names: Axis, size: int) -> np.ndarray:
     """Of some names or indices."""
+    labels = names or ()
+    for one in given:
+        if not isinstance(one, str) and str(one) in labels and labels.index(str(one)) != one:
+            raise ValueError(
+                f"In the prior's {field}, {one} could be a position or the name of a {noun}. Write "
+                f"the names as text, such as '{one}'."
+            )
     found = [index_of(one, noun, names, size, f" for the prior's {field}") for one in given]
     if len(set(found)) < len(found):
         hint = " A mask must be of booleans, not of 0 and 1." * (field == "always")
@@ -151,7 +161,8 @@ def _in_order(field: str, given: Any, noun: str, names: Axis, size: int, axes: i
     """An array with an entry for each index along every axis. Labelled axes are aligned by name."""
     subject = f"The prior's {field}"
     array = as_numbers(subject, given.toarray() if hasattr(given, "toarray") else given)
-    for axis, labels in enumerate(map(names_of, given.axes) if is_pandas(given) else ()):
+    indexes = map(given.indexes.get, given.dims) if is_xarray(given) else ()
+    for axis, labels in enumerate(map(names_of, given.axes if is_pandas(given) else indexes)):
         if names and labels:
             array = array.take(places(names, labels, subject, noun), axis)
     if array.shape != (size,) * axes:
@@ -196,6 +207,8 @@ def _adjacency(given: Any, noun: str, names: Axis, size: int) -> Any:
 
 def _known(weights: Any, forced: Any, adjacency: Any) -> Known:
     log_odds = links = root = None
+    if weights is not None and forced is not None and surely(forced & (weights == 0)):
+        raise ValueError("The prior has an index that is always in, and by its weight of 0 never.")
     if weights is not None:
         xp, used = namespace(weights), weights > 0
         logs = xp.log(xp.where(used, weights, 1))

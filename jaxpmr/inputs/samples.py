@@ -156,7 +156,7 @@ def check_samples(
     given = check_names([row_names, col_names], X.shape[1:])
     names = tuple(ours or own for ours, own in zip(given, labels.modes, strict=True))
     if symmetric:
-        names = (names[0] or names[1], names[1] or names[0], *names[2:])
+        names = symmetry.of_nodes(names)
     check_choice("missing", "error" if missing is None else missing, POLICIES)
     gaps = missing not in (None, "error")
     check_finite("X", X, ("sample", *mode_labels(X.ndim - 1)), names, gaps, REMEDY)

@@ -16,9 +16,10 @@ _ROUNDING = 1e-5  # of the largest value; a network may have been stored in sing
 
 
 def _gaps(X: np.ndarray) -> np.ndarray:
-    """Where a value differs from its mirror image by more than rounding. A NaN does not."""
-    X = X.astype(float, copy=False)
-    return abs(X - X.swapaxes(1, 2)) > _ROUNDING * np.fmax(abs(X), np.nanstd(X))
+    """Where a value differs from its mirror image by more than rounding. What is not finite does not."""
+    X = np.where(np.isfinite(X), X, np.nan)
+    spread = 0 if np.isnan(X).all() else np.nanstd(X)
+    return abs(X - X.swapaxes(1, 2)) > _ROUNDING * np.fmax(abs(X), spread)
 
 
 def is_network(X: Any) -> bool:
@@ -43,15 +44,31 @@ def as_network(X: Any, names: Names) -> tuple[Any, Names]:
     rows, columns = names[:2]
     if rows and columns and rows != columns and set(rows) == set(columns):
         X, columns = X.take(places(rows, columns, "X", "column"), axis=2), rows
-    if not is_traced(X) and (gaps := _gaps(X := as_numbers("X", X))).any():
+    return mirrored(X), (rows, columns, *names[2:])
+
+
+def mirrored(X: Any) -> Any:
+    """With each missing cell taken from its mirror image. It raises unless X is symmetric."""
+    if not is_traced(X) and len(X) and (gaps := _gaps(X := as_numbers("X", X))).any():
         i, j, k, *rest = np.unravel_index(gaps.argmax(), X.shape)
         raise ValueError(
             f"symmetric=True needs a symmetric X, but sample {i} has {X[i, j, k, *rest]:.6g} at "
             f"({j}, {k}) and {X[i, k, j, *rest]:.6g} at ({k}, {j}). If it holds one triangle, or "
             "directed edges that you mean to add, pass X + X.swapaxes(1, 2)."
         )
-    X = namespace(X).where(X != X, X.swapaxes(1, 2), X)
-    return X, (rows, columns, *names[2:])
+    return namespace(X).where(X != X, X.swapaxes(1, 2), X)
+
+
+def of_nodes(names: Names) -> Names:
+    """The rows' names for the columns too, or the reverse, where only one has any."""
+    rows, columns = names[0] or names[1], names[1] or names[0]
+    for row, column in zip(rows or (), columns or (), strict=True):
+        if row != column and column in (rows or ()):
+            raise ValueError(
+                f"Rows and columns are the same nodes, but one is named {row!r} as a row and "
+                f"{column!r} as a column. Give the names in one order, or only row_names."
+            )
+    return rows, columns, *names[2:]
 
 
 def evened(X: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxpmr.inputs.covariates import Coding, encoded
 from jaxpmr.inputs.imputation import Imputer
 from jaxpmr.inputs.labels import Axis, Names, by_sample, mode_labels, places, unlabelled, with_holes
 from jaxpmr.inputs.samples import Samples, per_sample
+from jaxpmr.inputs.symmetry import mirrored
 from jaxpmr.reporting.cautions import warn_once
 from jaxpmr.support.basics import STATIC
 from jaxpmr.support.settings import usual_promotion
@@ -124,6 +125,7 @@ def check_new(
     nouns = mode_labels(len(shape))
     if X.shape[1:] != shape:
         raise ValueError(f"X has shape {X.shape}, but the model needs (samples, *{shape}).")
+    X = mirrored(X) if known.symmetric else X
     _, given = by_sample(samples, {"offset": offset, "covariates": covariates})
     X = _filled("X", X, known.fill, ("sample", *nouns), names, _imputer(known, X))
 

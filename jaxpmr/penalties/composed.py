@@ -33,7 +33,7 @@ def _check(size: int, inner: Penalty, operator: Any, **_: Any) -> None:
     if operator.shape[1] != size:
         raise ValueError(
             f"The operator has {operator.shape[1]} columns but its mode has size {size}. "
-            "Pass one penalty for each mode, as in penalty=(for_rows, for_columns)."
+            "It needs a column for each index. Give each mode its own: penalty=(for_rows, for_columns)."
         )
     if not np.isfinite(operator).all():
         raise ValueError("The operator must be finite.")

@@ -31,9 +31,11 @@ def plain(text: str) -> str:
 
 
 def tick_names(result: Any, mode: int) -> list[str]:
-    """A mode's names, short enough to fit."""
-    names = labels_of(result.names[mode], np.shape(result.supports[mode])[-1])
-    return [plain(name) for name in shortened(names)]
+    """A mode's names, short enough to fit. An index that was forced in says so."""
+    size, forced = np.shape(result.supports[mode])[-1], getattr(result, "forced", None)
+    marks: Any = np.reshape(forced[mode], (-1, size)).any(0) if forced else np.zeros(size, bool)
+    names = shortened(labels_of(result.names[mode], size))
+    return [plain(name) + " (forced in)" * int(marks[i]) for i, name in enumerate(names)]
 
 
 def mode_number(result: Any, mode: int | str) -> int:

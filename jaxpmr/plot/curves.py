@@ -27,7 +27,7 @@ def curve(
     """A cell's effect with its band and the samples; or, of an explanation, a curved finding's.
 
     A cell's effect is on the scale of the linear predictor. A finding's is on the scale of y, with
-    any window shaded.
+    any window shaded. Of a network, an edge's whole effect is drawn.
 
     Args:
         result: A selection, a posterior, a fit, or what :func:`~jaxpmr.explain` returned.
@@ -48,12 +48,13 @@ def curve(
     indices = cell_of(result, cell or _strongest(view))
     place = [i for (i,) in indices]
     found = view.result.curve(*place, **{"level": level} if view.draws else {})
-    ax, lines = axes_for(ax, height=3.6), np.atleast_2d(found.mean)
+    is_edge = view.symmetric and place[0] != place[1]  # two cells, which move together
+    ax, lines = axes_for(ax, height=3.6), (1 + is_edge) * np.atleast_2d(found.mean)
     for k, line in enumerate(lines):
         colour = COLOURS[k % len(COLOURS)]
         ax.plot(found.values, line, color=colour, linewidth=2, label=str(k), zorder=3)
         if found.low is not None:
-            low, high = (np.atleast_2d(end)[k] for end in (found.low, found.high))
+            low, high = ((1 + is_edge) * np.atleast_2d(end)[k] for end in (found.low, found.high))
             ax.fill_between(found.values, low, high, color=colour, alpha=0.2, linewidth=0)
     if len(lines) > 1:
         ax.legend(title="class" if view.family.classes else "response", frameon=False, ncols=2)
@@ -63,6 +64,7 @@ def curve(
         _samples(ax, view, indices, X, y, given)
     names = [labels_of(*mode)[i] for *mode, i in zip(result.names, view.shape, place, strict=True)]
     label = " at ".join(names) if any(result.names) else f"cell {', '.join(names)}"
+    label = " at ".join([f"edge ({names[0]}, {names[1]})", *names[2:]]) if is_edge else label
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.set(xlabel=plain(label), ylabel="effect on the linear predictor")
     return ax

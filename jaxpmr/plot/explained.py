@@ -50,6 +50,8 @@ def readings_of(subject: Subject, found: Finding) -> np.ndarray:
     values = subject.X[:, row].reshape(len(subject.X), -1, *subject.X.shape[3:])
     cells: Any = np.ix_(*further)
     values = values[:, :, *cells].reshape(*values.shape[:2], -1).mean(2)
+    if subject.symmetric and row not in found.indices[1]:  # the diagonal is no edge
+        values[:, row] = np.nan
     if subject.table is None:
         return values
     return np.where(
@@ -120,7 +122,8 @@ def finding(
     if reach > 0:  # so that a code such as -9999 does not flatten the picture
         bottom, top = ax.get_ylim()
         ax.set_ylim(max(bottom, np.nanmin(low) - reach), min(top, np.nanmax(high) + reach))
-    name = titled(_variable(subject, found), found.units[0])
+    name = shortened(subject.labels[0])[found.indices[0][0]]
+    name = titled("edges of " * subject.symmetric + name, found.units[0])
     ax.set(xlim=edges[[0, -1]], xlabel=xlabel, ylabel=name + "\nless the median" * centred)
     if spans is None:
         names = subject.labels[1] if subject.X.ndim > 2 else [""]

@@ -33,6 +33,12 @@ class Known(NamedTuple):
     links: Any = None  #: the adjacency matrix, scaled so that no eigenvalue is beyond 1
     root: Any = None  #: a Cholesky factor of the precision at the highest likeness
 
+    @property
+    def binds(self) -> bool:
+        """Whether any index is forced in, or kept out. The arrays must be concrete."""
+        is_out = self.log_odds is not None and np.isinf(self.log_odds).any()
+        return bool(is_out or (self.forced is not None and self.forced.any()))
+
 
 def may_move(known: Known, varies: Array) -> Array:
     """Of the indices of a mode that vary, those that are neither forced in nor kept out."""

@@ -212,13 +212,15 @@ def select_among(
     independent = (
         f"{criterion} takes the samples to be independent; use criterion='evidence' or 'cv'"
     )
-    on_paths = "a point on the paths forces in only the indices that its penalty spares"
+    on_paths = "it sets the probabilities, but the model is a point on the penalty's paths"
     is_formula = criterion in CRITERIA
-    is_forced = any(own.forced is not None for own in bound.known or ())
+    is_bound = any(own.binds for own in bound.known or ())
     warn_if_unused(
         expected=expected is not None and not is_evidence and for_evidence,
         prior=prior is not None and not is_evidence and for_evidence,
-        always=is_evidence and not is_posterior and is_forced and on_paths,
+        **{
+            "Forcing an index in or out": is_evidence and not is_posterior and is_bound and on_paths
+        },
         precision=precision is not None and not is_evidence and for_evidence,
         progress=progress and not (is_evidence or relax) and for_evidence,
         folds=not (isinstance(folds, int) and folds == 5) and not validates and for_cv,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.display.summary import Summarised, support_lines
+from jaxpmr.display.summary import Summarised, forced_lines, support_lines
 from jaxpmr.families import Family
 from jaxpmr.inputs.options import check_count
 from jaxpmr.inputs.samples import Names, Samples
@@ -33,6 +33,7 @@ class Stability(Summarised):
         names: For each mode, its names or ``None``.
         cautions: Reasons to doubt the rates.
         notes: What was done to the data.
+        forced: For each mode, a mask of the indices that were not open to selection.
     """
 
     selections: tuple[np.ndarray, ...]
@@ -40,6 +41,7 @@ class Stability(Summarised):
     names: Names
     cautions: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    forced: tuple[np.ndarray, ...] | None = None
 
     @property
     def rates(self) -> tuple[np.ndarray, ...]:
@@ -76,6 +78,7 @@ class Stability(Summarised):
             f"Stability over {len(self.selections[0])} subsamples: rates above {self.threshold:g}"
         )
         lines = support_lines(self.supports, self.names, self.rates)
+        lines += forced_lines(self.forced, self.names)
         return title, lines + [("note", note) for note in self.notes]
 
 
@@ -149,14 +152,15 @@ def stability(
             return runs.drift(fit.family, applied(fit.linear_predictor, samples, rows), rows)
         return runs.drift(*null_model(samples, rows), rows)
 
-    def run(number: int) -> tuple[Any, tuple[str, ...], tuple[str, ...]]:
+    def run(number: int) -> tuple[Any, Any, tuple[str, ...], tuple[str, ...]]:
         fit = runs.select(samples.restricted_to(subsamples[number], f"subsample {number}"))
-        return fit.supports, getattr(fit, "cautions", ()), drift(fit) if number == 0 else ()
+        forced, cautions = getattr(fit, "forced", None), getattr(fit, "cautions", ())
+        return fit.supports, forced, cautions, drift(fit) if number == 0 else ()
 
     outcomes = with_progress(run, range(len(subsamples)), "stability", progress)
-    found, inner, drifts = zip(*outcomes, strict=True)
+    found, forced, inner, drifts = zip(*outcomes, strict=True)
     cautions = runs.cautions + drifts[0]
     cautions += recurring(inner, cautions)
     warn_once(cautions)
     selections = tuple(map(np.stack, zip(*found, strict=True)))
-    return Stability(selections, threshold, samples.names, cautions, samples.notes)
+    return Stability(selections, threshold, samples.names, cautions, samples.notes, forced[0])

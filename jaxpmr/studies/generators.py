@@ -89,7 +89,7 @@ def _correlate(X: Array, axis: int, correlation: Any) -> Array:
     else:
         raise ValueError(
             f"The correlation of mode {axis - 1} must be a number between -1 and 1, or a matrix of "
-            f"shape {size, size}."
+            f"shape {size, size}. For one for each mode, pass a tuple."
         )
     return jnp.moveaxis(jnp.moveaxis(X, axis, -1) @ root.T.astype(X.dtype), -1, axis)
 

@@ -17,6 +17,9 @@ def dense(matrix: Any) -> Any:
 def check_adjacency(matrix: Any) -> None:
     """Raise unless this square matrix holds the weights of edges without a direction."""
     if surely(~((matrix >= 0) & (matrix < np.inf))):
-        raise ValueError("An adjacency matrix must be finite and at least 0; it is no Laplacian.")
+        raise ValueError(
+            "An adjacency matrix must be finite and at least 0: the weights of the edges, so no "
+            "Laplacian and no signed correlations."
+        )
     if surely(abs(matrix - matrix.T) > 1e-5 * matrix.max()):
         raise ValueError("An adjacency matrix must be symmetric. Pass A + A.T.")
