@@ -201,7 +201,8 @@ def _adjacency(given: Any, noun: str, names: Axis, size: int) -> Any:
             raise ValueError(f"neighbours takes 'ordered' or an adjacency matrix, not {given!r}.")
         return np.eye(size, k=1) + np.eye(size, k=-1)
     matrix = _in_order("neighbours", given, noun, names, size, axes=2) * (1 - np.eye(size))
-    check_adjacency(matrix)
+    if not is_traced(matrix):
+        check_adjacency(matrix)
     return matrix
 
 

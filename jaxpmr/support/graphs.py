@@ -5,8 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.support.tracing import surely
-
 
 def dense(matrix: Any) -> Any:
     """An array of floats, also from a sparse matrix. One of JAX's stays as it is."""
@@ -14,12 +12,12 @@ def dense(matrix: Any) -> Any:
     return matrix if isinstance(matrix, jax.Array) else np.asarray(matrix, float)
 
 
-def check_adjacency(matrix: Any) -> None:
+def check_adjacency(matrix: np.ndarray) -> None:
     """Raise unless this square matrix holds the weights of edges without a direction."""
-    if surely(~((matrix >= 0) & (matrix < np.inf))):
+    if not (np.isfinite(matrix) & (matrix >= 0)).all():
         raise ValueError(
             "An adjacency matrix must be finite and at least 0: the weights of the edges, so no "
             "Laplacian and no signed correlations."
         )
-    if surely(abs(matrix - matrix.T) > 1e-5 * matrix.max()):
+    if abs(matrix - matrix.T).max() > 1e-5 * matrix.max():
         raise ValueError("An adjacency matrix must be symmetric. Pass A + A.T.")
