@@ -36,11 +36,6 @@ _current: contextvars.ContextVar[Watch | None] = contextvars.ContextVar("watch",
 _open: set[Watch] = set()
 _with_marks = jax.make_user_context(False)  # keeps jit from reusing a trace that has no marks
 _unmarked_traces = False
-#: A bare status does not tell which kind of result it is of, nor in which floats.
-_MORE: dict[int, str] = {
-    Status.MAX_ITER: ", or for the chains of a posterior lower precision or raise sweeps",
-    Status.STALLED: " or use float64",
-}
 
 
 def current_watch() -> Watch | None:
@@ -51,7 +46,8 @@ def current_watch() -> Watch | None:
 def failure_of(status: Any) -> str | None:
     """The worst of these statuses in words, or ``None`` if all converged."""
     worst = int(np.max(np.asarray(status), initial=0))
-    return f"it {Status(worst).message}{_MORE.get(worst, '')}" if worst else None
+    remedy = " or use float64" * (worst == Status.STALLED)  # a bare status does not tell its floats
+    return f"it {Status(worst).message}{remedy}" if worst else None
 
 
 @contextmanager
