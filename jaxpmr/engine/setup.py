@@ -14,6 +14,7 @@ from jaxpmr.models import starts
 from jaxpmr.models.problem import Params, Problem, Regularizer
 from jaxpmr.penalties import as_penalty, ridge, row_norms
 from jaxpmr.penalties.base import Penalty
+from jaxpmr.penalties.sums import asks_for_width
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.solve import solve
 from jaxpmr.support.trees import cast_floats
@@ -40,7 +41,7 @@ def make_problem(
     lams, penalties = jnp.broadcast_to(lam, len(shape)), tuple(penalties[m] for m in modes)
     regularizers = []
     for m, penalty, mask in zip(modes, penalties, free, strict=False):
-        if penalty.params.get("width", 0) is None:
+        if asks_for_width(penalty):
             used = mask.any(0).reshape(model.n_outputs if penalty.per_class else 1, -1)
             penalty = penalty.with_params(width=used.sum(1).max().astype(data.X.dtype))
         regularizers.append(Regularizer(penalty, lams[m], mask, model.n_outputs))

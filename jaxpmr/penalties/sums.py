@@ -70,9 +70,14 @@ def _is_solvable(terms: Sequence[Term]) -> bool:
     return not (kinds & _LIMITS and any(penalty.is_smooth for _, penalty in terms))
 
 
+def asks_for_width(penalty: Part) -> bool:
+    """Whether it has a ``width`` that the engine is to fill in."""
+    return penalty.params.get("width", 0) is None
+
+
 def at_width(penalty: Part, width: Any) -> Part:
     """With that ``width``, if it asks for one."""
-    return penalty.with_params(width=width) if penalty.params.get("width", 0) is None else penalty
+    return penalty.with_params(width=width) if asks_for_width(penalty) else penalty
 
 
 def _bound(terms: Sequence[Term], width: Any, weights: Any = 1.0) -> list[Term]:

@@ -19,7 +19,6 @@ from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.sampler import noise
 
 _RARE = 0.04  # share of the rarer label; the two routes mix equally well at about 5%
-_NORMAL = ("gaussian", "multi_gaussian")
 _ACCEPTANCE = 0.65
 #: While a chain has no signal every proposal passes. If that could take the damping to nothing, none
 #: with a signal would pass afterwards. The normal family needs no damping, so has a floor of its own.
@@ -46,7 +45,7 @@ class Tuning(NamedTuple):
         """Move toward what one step met. ``accepted`` is for the linear model, and for any leaps."""
         departure = abs(curvature - self.curvature) + 0.1 * self.curvature
         shortfall = jnp.nan_to_num(rate**0.5 * (_ACCEPTANCE - accepted))
-        least = _NORMAL_DAMPING if likelihood.family.name in _NORMAL else _DAMPING_RANGE[0]
+        least = _NORMAL_DAMPING if _is_normal(likelihood) else _DAMPING_RANGE[0]
         return Tuning(
             self.curvature + rate * (_positive(likelihood.weights, curvature) - self.curvature),
             self.variation + rate * (departure - self.variation),
@@ -88,13 +87,17 @@ class PseudoData(NamedTuple):
         return jnp.where(self.untested, 0, 0.5 * squares.sum() - loss / self.dispersion)
 
 
+def _is_normal(likelihood: Likelihood) -> bool:
+    return likelihood.family.name in ("gaussian", "multi_gaussian")
+
+
 def _is_logistic(likelihood: Likelihood) -> bool:
     return likelihood.family.nll is bernoulli().nll
 
 
 def may_creep(likelihood: Likelihood) -> bool:
     """Whether the pseudo-data may need much damping."""
-    return not _is_logistic(likelihood) and likelihood.family.name not in _NORMAL
+    return not _is_logistic(likelihood) and not _is_normal(likelihood)
 
 
 def uniforms_needed(likelihood: Likelihood) -> int:

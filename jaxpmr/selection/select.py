@@ -23,7 +23,7 @@ from jaxpmr.inputs.samples import Samples, check_samples
 from jaxpmr.inputs.sampling import for_sampling
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
-from jaxpmr.reporting.cautions import warn_if_unused, warn_once
+from jaxpmr.reporting.cautions import warn_if_unused, warn_once, warn_unused
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.selection.candidates import PathFitter
 from jaxpmr.selection.choice import Choice
@@ -212,15 +212,15 @@ def select_among(
     independent = (
         f"{criterion} takes the samples to be independent; use criterion='evidence' or 'cv'"
     )
-    on_paths = "it sets the probabilities, but the model is a point on the penalty's paths"
     is_formula = criterion in CRITERIA
-    is_bound = any(own.binds for own in bound.known or ())
+    if is_evidence and not is_posterior and any(own.binds for own in bound.known or ()):
+        warn_unused(
+            "Forcing an index in or out",
+            "it sets the probabilities, but the model is a point on the penalty's paths",
+        )
     warn_if_unused(
         expected=expected is not None and not is_evidence and for_evidence,
         prior=prior is not None and not is_evidence and for_evidence,
-        **{
-            "Forcing an index in or out": is_evidence and not is_posterior and is_bound and on_paths
-        },
         precision=precision is not None and not is_evidence and for_evidence,
         progress=progress and not (is_evidence or relax) and for_evidence,
         folds=not (isinstance(folds, int) and folds == 5) and not validates and for_cv,

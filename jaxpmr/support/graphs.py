@@ -19,5 +19,5 @@ def check_adjacency(matrix: np.ndarray) -> None:
             "An adjacency matrix must be finite and at least 0: the weights of the edges, so no "
             "Laplacian and no signed correlations."
         )
-    if abs(matrix - matrix.T).max() > 1e-5 * matrix.max():
+    if not np.allclose(matrix, matrix.T, atol=1e-8 * matrix.max()):
         raise ValueError("An adjacency matrix must be symmetric. Pass A + A.T.")
