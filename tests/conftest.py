@@ -2,6 +2,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxpmr.cli import main
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
@@ -23,3 +25,16 @@ def _release_programs():
     """Compiled programs hold memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder, and give its output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXPMR_CACHE", "off")
+
+    def call(command, code=0):
+        assert main(command.split()) == code, capsys.readouterr().err
+        return capsys.readouterr()
+
+    return call

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 from jaxpmr import load
-from jaxpmr.cli import main
 from tests.common import ROOT, B, planted
 
 NAMES = ["flow", "<script>", "speed", "load", "=1+1", "heat"]
@@ -22,18 +21,6 @@ def wide(family="bernoulli", **options):
     return pd.DataFrame(
         {"batch": ["=1+1", *(f"{i:03}" for i in range(1, 100))], **columns, "result": y}
     )
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXPMR_CACHE", "off")
-
-    def call(command, code=0):
-        assert main(command.split()) == code, capsys.readouterr().err
-        return capsys.readouterr()
-
-    return call
 
 
 def test_from_a_file_to_a_report_and_predictions(run, tmp_path):

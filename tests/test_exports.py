@@ -48,7 +48,7 @@ def inspect(capsys, monkeypatch):
         ("two_sheets.xlsx --sheet Process", "Heat Hold Cool", "'Quality'"),
         ("two_sheets.xlsx", "Heat Hold Cool", "'Quality'"),
         ("padded_ids.csv --responses padded_ids_lab.csv", "Heat Hold Cool", "001 to 1"),
-        ("gbk.csv --encoding gbk", "Heat Hold Cool", "stages"),
+        ("gbk.csv", "Heat Hold Cool", "stages"),
     ],
 )
 def test_files_that_hold_the_clean_wide_data(inspect, command, stages, said):
@@ -106,7 +106,7 @@ def test_the_clean_files_are_read_as_pandas_reads_them():
         ),
         (
             "bad_cells.csv",
-            {"slices": 3, "time": "timestamp", "missing": "impute"},
+            {"slices": 3, "time": "timestamp"},
             "Temp Pressure Flow",
         ),
     ],
@@ -153,14 +153,12 @@ def test_a_folder_has_a_sample_in_each_file(inspect):
         ("two_routes.csv --missing impute", "mean response 150.1", "--missing"),
         ("sentinel.csv", "B05 at line 6, column 'Temp_3'; sample B18 at line 19", "B01"),
         (f"quality_flag.csv {TIMED}", "4 line(s) have quality = Bad", "B02"),
-        (f"bad_cells.csv {TIMED}", "'Bad' (1), 'I/O Timeout' (1), '#DIV/0!' (1)", "B01"),
         (f"long_value_name.csv {TIMED}", "--value degrees", "--variable"),
         (
             "label_typo.csv",
             "only one sample, and may be a misspelling: '0K' (sample B04)",
             "--family",
         ),
-        ("gbk.csv", "--encoding gbk", "cp949"),
         (
             "stage_typo.csv",
             "B02 has the stage 'Cooling', at line 7; is it a misspelling of 'Cool'?",

@@ -25,14 +25,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        wants_demo = "demo" in (sys.argv if arguments is None else arguments)
-        click = require("click", "demo" if wants_demo else "cli")
+        typed = list(map(str, sys.argv[1:] if arguments is None else arguments))
+        click = require("click", "demo" if "demo" in typed else "cli")
         from jaxpmr.cli.commands import cli
 
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
-                return cli.main(arguments, "jaxpmr", standalone_mode=False) or 0
+                return cli.main(arguments, "jaxpmr", standalone_mode=False, obj=typed) or 0
         except click.exceptions.NoArgsIsHelpError as error:
             print(error.format_message())
             return 0
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(error, OSError) and error.filename:
             tell(f"{error.filename}: {error.strerror}.", "error: ")
         elif isinstance(error, ValueError | ImportError | MemoryError | FloatingPointError):
-            tell(error, "error: ")
+            tell(with_flags(str(error)), "error: ")
         else:
             tell(
                 f"{type(error).__name__}: {error}. Set JAXPMR_TRACEBACK=1 to see where.", "error: "

@@ -3,6 +3,7 @@
 import shutil
 import sys
 import textwrap
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,10 @@ from jaxpmr.reporting.cautions import quietly
 from jaxpmr.tables import Table
 
 LEVEL = 0.9  #: of the intervals
+_RESAMPLINGS: dict[str, tuple[str, Any]] = {
+    "stability": ("Selecting on subsamples", pmr.stability),
+    "skill": ("Cross-validating", pmr.cross_validate),
+}
 
 
 def _wrapped(text: str) -> str:
@@ -37,8 +42,8 @@ class Analysis:
     response: str
     table: Table
     selection: pmr.Selection
-    stability: pmr.Stability | None
-    skill: pmr.Skill | None
+    stability: pmr.Stability | None = None
+    skill: pmr.Skill | None = None
 
     @property
     def cautions(self) -> tuple[str, ...]:
@@ -129,7 +134,7 @@ class Analysis:
             ]
         return lines
 
-    def as_text(self) -> str:
+    def paragraphs(self) -> list[str]:
         """For a person at a terminal."""
         found = self.explanation
         is_placed = any(self.chosen(mode) or self.sets(mode) for mode in (0, 1))
@@ -144,9 +149,9 @@ class Analysis:
             )
         lines = [
             *map(_wrapped, [headline, *cautions, *rest]),
-            *(self._crucial() if is_placed else []),
+            *(["\n".join(self._crucial())] if is_placed else []),
         ]
-        return "\n".join([*lines, *tables, *map(_wrapped, filter(None, [found.verdict]))])
+        return [*lines, *tables, *map(_wrapped, filter(None, [found.verdict]))]
 
     def as_dict(self) -> dict[str, Any]:
         """For a program."""
@@ -179,48 +184,55 @@ class Analysis:
         }
 
 
-def analyse(
+def _options(table: Table, settings: dict[str, Any]) -> dict[str, Any]:
+    sides = {"groups": table.groups, "order": table.order, "covariates": table.covariates}
+    options = {name: side for name, side in sides.items() if side is not None} | settings
+    if table.spans is not None and options.get("criterion", "evidence") == "evidence":
+        options["prior"] = pmr.Prior(neighbours=(None, "ordered"))  # the columns are slices of time
+    return options
+
+
+def analyses(
     table: Table,
     source: str,
     response: str,
     family: str | None,
     settings: dict[str, Any],
-    stability: bool,
-    validate: bool,
+    resamplings: Sequence[str],
     warn: bool = True,
-) -> Analysis:
-    """Select, and resample if asked, saying what is going on.
+) -> Iterator[Analysis]:
+    """The selection as soon as it is known, and again with each of ``"stability"`` and ``"skill"``.
 
     ``settings`` are keywords of :func:`select`. ``warn`` also tells each caution as a warning.
     """
     for line in repr(replace(table, warnings=())).splitlines():
         tell(line)
-    for text in table.warnings if warn else ():
-        tell(text, "warning: ")
+    told: list[str] = []
+
+    def warn_of(cautions: Sequence[str]) -> None:
+        for text in (text for text in cautions if warn and text not in told):
+            tell(text, "warning: ")
+        told.extend(cautions)
+
+    warn_of(table.warnings)
     table, family = with_family(table, response, family)
     tell(table.notes[-1])
-    sides = {"groups": table.groups, "order": table.order, "covariates": table.covariates}
-    options: dict[str, Any] = {name: side for name, side in sides.items() if side is not None}
-    options |= settings
-    if table.spans is not None and options.get("criterion", "evidence") == "evidence":
-        options["prior"] = pmr.Prior(neighbours=(None, "ordered"))  # the columns are slices of time
-
-    def resampled(label: str, procedure: Any) -> Any:
-        """A class too rare to split must not cost the user the selection itself."""
-        nonlocal table
+    options = _options(table, settings)
+    tell("Selecting...")
+    with quietly():
+        analysis = Analysis(source, response, table, pmr.select(table, table.y, family, **options))
+    warn_of(analysis.cautions)
+    yield analysis
+    for name in resamplings:
+        label, procedure = _RESAMPLINGS[name]
         tell(f"{label}...")
         try:
-            return procedure(table, table.y, family, **options)
-        except ValueError as error:
-            table = replace(table, notes=(*table.notes, f"{label} was not possible. {error}"))
-            tell(table.notes[-1], "warning: ")
-
-    with quietly():
-        tell("Selecting...")
-        selection = pmr.select(table, table.y, family, **options)
-        rates = resampled("Selecting on subsamples", pmr.stability) if stability else None
-        skill = resampled("Cross-validating", pmr.cross_validate) if validate else None
-    analysis = Analysis(source, response, table, selection, rates, skill)
-    for text in analysis.cautions[len(table.warnings) :] if warn else ():
-        tell(text, "warning: ")
-    return analysis
+            with quietly():
+                found = {name: procedure(table, table.y, family, progress=True, **options)}
+        except ValueError as error:  # a class too rare to split must not cost the selection itself
+            note = f"{label} was not possible. {with_flags(str(error))}"
+            found = {"table": replace(analysis.table, notes=(*analysis.table.notes, note))}
+            tell(note, "warning: ")
+        analysis = replace(analysis, **found)
+        warn_of(analysis.cautions)
+        yield analysis

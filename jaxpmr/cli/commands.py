@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import json
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -126,7 +127,7 @@ def select(
 
     table, response = read_with(files, Options(**flags.given(reading))), reading["response"]
     _use_cache(no_cache)
-    from jaxpmr.cli.analysis import analyse
+    from jaxpmr.cli.analysis import analyses
 
     source = files[0].resolve().name + f" and {len(files) - 1} more" * (len(files) > 1)
     # On a screen the summary itself shows the cautions, and need not be echoed.
@@ -134,19 +135,25 @@ def select(
     settings = flags.given(
         {"criterion": criterion, "basis": basis, "key": seed, "precision": precision}
     )
-    analysis = analyse(
-        table, source, response, family, settings, stability, report is not None, warn
-    )
-    print(json.dumps(analysis.as_dict(), indent=2) if as_json else analysis.as_text(), flush=True)
-    if save:
-        from jaxpmr.cli.scoring import notes_of
+    resamplings = ["stability"] * stability + ["skill"] * bool(report)
+    steps, said = analyses(table, source, response, family, settings, resamplings, warn), []
+    for step, analysis in enumerate(steps):
+        if report or (step == len(resamplings) and not as_json):
+            news = [text for text in analysis.paragraphs() if text not in said]
+            print(*news, sep="\n", file=sys.stderr if as_json else sys.stdout, flush=True)
+            said += news
+        if save and not step:
+            from jaxpmr.cli.scoring import notes_of
 
-        pmr.save(analysis.selection, save, notes=notes_of(analysis.table, response))
-        tell(f"Saved the model to {save}.")
+            pmr.save(analysis.selection, save, notes=notes_of(analysis.table, response))
+            tell(f"Saved the model to {save}.")
+    if as_json:
+        print(json.dumps(analysis.as_dict(), indent=2), flush=True)
     if report:
         from jaxpmr.cli.report import render
 
-        write_atomically(report, render(analysis).encode())
+        command = shlex.join(["jaxpmr", *click.get_current_context().obj])
+        write_atomically(report, render(analysis, command).encode())
         tell(f"Wrote the report to {report}.")
 
 

@@ -55,6 +55,14 @@ def response(required: bool) -> Callable[[Command], Command]:
             "The outcome's column or array; Y:2 is column 2 of the array Y.",
             required=required,
         ),
+        click.option(
+            "--last", is_flag=True, help="It is each sample's last reading of that variable."
+        ),
+        _flag(
+            "event",
+            "COLUMN[=VALUE]",
+            "It is a time, and this column says whether it ended in an event.",
+        ),
         _flag("responses", INPUT, "A second table that holds it, joined by identifier."),
         _flag("responses-sheet", "NAME", "The sheet that holds it, if several have its column."),
         _flag(
@@ -85,11 +93,18 @@ reading = _all(
         "The samples' identifiers, or 'file' for the files' names.",
         multiple=True,
     ),
+    _flag("filename", "TEXT", "Make columns of the files' names, as in 'run{batch}_{result}'."),
     _flag("variable", "COLUMN", "The variables' names, in a long table."),
     _flag("stage", "COLUMN", "The stages."),
     _flag("value", "COLUMN", "The values, in a long table."),
     _flag("pattern", "TEXT", "How wide headers split, as in 'Machine{stage}_{variable}'."),
     _flag("slices", _COUNT, "Average each sample's readings in this many equal slices."),
+    _flag(
+        "statistic",
+        "NAME",
+        "Beside each mean: spread, slope, least, greatest, duration, or all.",
+        multiple=True,
+    ),
     _flag("time", "COLUMN", "Slice by equal spans of this time, and not by equal runs of lines."),
     _flag(
         "dates", choice("dmy", "mdy", "ymd"), "The order of day, month and year, if it is in doubt."
@@ -102,7 +117,9 @@ reading = _all(
         "Leave out a column, variable or stage; * and ? are wildcards.",
         multiple=True,
     ),
-    _flag("keep", "NAME", "Use what looks like a counter, a clock or a total.", multiple=True),
+    _flag(
+        "keep", "NAME", "Use text, or what looks like a counter, a clock or a total.", multiple=True
+    ),
     _flag(
         "missing",
         choice("error", "drop", "impute"),
@@ -111,10 +128,13 @@ reading = _all(
     _flag(
         "na", "CODE", "A word or number that means a missing value, such as -9999.", multiple=True
     ),
+    _flag("blank", float, "The number that a blank cell stands for, such as 0."),
     _flag("encoding", "NAME", "Of a text file, such as cp1251."),
     _flag("sep", "TEXT", "Its separator: one character, 'tab' or 'space'."),
     _flag("decimal", choice(".", ","), "Its decimal mark."),
-    _flag("sheet", "NAME", "The sheet of a workbook, or the data frame in an R file."),
+    _flag(
+        "sheet", "NAME", "The sheet of a workbook, or the data frame in an R file.", multiple=True
+    ),
     _flag("array", "NAME", "The predictors, in a file of arrays."),
     _flag("sample-axis", int, "That array's axis of samples, from 0."),
     _flag("readings", _COUNT, "Rows for each sample, if that array has them stacked."),

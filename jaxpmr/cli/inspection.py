@@ -10,11 +10,13 @@ import numpy as np
 from jaxpmr.cli.outcome import with_family
 from jaxpmr.support.basics import listing
 from jaxpmr.tables import Table, TableError
+from jaxpmr.tables.arranging.missing import staged
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.read import read_with
 from jaxpmr.tables.table import MissingError
 
 _MOST_NAMES = 40
+_UNDONE = ("Imputed", "Dropped")  # what was done only to show a table at which select would stop
 
 
 def _read(source: Any, options: Options) -> tuple[Table, str | None]:
@@ -25,8 +27,12 @@ def _read(source: Any, options: Options) -> tuple[Table, str | None]:
         if options.missing != "impute":
             with contextlib.suppress(TableError):
                 table = read_with(source, replace(options, missing="impute"))
-                notes = tuple(note for note in table.notes if not note.startswith("Imputed"))
-                doubts = tuple(text for text in table.warnings if "mput" not in text.split("--")[0])
+                notes = tuple(note for note in table.notes if not note.startswith(_UNDONE))
+                doubts = tuple(
+                    text
+                    for text in table.warnings
+                    if "mput" not in text.split("--")[0] and not text.startswith(_UNDONE)
+                )
                 return replace(table, notes=notes, warnings=doubts), str(error)
         raise
 
@@ -62,7 +68,8 @@ def inspected(source: Any, options: Options, family: str | None) -> dict[str, An
             counts = np.bincount(table.y.astype(int)).tolist()
             response["classes"] = dict(zip(table.classes, counts, strict=True))
         else:
-            response |= _figures(table.y)
+            response |= _figures(table.y.reshape(len(table), -1)[:, 0])
+    gaps = np.argwhere(staged(table.gaps, table.col_names))
     units = table.units or ("",) * len(table.row_names)
     return {
         "shape": table.X.shape,
@@ -75,7 +82,7 @@ def inspected(source: Any, options: Options, family: str | None) -> dict[str, An
         },
         "response": response,
         "covariates": [] if table.covariates is None else list(table.covariates),
-        "gaps": [(table.row_names[j], table.col_names[k]) for j, k in np.argwhere(table.gaps)],
+        "gaps": [(table.row_names[j], table.col_names[k]) for j, k in gaps],
         "left_out": table.left_out,
         "digest": _digest(table),
         "notes": table.notes,

@@ -11,12 +11,11 @@ from jaxpmr.tables.table import flag
 _MOST_CLASSES = 20
 _BINARY = ("bernoulli", "probit")
 _COUNTED = ("multinomial", "ordinal")  # whose y numbers its classes or grades from 0
+_SURVIVAL = ("cox", "weibull")
+_LEAST_SHARE = 0.01  # numbers that all lie below this are small, and no proportions
 _NOT_HERE = {
     "binomial": "The command line has no trials; give the proportion, with --family bernoulli.",
-    **dict.fromkeys(
-        ("cox", "weibull", "multi_gaussian"),
-        "This family needs a response of several columns, so it can only be used from Python.",
-    ),
+    "multi_gaussian": "This family needs several responses, so it can only be used from Python.",
 }
 
 
@@ -34,7 +33,7 @@ def _inferred(table: Table, levels: np.ndarray) -> tuple[str, str]:
     if table.response_unit == "%":
         return "gaussian", "it is a percentage"
     if (levels % 1).any() or levels[0] < 0:
-        is_share = 0 <= levels[0] <= levels[-1] <= 1
+        is_share = levels[0] >= 0 and _LEAST_SHARE <= levels[-1] <= 1
         return ("bernoulli", "it is a proportion") if is_share else ("gaussian", "it is continuous")
     if len(levels) > _MOST_CLASSES:
         is_count = levels[0] <= 1
@@ -67,10 +66,23 @@ def _refuse_lone_class(table: Table, classes: tuple[str, ...], codes: np.ndarray
         )
 
 
+def _for_survival(table: Table, y: np.ndarray, name: str | None) -> tuple[Table, str]:
+    if y.ndim == 1:
+        raise ValueError(
+            f"The {name} family needs to know which times ended in an event. Name that column with --event."
+        )
+    if name not in (None, *_SURVIVAL):
+        raise ValueError(f"--event goes with --family cox or weibull, and not with {name}.")
+    note = f"Family: {name}, as asked." if name else "Family: cox, since it is a time to an event."
+    return replace(table, notes=(*table.notes, note)), name or "cox"
+
+
 def with_family(table: Table, response: str, name: str | None) -> tuple[Table, str]:
     """Settle the family, and number the classes where it has them."""
     y = table.y
     assert y is not None
+    if y.ndim == 2 or (name or "").lower() in _SURVIVAL:
+        return _for_survival(table, y, name and name.lower())
     levels, codes = np.unique(y, return_inverse=True)
     if len(levels) == 1:
         raise ValueError(

@@ -53,6 +53,8 @@ def _picture(draw: Callable[[Any], Any], size: tuple[float, float], kind: str = 
 def _raw_data(found: Explanation, index: int) -> list[str]:
     """The readings, and their departures from the median sample if its course hides those."""
     finding, columns = found.findings[index], found.subject.X.shape[2]
+    if finding.adjusted is not None:
+        return [_picture(partial(pmr.plot.finding, found, index=index), _SMALL)]
     low, middle, high = quantiles(readings_of(found.subject, finding), [0.1, 0.5, 0.9])
     within = np.isin(np.arange(len(low)) * columns // len(low), finding.indices[1])
     spread = np.nanmax((high - low)[within], initial=0)
@@ -111,7 +113,7 @@ def _breakable(text: str) -> Markup:
     return Markup(re.sub(r"(?<=\w{3}[._/])(?=[^\W\d])", "<wbr>", str(escape(text))))
 
 
-def render(analysis: Analysis) -> str:
+def render(analysis: Analysis, command: str = "") -> str:
     """The page. Every name is escaped."""
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(
@@ -123,6 +125,7 @@ def render(analysis: Analysis) -> str:
     names = "".join([analysis.response, table.response_unit, *found.subject.classes])
     return environment.from_string(template).render(
         analysis=analysis,
+        command=command,
         found=found,
         raw_data=[_raw_data(found, index) for index in range(len(found.findings))],
         curves=[
@@ -134,7 +137,7 @@ def render(analysis: Analysis) -> str:
         and _picture(
             lambda ax: pmr.plot.predictions(found, ax), _SMALL, "png" if names.isascii() else "svg"
         ),
-        short=dict(zip(table.row_names, shortened(table.row_names), strict=True)),
+        short=[shortened(found.subject.labels[0])[f.indices[0][0]] for f in found.findings],
         kinds=list(analysis.sureness(0)),
         sureness={"Variable": _sureness(analysis, 0), "Stage": _sureness(analysis, 1)},
         skill=[

@@ -19,7 +19,18 @@ from jaxpmr.tables.options import Options
 from jaxpmr.tables.read import read_with
 from jaxpmr.tables.table import MissingError
 
-_MEANINGS = ("ignore", "keep", "na", "dates", "where", "covariate", "categorical")  # in any layout
+#: The options that hold in any layout.
+_MEANINGS = (
+    "ignore",
+    "keep",
+    "na",
+    "blank",
+    "dates",
+    "where",
+    "covariate",
+    "categorical",
+    "statistic",
+)
 _SLACK = 0.05  # by which a batch may be shorter or longer than any in training
 
 

@@ -16,6 +16,7 @@ _EXTREMES = 8  # in all
 _REASONS = 3  # for each
 _SLIGHT = 0.1  # of the spread of y
 _STEPS = 16
+_TOGETHER = 0.5  # correlation
 
 
 class Misfit(NamedTuple):
@@ -110,8 +111,8 @@ def extremes_of(
 ) -> tuple[Extreme, ...]:
     """Both ends of the outcomes, since only the user knows which is bad.
 
-    Contributions are integrated gradients from the average X. With those of the readings outside
-    any finding, they add up to the change in the prediction.
+    Contributions are integrated gradients from the average X. Where findings move together and pull
+    opposite ways, only what is left over is given.
     """
     if not findings or not is_comparable(subject):
         return ()
@@ -124,13 +125,17 @@ def extremes_of(
     (factor, _), parts, readings = subject.scale, [], []
     for finding in findings:
         cells: Any = np.ix_(*finding.indices)
-        gaps = (data.X - average)[:, *cells].reshape(len(eta), -1)
+        gaps, values = (data.X - average)[:, *cells].reshape(len(eta), -1), finding.readings
+        if finding.kind != "reading":  # a level and a change share their cells
+            gaps = np.outer(values[[end[0] for end in ends]] - values.mean(), finding.direction)
         push = gaps @ view.coef[:, *cells].reshape(len(view.coef), -1).T
-        push = (push + view.bends(finding.indices, data.X[:, *cells]).mean(0).T) / _STEPS / 2
+        bends = view.bends(finding.indices, data.X[:, *cells]).mean(0).T
+        push = (push + bends * (finding.kind != "change")) / _STEPS / 2
         up, down = (view.means((way + p).reshape(1, -1, eta.shape[1])) for p in (push, -push))
         parts.append(factor * (up - down).reshape(_STEPS, len(eta), -1).sum(0))
-        lead = subject.X[:, *cells][:, 0].reshape(len(subject.X), -1)
-        readings.append(lead[:, np.ptp(lead, axis=0) > 0].mean(1))
+        readings.append(values)
+    together = abs(np.corrcoef(readings).reshape(len(readings), -1)) > _TOGETHER
+    whole = factor * (view.means(eta[None]) - view.means(start[None]))[0]
 
     def reason(number: int, row: int, contribution: float) -> Reason:
         values, unit = readings[number], findings[number].units[0]
@@ -141,11 +146,17 @@ def extremes_of(
         reading, usual = (words.with_unit(text, unit) for text in texts)
         return Reason(number, reading, usual, float(contribution))
 
-    least = _SLIGHT * (factor * 0.5 if subject.classes else fitted.std())
+    reach = factor * 0.5 if subject.classes else fitted.std()
     found = []
     for place, (row, end, entry, sign) in enumerate(ends):
         own = np.array([part[place, entry] for part in parts])
-        best = [k for k in np.argsort(-sign * own)[:_REASONS] if sign * own[k] > least]
+        along, against = (together @ (way * own).clip(0) for way in (sign, -sign))
+        own = own * (1 - against / np.where(along > 0, along, np.inf)).clip(0)
+        if (total := (sign * own).clip(0).sum()) > (
+            most := max(sign * whole[place, entry], 0) + reach
+        ):
+            own *= most / total  # the rest is cancelled by readings that are in no finding
+        best = [k for k in np.argsort(-sign * own)[:_REASONS] if sign * own[k] > _SLIGHT * reach]
         reasons = tuple(reason(int(k), row, own[k]) for k in best)
         observed = _shown(subject, subject.y[row])
         found.append(Extreme(subject.sample_names[row], end, observed, reasons))

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpmr.findings import words
-from jaxpmr.findings.patches import Patch, in_step
+from jaxpmr.findings.leeway import reading_of
+from jaxpmr.findings.moves import Move
+from jaxpmr.findings.patches import in_step
 from jaxpmr.findings.subject import Subject
 from jaxpmr.findings.view import View
 from jaxpmr.fitting.curves import spaced
-from jaxpmr.inputs.training import NewData
 
 _AVERAGED = 48  # samples, spread evenly over what the other readings predict
 _LEVEL = 0.1, 0.25  # of a rise: a point is level with the extreme within these, probably and surely
@@ -185,21 +186,24 @@ def _in_words(
 
 
 def told_of(
-    view: View, subject: Subject, patch: Patch, data: NewData, etas: np.ndarray, level: float
+    view: View, subject: Subject, move: Move, rows: np.ndarray, etas: np.ndarray, level: float
 ) -> Told | None:
     """Of a curved patch, given some samples and their ``etas``. ``None`` if no rise is sure."""
+    patch, readings = move.patch, move.leeway.readings
     cells: Any = (slice(None), *np.ix_(*patch.indices))
     values, moving = subject.X[cells], patch.shift != 0
     grid = spaced(np.moveaxis(in_step(values, patch.shift, np.linspace(0, 1, 17)), 0, -1))
     for cell in np.ndindex(moving.shape):  # between readings that occur, only the prior speaks
         seen = np.unique(values[:, *cell])
         grid[:, *cell] = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, grid[:, *cell])]
-    rest = etas - view.effects(patch.indices, data.X[cells])
+    rest, along = etas - view.effects(patch.indices, values[rows]), reading_of(grid, patch.shift)
+    slopes = move.slopes(rest, rows)[:, None]
+    rest = rest - slopes * readings[rows, None]
     picks = np.argsort(rest.mean(0)[:, 0], kind="stable")
     count = min(_AVERAGED, len(picks))
     rest = rest[:, picks[(np.arange(0.5, count) * len(picks) / count).astype(int)]]
-    moves = view.effects(patch.indices, grid).swapaxes(0, 1)
-    means = np.stack([view.means(rest + move[:, None]).mean(1) for move in moves], 1)
+    effects = (view.effects(patch.indices, grid) + slopes * along[:, None]).swapaxes(0, 1)
+    means = np.stack([view.means(rest + effect[:, None]).mean(1) for effect in effects], 1)
 
     spreads = np.nanstd(subject.y, 0) if subject.y.ndim == 2 else 1
     output = int((np.ptp(means.mean(0), axis=0) / spreads).argmax())
@@ -210,16 +214,14 @@ def told_of(
         outcome, unit = "the hazard", "times its average"
     draws, tails = draws[patch.held], [(1 - level) / 2, (1 + level) / 2]
     low, high = np.quantile(draws, tails, 0) if view.draws else (None, None)
-    along, readings = (
-        x[:, 0].reshape(len(x), -1)[:, moving[0].ravel()].mean(1) for x in (grid, values)
-    )
     course = Course(along, draws.mean(0), low, high, readings, outcome, unit)
 
     row = patch.indices[0][0]
     together = readings.std() >= _TOGETHER * values[:, 0].std(0)[moving[0]].mean()
     read = _Reading(draws, course, level, subject.units[row], bool(view.draws and together))
     notes = ["on average" if together else "throughout"] * int(moving[0].sum() > 1)
-    place = " ".join([*notes, subject.place(patch.indices)]).strip()
+    where = subject.place(patch.indices)
+    place = " ".join([*notes * bool(where), where]).strip()
     if len(patch.indices[0]) > 1:
         place += f" (with its near-cop{'y' if len(patch.indices[0]) == 2 else 'ies'} in step)"
     if (found := _in_words(read, subject.variables(patch.indices)[0], place.strip())) is None:

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpmr.findings import words
+from jaxpmr.findings import phrases, words
 from jaxpmr.findings.courses import Course, Told, told_of
+from jaxpmr.findings.moves import Adjusted, Move
 from jaxpmr.findings.patches import Patch
 from jaxpmr.findings.subject import Subject
 from jaxpmr.findings.view import View
 
 _AVERAGED = 256  # samples, at most
 _SURE = 0.95
+_SHORTENINGS = 6
 _MINOR = 0.25  # of the largest change in a class's chance
 
 
@@ -46,8 +48,9 @@ class Finding:
         variables: One name, or those of near-copies of which at least one matters.
         place: Where or when, in words.
         stages: The names of the columns.
-        steps: By how much each variable is moved there: about one standard deviation. Along a
-            curve it is from where the response is lowest, or highest, to where it differs most.
+        steps: By how much each variable is moved there: about one standard deviation, or less
+            if it seldom moves that far alone. Along a curve it is from where the response is lowest,
+            or highest, to where it differs most.
         units: Of those steps.
         changes: What that goes with, averaged over the samples. Of several classes or responses,
             the one that changes most comes first.
@@ -61,6 +64,13 @@ class Finding:
         window: The readings between which a curve is level at its lowest or highest, with ``None``
             for an open end. It is ``None`` unless the posterior supports one.
         course: The curve, on the scale of the response.
+        kind: ``"reading"``; or, of stages that move together, their ``"level"`` or a ``"change"``
+            between them.
+        statistics: Which of the first variable's statistics, if the table has several.
+        is_reversed: Whether the plain association has the other sign.
+        readings: Each sample's value of what is moved.
+        direction: How each cell of the patch moves as that rises by 1.
+        adjusted: The samples with the rest of the model held steady, if the raw ones hide the finding.
     """
 
     variables: tuple[str, ...]
@@ -77,6 +87,12 @@ class Finding:
     shape: str = "line"
     window: tuple[float | None, float | None] | None = None
     course: Course | None = field(default=None, metadata={"internal": True}, compare=False)
+    kind: str = "reading"
+    statistics: tuple[str, ...] = ()
+    is_reversed: bool = False
+    readings: Any = field(default=None, metadata={"internal": True}, compare=False)
+    direction: Any = field(default=None, metadata={"internal": True}, compare=False)
+    adjusted: Adjusted | None = field(default=None, metadata={"internal": True}, compare=False)
 
     @property
     def name(self) -> str:
@@ -99,93 +115,108 @@ def findings_of(
     if not patches:
         return ()
     rows = np.random.default_rng(0).permutation(len(subject.X))[:_AVERAGED]
-    data = jax.tree.map(lambda x: x[rows], subject.data)
-    etas, found = view.etas(data), []
-    for patch in patches:
-        if patch.is_curved and (told := told_of(view, subject, patch, data, etas, level)):
-            found.append(_finding(view, subject, patch, told.means, level, told))
-            continue
-        before = etas
-        if patch.is_switch:  # all samples off, against all on
-            lead = data.X[:, *np.ix_(*patch.indices)][:, 0].reshape(len(rows), -1)
-            lead = lead[:, patch.shift[0].ravel() != 0]
-            on = (lead - lead.min()).mean(1) / patch.step
-            before = etas - on[:, None] * patch.moves[:, None]
-        means = [view.means(eta).mean(1) for eta in (before, before + patch.moves[:, None])]
-        found.append(_finding(view, subject, patch, means, level))
+    etas, found = view.etas(jax.tree.map(lambda x: x[rows], subject.data)), []
+    for move in (Move.of(subject, patch) for patch in patches):
+        curved = move.along_a_curve()
+        if move.patch.is_curved and (told := told_of(view, subject, curved, rows, etas, level)):
+            found.append(_finding(view, subject, curved, told.means, level, told))
+        else:
+            found.append(_finding(view, subject, *_stepped(view, subject, move, rows, etas), level))
     return tuple(found)
 
 
-def _finding(
-    view: View,
-    subject: Subject,
-    patch: Patch,
-    means: list[np.ndarray],
-    level: float,
-    told: Told | None = None,
-) -> Finding:
+def _stepped(
+    view: View, subject: Subject, move: Move, rows: np.ndarray, etas: np.ndarray
+) -> tuple[Move, list[np.ndarray]]:
+    """The mean of y before and after a step, which is shortened if a steep link overshoots y."""
+    patch, readings = move.patch, move.leeway.readings
+    if move.is_followed:
+        patch = patch._replace(moves=patch.step * move.slopes(etas, rows))
+    if patch.is_switch:  # all samples off, against all on
+        etas = etas - (readings[rows, None] - readings.min()) / patch.step * patch.moves[:, None]
+    span = np.nanmax(subject.y, 0) - np.nanmin(subject.y, 0)
+    is_bounded = subject.classes or patch.is_switch or view.family.coupling or not np.all(span)
+    before = view.means(etas).mean(1)
+    for _ in range(_SHORTENINGS):
+        after = view.means(etas + patch.moves[:, None]).mean(1)
+        if is_bounded or (abs(after - before).mean(0) <= span).all():
+            break
+        patch = patch.with_step(words.step_below(0.9 * patch.step))
+    return move._replace(patch=patch), [before, view.means(etas + patch.moves[:, None]).mean(1)]
+
+
+def _changes(
+    view: View, subject: Subject, means: list[np.ndarray], level: float, first: int | None
+) -> tuple[tuple[Change, ...], int, np.ndarray]:
+    """Each entry's change; and the number and the draws of the one that comes first."""
     (before, after), (factor, unit) = means, subject.scale
     draws, unit = factor * (after - before), "percentage points" if unit == "%" else unit
     names = [subject.outcome(k) for k in range(draws.shape[1])]
     if view.family.coupling is not None:  # a hazard is known only up to a factor
         draws, unit, names = 100 * (after / before - 1), "%", ["the hazard"]
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    ends: Any = np.quantile(draws, tails, axis=0).T.tolist()
+    ends: Any = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0).T.tolist()
     ends = ends if view.draws else [(None, None)] * len(names)
     spreads = np.nanstd(subject.y, 0) if subject.y.ndim == 2 else 1
-    order = np.lexsort(
-        (-abs(draws.mean(0)) / spreads, np.arange(len(names)) != (told and told.output))
-    )
+    order = np.lexsort((-abs(draws.mean(0)) / spreads, np.arange(len(names)) != first))
     changes = tuple(
         Change(names[k], float(draws[:, k].mean()), ends[k][0], ends[k][1], unit) for k in order
     )
+    return changes, int(order[0]), draws[:, order[0]]
 
-    rows, shifts = patch.indices[0], patch.shift.reshape(len(patch.shift), -1)
-    variables = subject.variables(patch.indices)
-    units = tuple(subject.units[row] for row in rows)
-    steps = (
-        told.steps
-        if told
-        else tuple((shifts.sum(1) / np.maximum((shifts != 0).sum(1), 1)).tolist())
-    )
-    amount = words.with_unit(f"{patch.step:,.10g}", units[0], is_change=True)
-    place, is_even = subject.place(patch.indices), np.ptp(shifts[0, shifts[0] != 0]) == 0
-    moved = f"{variables[0]} higher by {amount}{' on average' * (not is_even)} {place}".rstrip()
-    if len(rows) > 1:
-        moved += f", with its near-cop{'y' if len(rows) == 2 else 'ies'} in step,"
+
+def _finding(
+    view: View,
+    subject: Subject,
+    move: Move,
+    means: list[np.ndarray],
+    level: float,
+    told: Told | None = None,
+) -> Finding:
+    patch, rows = move.patch, move.patch.indices[0]
+    changes, output, draws = _changes(view, subject, means, level, told and told.output)
+    steps = told.steps if told else phrases.steps_of(patch)
     least = _MINOR * abs(changes[0].effect) * bool(subject.classes)
     named = [changes[0], *(c for c in changes[1:3] if _excludes_zero(c) and abs(c.effect) > least)]
     is_forced = bool(view.forced[0][list(rows)].all())
     probability = float(patch.held.mean()) if view.draws and not is_forced else None
-    if_real = None
-    if probability and not _excludes_zero(changes[0]) and probability < (1 + level) / 2:
-        held = draws[patch.held, order[0]]
-        if_real = Change(
-            "", held.mean(), np.quantile(held, tails[0]), np.quantile(held, tails[1]), unit
+    effect = changes[0].effect * (-1 if view.family.coupling else 1)  # a hazard shortens the time
+    is_reversed, is_plainly = move.is_reversed(subject, output, effect)
+    is_reversed &= told is None and not move.is_followed and _excludes_zero(changes[0])
+    is_hidden = is_reversed or move.is_cramped or patch.kind == "change"
+
+    remarks = phrases.on_the_patch(subject, patch, steps) + phrases.on_the_move(subject, move)
+    if is_reversed:
+        remarks.append(
+            f"Taken alone it goes the opposite way{', if only faintly' * (not is_plainly)}: this is "
+            "the reverse of the plain association, and shows only with the other readings held steady."
         )
+    remarks += _on_the_doubt(changes[0], draws[patch.held], probability, level, told is not None)
+    measures = [subject.measure(row) for row in rows]
+    variables = subject.variables(patch.indices) if subject.symmetric else [m[0] for m in measures]
+    firsts = [variables.index(name) for name in dict.fromkeys(variables)]
     return Finding(
-        variables=variables,
-        place=place,
+        variables=tuple(variables[i] for i in firsts),
+        place=phrases.place_of(subject, patch),
         stages=tuple(subject.labels[1][k] for k in patch.indices[1]) if patch.indices[1:] else (),
-        steps=steps,
-        units=units,
+        steps=tuple(steps[i] for i in firsts),
+        units=tuple(subject.units[rows[i]] for i in firsts),
         changes=changes,
         probability=probability,
         sentence=told.sentence
         if told
-        else f"{moved} goes with {words.listed([str(change) for change in named])}.",
-        remarks=_remarks(
-            subject,
-            patch,
-            list(zip(variables, steps, units, strict=True)),
-            changes[0],
-            probability,
-            if_real,
-            is_curved=told is not None,
-        ),
+        else f"{phrases.moved(subject, patch)} goes with {words.listed([*map(str, named)])}.",
+        remarks=tuple(remarks),
         indices=patch.indices,
-        output=int(order[0]),
+        output=output,
         **{name: getattr(told, name) for name in ("shape", "window", "course") if told},
+        kind=patch.kind,
+        statistics=tuple(what for name, what in measures if what and name == variables[0]),
+        is_reversed=is_reversed,
+        readings=move.leeway.readings,
+        direction=patch.shift / patch.step,
+        adjusted=move.adjusted(subject, output, view.eta(subject.data))
+        if is_hidden and told is None
+        else None,
     )
 
 
@@ -193,36 +224,23 @@ def _excludes_zero(change: Change) -> bool:
     return change.low is None or change.high is None or change.low * change.high > 0
 
 
-def _remarks(
-    subject: Subject,
-    patch: Patch,
-    moves: list[tuple[str, float, str]],
-    change: Change,
-    probability: float | None,
-    if_real: Change | None,
-    is_curved: bool,
-) -> tuple[str, ...]:
+def _on_the_doubt(
+    change: Change, held: np.ndarray, probability: float | None, level: float, is_curved: bool
+) -> list[str]:
+    """``held`` are the draws of the change in which the patch matters."""
     remarks = []
-    if patch.unsure[0]:
-        others = [
-            f"{name} {'higher' if step > 0 else 'lower'} by "
-            + words.with_unit(words.number(abs(step)), unit, is_change=True)
-            for name, step, unit in moves[1:]
-        ]
-        names = words.listed([name for name, _, _ in moves], "or")
-        remarks.append(f"It could be any one of these, which the data cannot tell apart: {names}.")
-        if len({(words.number(step), unit) for _, step, unit in moves}) > 1:
-            remarks.append(f"In step means {words.listed(others, most=4)}.")
-    if any(patch.unsure[1:]):
-        noun = "slices" if subject.spans else "stages" if subject.table else "columns"
-        remarks.append(f"It may be only some of those {noun}; the data cannot tell which.")
     if probability is not None:
         remarks.append(f"The probability of this link is {words.percent(probability)}.")
     if is_curved:
         if probability is not None and probability < _SURE:
             remarks.append("The figures are for the case that it is there.")
-    elif if_real is not None:
-        remarks.append(f"The figure allows for there being none; if there is one, it is {if_real}.")
     elif not _excludes_zero(change):
-        remarks.append("Its direction is not certain.")
-    return tuple(remarks)
+        if probability and probability < (1 + level) / 2:
+            low, high = np.quantile(held, [(1 - level) / 2, (1 + level) / 2])
+            real = Change("", held.mean(), low, high, change.unit)
+            remarks.append(
+                f"The figure allows for there being none; if there is one, it is {real}."
+            )
+        else:
+            remarks.append("Its direction is not certain.")
+    return remarks

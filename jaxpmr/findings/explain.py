@@ -209,7 +209,14 @@ def _chances(view: View, signal: float, state: State) -> str:
 
 
 def _naming(findings: tuple[Finding, ...], response: str) -> str:
-    names = list(dict.fromkeys(finding.name for finding in findings))
+    """Each variable once, with those of its statistics that matter."""
+    kinds: dict[str, dict[str, None]] = {}
+    for finding in findings:
+        kinds.setdefault(finding.name, {})[words.listed(finding.statistics, "or")] = None
+    names = [
+        name + f" (its {words.listed([*filter(None, what)])})" * any(what)
+        for name, what in kinds.items()
+    ]
     if any(len(finding.variables) > 1 for finding in findings) and len(names) > 1:
         return f"The data link {response} with {'; with '.join(names[:-1])}; and with {names[-1]}."
     return f"The data link {response} with {words.listed(names)}."

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpmr.bayes.curves import SLIGHT, agree
 from jaxpmr.bayes.sets import PURITY
+from jaxpmr.findings.leeway import leeway_of, reading_of
 from jaxpmr.findings.subject import Subject
 from jaxpmr.findings.view import View
 from jaxpmr.findings.words import round_step
@@ -18,6 +19,7 @@ from jaxpmr.findings.words import round_step
 _NEAR_COPY = 0.8  # correlation
 _STANDS_IN = 0.1  # the least probability that a near-copy adds to a group
 _UNEVEN = 3.0  # ratio of spreads, beyond which cells cannot move by the same amount
+_TIED = 0.25  # of a reading's spread; with less leeway beside its other stages, it moves with them
 _SLIGHT = 0.15  # of the strongest effect of the same rows
 _AGREED = 0.95  # share of the draws that hold a patch, and agree on its sign
 _EARNED = 0.995  # the same of all draws, for a row that was forced in
@@ -37,6 +39,15 @@ class Patch(NamedTuple):
     held: np.ndarray  #: the draws in which the patch matters
     pull: np.ndarray  #: (draws, ...): the move for one standard deviation, and then any bend
     is_curved: bool  #: the draws agree on a bend
+    kind: str = (
+        "reading"  #: or the "level" of stages that move together, or a "change" between them
+    )
+    likeliest: tuple[int, ...] = ()  #: of a level's stages, those that surely hold the effect
+
+    def with_step(self, step: float) -> "Patch":
+        """The same move, of another length."""
+        ratio = step / self.step
+        return self._replace(step=step, shift=ratio * self.shift, moves=ratio * self.moves)
 
     @property
     def size(self) -> float:
@@ -98,7 +109,7 @@ def patches_of(view: View, subject: Subject) -> list[Patch]:
         found = [_patch(view, subject, (group, *place)) for place in places]
         pieces = [patch for patch in found if patch is not None]
         if len(view.shape) == 2 and not view.symmetric:
-            pieces = _joined(view, subject, pieces)
+            pieces = _untied(view, subject, _joined(view, subject, pieces))
         if view.forced[0][group].all():
             pieces = [patch for patch in pieces if _is_earned(view, patch)]
         pieces.sort(key=lambda patch: -patch.size)
@@ -157,8 +168,59 @@ def _joined(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
     return joined
 
 
-def _patch(view: View, subject: Subject, indices: tuple[list[int], ...]) -> Patch | None:
-    """None where the readings never vary, or have no coefficient."""
+def _untied(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
+    """Where a piece cannot move without other stages of its row: their level, and any change."""
+    found, waiting = [], sorted(pieces, key=lambda piece: -piece.size)
+    while waiting:
+        piece = waiting.pop(0)
+        rows, line = piece.indices[0], subject.X[:, [piece.indices[0][0]]]
+        everywhere = np.ones(line.shape[1:], bool)
+        leeway = leeway_of(line, ((0,), piece.indices[1]), piece.shift[:1], everywhere)
+        gaps, own = line[:, 0] - line[:, 0].mean(0), leeway.readings - leeway.readings.mean()
+        alike = own @ gaps > _NEAR_COPY * np.linalg.norm(own) * np.linalg.norm(gaps, axis=0)
+        columns = {*piece.indices[1], *np.flatnonzero(alike).tolist()}
+        if leeway.share >= _TIED or len(columns) == len(piece.indices[1]):
+            found.append(piece)
+            continue
+        tied = [piece, *(other for other in waiting if columns & {*other.indices[1]})]
+        waiting = [other for other in waiting if not columns & {*other.indices[1]}]
+        columns = columns.union(*(other.indices[1] for other in tied))
+        sides = [
+            sorted(k for p in tied for k in p.indices[1] if way * _agreement(p, piece) > 0)
+            for way in (1, -1)
+        ]
+        level = _patch(view, subject, (list(rows), sorted(columns)), "level")
+        if all(sides):
+            early, late = sorted(sides, key=np.mean)
+            change = _patch(view, subject, (list(rows), sorted(early + late)), "change", late)
+            found += filter(None, [level, change])
+        elif level is not None:
+            is_placed = piece.held.mean() >= _AGREED and len(sides[0]) < len(columns)
+            found.append(level._replace(likeliest=tuple(sides[0]) * bool(is_placed)))
+    return found
+
+
+def _agreement(patch: Patch, other: Patch) -> float:
+    return float(patch.moves.mean(0) @ other.moves.mean(0))
+
+
+def _as_they_move(lines: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Each cell's slope on the first row's level, unless the plain shift is as good."""
+    gaps = lines - lines.mean(0)
+    level = reading_of(gaps, shift)
+    slopes = np.tensordot(level, gaps, 1) / (level @ level)
+    errors = (gaps - np.multiply.outer(level, slopes)).std(0) / np.linalg.norm(level)
+    return shift if (abs(slopes - shift) <= 3 * errors + 1e-9).all() else slopes
+
+
+def _patch(
+    view: View,
+    subject: Subject,
+    indices: tuple[list[int], ...],
+    kind: str = "reading",
+    rising: Any = (),
+) -> Patch | None:
+    """None where the readings never vary, or have no coefficient. A change has ``rising`` columns."""
     cells: Any = np.ix_(*indices)
     values = subject.X[:, *cells]
     varies = np.ptp(values, axis=0).reshape(len(indices[0]), -1) > 0
@@ -169,12 +231,20 @@ def _patch(view: View, subject: Subject, indices: tuple[list[int], ...]) -> Patc
     lines = values[:, order].reshape(len(values), *varies.shape)
     shift, spread = _in_step(lines, varies[order])
     levels = np.unique(lines[:, 0, varies[order][0]])
+    if kind == "level":
+        shift = _as_they_move(lines, shift)
+    elif kind == "change":  # by 1 in all, at the same mean
+        rises = np.isin(indices[1], rising)
+        shift = shift / shift[0] * (rises - rises.mean())
+        spread, levels = float(reading_of(lines, shift).std()), levels[:0]
+        if spread == 0:
+            return None
     step = float(levels[1] - levels[0]) if len(levels) == 2 else round_step(spread)
     coefs = view.patch(indices)
     moves = coefs.reshape(*coefs.shape[:2], -1) @ shift.ravel()
     shift = step * shift.reshape(values.shape[1:])
     bends = view.bends(indices, in_step(values[:, order], shift, _SHARES)) / len(_SHARES) ** 0.5
-    bends = bends.reshape(len(bends), -1)
+    bends = bends.reshape(len(bends), -1) * (kind != "change")
     pull = np.c_[spread * moves, bends]
     if not pull.any():
         return None
@@ -183,7 +253,10 @@ def _patch(view: View, subject: Subject, indices: tuple[list[int], ...]) -> Patc
         held &= included[:, members].any(1)
     return Patch(
         indices=tuple(map(tuple, indices)),
-        unsure=tuple(len(members) > 1 for members in indices),
+        unsure=tuple(
+            len(members) > 1 and (mode == 0 or kind == "reading")
+            for mode, members in enumerate(indices)
+        ),
         shift=shift,
         step=step,
         is_switch=len(levels) == 2,
@@ -192,6 +265,7 @@ def _patch(view: View, subject: Subject, indices: tuple[list[int], ...]) -> Patc
         pull=pull,
         is_curved=agree(bends, held)
         and bool(np.linalg.norm(bends.mean(0)) >= SLIGHT * np.linalg.norm(pull.mean(0))),
+        kind=kind,
     )
 
 

@@ -20,6 +20,9 @@ from jaxpmr.inputs.samples import per_sample
 from jaxpmr.inputs.training import NewData, check_new
 from jaxpmr.inputs.wild import find_wild_cells, put_tame
 from jaxpmr.reporting.cautions import quietly
+from jaxpmr.support.missing import ONCE
+
+_ALIKE = 0.2  # the range of the batches' durations, over their median
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,14 +51,21 @@ class Subject:
 
     @property
     def spans(self) -> Any:
-        """Where each column lies in the batch, if the columns are slices of time."""
-        return getattr(self.table, "spans", None)
+        """Where each column lies in the batch, if the columns are slices of time.
+
+        They have times only if all batches take about as long.
+        """
+        spans, durations = (getattr(self.table, name, None) for name in ("spans", "durations"))
+        if spans is None or durations is None or np.ptp(durations) <= _ALIKE * np.median(durations):
+            return spans
+        return tuple(span._replace(start_time=None, end_time=None) for span in spans)
 
     def profile(self, row: int) -> np.ndarray | None:
         """A row's readings at a finer grain than X has, (n, points), if they are known."""
         if self.spans is None or self.table.profiles is None:
             return None
-        return self.table.profiles[self.kept, self.table.row_names.index(self.labels[0][row])]
+        profile = self.table.profiles[self.kept, self.table.row_names.index(self.labels[0][row])]
+        return None if np.isnan(profile).all() else profile
 
     def variables(self, indices: Sequence[Sequence[int]]) -> tuple[str, ...]:
         """What the rows of a patch of cells are called. In a network they are edges."""
@@ -65,13 +75,31 @@ class Subject:
         return tuple(f"edge ({self.labels[1][row]}, {ends})" for row in indices[0])
 
     def place(self, indices: Sequence[Sequence[int]]) -> str:
-        """Where a patch of cells lies, apart from its rows."""
+        """Where a patch of cells lies, apart from its rows; nowhere, if it is measured once."""
+        if self.table is not None and self._is_once(indices):
+            return ""
         if self.spans is not None:
             return words.in_time(indices[1], self.spans, self.table.time_unit)
         nouns = ["column" if self.table is None else "stage"]
         nouns += [f"mode {mode} position" for mode in range(2, len(indices))]
         parts = [*zip(indices[1:], self.labels[1:], nouns, strict=False)][self.symmetric :]
         return ", ".join(words.at_labels(*part) for part in parts if len(part[1]) > 1)
+
+    def _is_once(self, indices: Sequence[Sequence[int]]) -> bool:
+        if [self.labels[1][k] for k in indices[1]] == [ONCE]:
+            return True
+        return len(indices[0]) > 0 and not np.ptp(self.X[:, indices[0][0]], axis=1).any()
+
+    def measure(self, row: int) -> tuple[str, str]:
+        """A row's variable, and which statistic of it the row holds; ``""`` if there is but one."""
+        label, known = self.labels[0][row], getattr(self.table, "measures", None)
+        return known[self.table.row_names.index(label)] if known else (label, "")
+
+    def outcomes(self, output: int) -> np.ndarray:
+        """Each sample's, on the scale on which changes are told. For survival, it is the time."""
+        if self.classes:
+            return 100.0 * (self.y == output + (self.kind == "binary"))
+        return self.y[:, output] if self.y.ndim == 2 else self.y
 
     def outcome(self, output: int) -> str:
         """What an entry of the mean is called."""

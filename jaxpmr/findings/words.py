@@ -28,6 +28,12 @@ def round_step(size: float) -> float:
     return float(f"{min((1, 2, 5, 10), key=lambda k: abs(math.log(k * power / size))) * power:.0e}")
 
 
+def step_below(size: float) -> float:
+    """The largest of those that is no more than ``size``."""
+    step = round_step(size)
+    return step if step <= size else round_step(step / 2.2)
+
+
 def with_unit(text: str, unit: str, is_change: bool = False) -> str:
     """A change in a percentage is in points."""
     if unit == "%":

@@ -53,6 +53,8 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
         found = f"values such as {array.ravel()[:1].tolist()}"
     except (TypeError, ValueError) as error:
         found = f"something else ({error})"
+        if name == "X" and isinstance(value, list | tuple | dict | np.ndarray):
+            found += ". For blocks of different shapes, or runs of unequal length, use pmr.tables.combine"
     raise TypeError(f"{name} must be an array of real numbers, but holds {found}.")
 
 

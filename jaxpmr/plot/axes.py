@@ -88,3 +88,9 @@ def titled(name: str, unit: str) -> str:
 def jitter(count: int) -> np.ndarray:
     """From -1 to 1, and the same each time."""
     return np.random.default_rng(0).uniform(-1, 1, count)
+
+
+def dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
+    """One for each sample; the more there are, the fainter."""
+    faint = float(np.clip(100 / len(x), 0.1, 0.6))
+    ax.scatter(x, y, s=12, color="#555555", alpha=faint, linewidths=0, rasterized=len(x) > 2000)

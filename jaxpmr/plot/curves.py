@@ -11,7 +11,7 @@ from jaxpmr.findings.subject import subject_of
 from jaxpmr.findings.view import View
 from jaxpmr.fitting.curves import cell_of
 from jaxpmr.inputs.training import aligned
-from jaxpmr.plot.axes import COLOURS, GREY, SHADE, axes_for, jitter, plain, titled
+from jaxpmr.plot.axes import COLOURS, GREY, SHADE, axes_for, dots, jitter, plain, titled
 
 
 def curve(
@@ -94,7 +94,7 @@ def _samples(ax: Any, view: View, indices: Any, X: Any, y: Any, given: dict[str,
     means = view.means(eta[None])[0]
     if eta.shape == means.shape == (len(eta), 1) and np.allclose(eta, means):
         own = view.effects(indices, values).mean(0)[:, 0]
-        _dots(ax, values.ravel(), own + subject.y - eta[:, 0])
+        dots(ax, values.ravel(), own + subject.y - eta[:, 0])
     elif len(view.coef) > 1:
         _rug(ax, values.ravel(), GREY)
     else:
@@ -105,11 +105,6 @@ def _samples(ax: Any, view: View, indices: Any, X: Any, y: Any, given: dict[str,
         ax.legend(
             handles=ax.lines[-2:], frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1)
         )
-
-
-def _dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
-    faint = float(np.clip(100 / len(x), 0.1, 0.6))
-    ax.scatter(x, y, s=12, color="#555555", alpha=faint, linewidths=0, rasterized=len(x) > 2000)
 
 
 def _of_finding(explanation: Explanation, ax: Any, index: int | None) -> Any:
@@ -130,10 +125,12 @@ def _of_finding(explanation: Explanation, ax: Any, index: int | None) -> Any:
         _rug(ax, course.readings, GREY)
     elif subject.classes:
         is_it = subject.y == found.output + (subject.kind == "binary")
-        _dots(ax, course.readings, 108 * is_it - 4 + 2.5 * jitter(len(is_it)))
+        dots(ax, course.readings, 108 * is_it - 4 + 2.5 * jitter(len(is_it)))
     else:
-        _dots(ax, course.readings, subject.y.reshape(len(subject.y), -1)[:, found.output])
+        dots(ax, course.readings, subject.y.reshape(len(subject.y), -1)[:, found.output])
     place = textwrap.shorten(found.place, 52, placeholder="…")
-    name = titled(found.variables[0], found.units[0]) + f"\n{plain(place)}" * bool(place)
+    name = titled(subject.variables(found.indices)[0], found.units[0]) + f"\n{plain(place)}" * bool(
+        place
+    )
     ax.set(xlabel=name, ylabel=titled(course.outcome, course.unit))
     return ax

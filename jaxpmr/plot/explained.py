@@ -11,6 +11,7 @@ from jaxpmr.findings import cases, words
 from jaxpmr.findings.effects import Finding
 from jaxpmr.findings.explain import Explanation
 from jaxpmr.findings.subject import Subject
+from jaxpmr.plot.adjusted import held_steady
 from jaxpmr.plot.axes import (
     COLOURS,
     GREY,
@@ -55,7 +56,7 @@ def readings_of(subject: Subject, found: Finding) -> np.ndarray:
     if subject.table is None:
         return values
     return np.where(
-        subject.table.gaps[subject.table.row_names.index(found.variables[0])], np.nan, values
+        subject.table.gaps[subject.table.row_names.index(subject.labels[0][row])], np.nan, values
     )
 
 
@@ -67,20 +68,29 @@ def quantiles(values: np.ndarray, shares: Any) -> np.ndarray:
 
 
 def finding(
-    explanation: Explanation, ax: Any = None, *, index: int = 0, centred: bool = False
+    explanation: Explanation,
+    ax: Any = None,
+    *,
+    index: int = 0,
+    centred: bool = False,
+    raw: bool = False,
 ) -> Any:
-    """The raw readings behind a finding, good against bad samples, with its span shaded.
+    """The readings behind a finding, good against bad samples, with its span shaded.
 
     Each class, or the lowest and the highest third of the responses, gets its median, its middle
-    half, and some of its samples. Of near-copies, the likeliest is drawn.
+    half, and some of its samples. Of near-copies, the likeliest is drawn. Where that would hide
+    the finding, the outcome is drawn against the reading, with the rest of the model held steady.
 
     Args:
         explanation: What :func:`~jaxpmr.explain` returned.
         ax: Axes to draw on.
         index: Which finding, from 0.
         centred: Take away the median sample, whose own course can dwarf the differences.
+        raw: Draw the readings as they were in any case.
     """
     found, subject = _findings(explanation)[index], explanation.subject
+    if found.adjusted is not None and not (raw or centred):
+        return held_steady(subject, found, axes_for(ax, height=3.6))
     values, spans, ax = readings_of(subject, found), subject.spans, axes_for(ax, height=3.6)
     values = values - quantiles(values, 0.5) if centred else values
     count = subject.X.shape[2] if subject.X.ndim > 2 else 1

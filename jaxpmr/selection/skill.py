@@ -21,6 +21,11 @@ from jaxpmr.selection.select import select
 from jaxpmr.support.parallel import with_progress
 
 
+def _shown(name: str, score: float) -> str:
+    """A loss has the units of y, so it may be of any size."""
+    return f"{score:#.3g}" if name == "loss" and not 0.1 <= abs(score) < 1e6 else f"{score:.3f}"
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Skill(Summarised):
     """Cross-validated skill, beside that of the model without X.
@@ -45,7 +50,10 @@ class Skill(Summarised):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         lines = [
-            (METRIC_NAMES[name], f"{score:.3f} (without X: {self.null_scores[name]:.3f})")
+            (
+                METRIC_NAMES[name],
+                f"{_shown(name, score)} (without X: {_shown(name, self.null_scores[name])})",
+            )
             for name, score in self.scores.items()
         ]
         lines += [("note", note) for note in self.notes]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 POLICIES = ("error", "drop", "impute")
+ONCE = "once"  #: the stage of the variables that have no other; their other cells are gaps
 
 
 def dropped_by(policy: str, has_holes: Any, is_empty: Any) -> Any:

@@ -1,11 +1,12 @@
-"""Labelled arrays from DataFrames and from the files that plants export. Needs the ``tables`` extra."""
+"""Labelled arrays from DataFrames, blocks and the files that plants export. Needs the ``tables`` extra."""
 
 from jaxpmr.support.basics import require
 
 for _module in ("pandas", "pyarrow"):
     require(_module, "tables")
 
+from jaxpmr.tables.blocks import combine  # noqa: E402
 from jaxpmr.tables.read import read  # noqa: E402
 from jaxpmr.tables.table import Table, TableError, TableWarning  # noqa: E402
 
-__all__ = ["Table", "TableError", "TableWarning", "read"]
+__all__ = ["Table", "TableError", "TableWarning", "combine", "read"]

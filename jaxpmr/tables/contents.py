@@ -9,13 +9,17 @@ import numpy as np
 
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging import arrays, lines, sides
-from jaxpmr.tables.arranging.axes import line_axes, wide_axes
-from jaxpmr.tables.arranging.layouts import Readings, arrange
-from jaxpmr.tables.arranging.responses import Response, joined_lines, own_lines
-from jaxpmr.tables.arranging.roles import Roles, infer
+from jaxpmr.tables.arranging.axes import Axes, line_axes, wide_axes
+from jaxpmr.tables.arranging.layouts import arrange
+from jaxpmr.tables.arranging.once import spread_out, with_once
+from jaxpmr.tables.arranging.readings import Readings
+from jaxpmr.tables.arranging.responses import Lines, Response, joined_lines, own_lines
+from jaxpmr.tables.arranging.roles import check_flat, infer
 from jaxpmr.tables.arranging.routes import without_summary_sample
+from jaxpmr.tables.arranging.statistics import last_readings, with_statistics
 from jaxpmr.tables.cells.names import lookup, matching
 from jaxpmr.tables.cells.sheet import Sheet
+from jaxpmr.tables.cells.wide import FLAT
 from jaxpmr.tables.cleaning import where
 from jaxpmr.tables.cleaning.columns import doubt_variables, note_constants
 from jaxpmr.tables.cleaning.strays import without_summaries
@@ -34,6 +38,7 @@ _ONLY_TABLES = (
     "time",
     "dates",
     "keep",
+    "filename",
 )
 _ONLY_ARRAYS = ("array", "sample_axis", "readings")
 
@@ -70,12 +75,10 @@ def contents_of(source: Any, options: Options, log: Log) -> Contents:
             return _from_arrays(kind, item, options, log)
         with sources.opening(source):
             sheet, second = sources.data_sheet(kind, item, options, log)
-        if (
-            kind != "frame"
-            and options.sample == [files.FILE]
-            and not lookup(files.FILE, sheet.names)
-        ):
-            sheet = files.named_after(sheet, Path(source))
+        if kind == "frame":
+            _no_effect(options, ["filename"], "a DataFrame", log)
+        else:
+            sheet = files.named_after(sheet, Path(source), options)
         del item
     _no_effect(options, _ONLY_ARRAYS, "a table", log)
     if options.responses is not None:
@@ -94,7 +97,7 @@ def _from_arrays(kind: str, item: Any, options: Options, log: Log) -> Contents:
         named = item.arrays if kind == "r" else load_arrays(item, kind, options.first_reader)
     name, response = (
         arrays.response_of(named, options.response, options.na)
-        if options.response
+        if options.response and not options.last
         else (None, None)
     )
     n = None if response is None else len(response.y)
@@ -102,6 +105,9 @@ def _from_arrays(kind: str, item: Any, options: Options, log: Log) -> Contents:
     grid, used = arrays.readings_in(named, axis_names, kind, name, n, options, log)
 
     doubt_variables(grid.X, grid.variables, options, log)
+    if options.last and options.response:
+        grid, response = last_readings(grid, options.response, log)
+    grid = with_statistics(grid, options, log)
 
     def fetch(given: str, part: str) -> tuple[str, Response]:
         found = arrays.response_of(named, given, options.na, f"--{part}")[1]
@@ -126,8 +132,8 @@ def _filtered(
 
 def _readings(
     sheet: Sheet, own: str | None, described: list[str], options: Options, log: Log
-) -> tuple[Readings, Roles, list[str]]:
-    """The grid, the layout, and the columns left out; ``own`` is the response's column."""
+) -> tuple[Readings, Axes, list[str]]:
+    """The grid, its axes, and the columns left out; ``own`` is the response's column."""
     ignored = {pattern: matching(pattern, sheet.names) for pattern in options.ignore}
     matched = {pattern for pattern, names in ignored.items() if names}
     unwanted = {name for names in ignored.values() for name in names} - {own, *described}
@@ -142,6 +148,8 @@ def _readings(
     sheet, first_note = lines.usable(sheet, roles, options, matched, log), len(log.notes)
     if roles.layout == "wide":
         axes = wide_axes(sheet, roles, others, options, matched, log)
+        if own and axes.roles.pattern == FLAT and not options.given("layout", "pattern", "group"):
+            check_flat(sheet, own, roles.sample)
     else:  # the column of the samples' times may be that of the readings' too
         timers = [name for name in described if name == lookup(options.order or "", described)]
         axes = line_axes(sheet, roles, others, timers, options, log)
@@ -152,21 +160,35 @@ def _readings(
             f"{listing(sheet.names, 10)}."
         )
     log.notes.insert(first_note, str(axes.roles))
-    grid = without_summary_sample(arrange(sheet, axes, log), log)
-    if roles.layout == "wide" or roles.value:
-        doubt_variables(grid.X, grid.variables, options, log)
-    else:
+    grid = without_summary_sample(arrange(sheet, axes, options, log), log)
+    if roles.layout != "wide" and not roles.value:
         note_constants(grid.X, grid.variables, log)
-    used = {own, *described, *parts, *axes.columns, axes.clock and axes.clock.name}
-    return grid, axes.roles, [name for name in sheet.names if name not in used]
+    elif axes.roles.pattern != FLAT:
+        doubt_variables(grid.X, grid.variables, options, log)
+    if grid.timing:
+        spread_out(grid, options, log)
+    clocks = grid.timing.clocks if grid.timing else [axes.clock and axes.clock.name]
+    used = {own, *described, *parts, *axes.columns, *clocks}
+    return grid, axes, [name for name in sheet.names if name not in used]
+
+
+def _asked_of(results: Lines, options: Options, log: Log) -> list[str]:
+    """The columns of the responses' table that --keep names. The others are taken for outcomes."""
+    parts = [lookup(name or "", results.sheet.names) for name in (options.response, *options.sides)]
+    others = [name for name in results.sheet.names if name not in (*results.key, *parts)]
+    if rest := [name for name in others if not options.keeps(name)]:
+        log.note(
+            f"The other columns beside the response were taken for outcomes too: {listing(rest)}. "
+            f"{flag('keep', rest[0])} makes one a variable."
+        )
+    return list(filter(options.keeps, others))
 
 
 def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log) -> Contents:
     sheet = without_summaries(sheet, options, log)
     lines.fill_keys_down(sheet, options, log)
-    own = (
-        sheet.find(options.response, "--response") if options.response and second is None else None
-    )
+    is_own = second is None and not options.last
+    own = sheet.find(options.response, "--response") if options.response and is_own else None
     sheet, later = _filtered(sheet, options.where, options, log)
     rest = later
     if second is not None:
@@ -178,23 +200,33 @@ def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log)
             raise TableError(f"{complaint}. Found: {listing(sheet.names, 10)}.")
         log.warn(f"{complaint}, so it has no effect on this file.")
     described = [name for side in options.sides if (name := lookup(side, sheet.names))]
-    grid, roles, left_out = _readings(sheet, own, described, options, log)
+    grid, axes, left_out = _readings(sheet, own, described, options, log)
+    roles = axes.roles
 
     # Lines without a stage are no readings, but may be the very ones that hold the response.
     tables = [own_lines(sheet, roles.samples(sheet), roles.sample, grid.samples)]
     if second is not None and options.sought:
         tables.append(joined_lines(second, options.sought, roles.sample, grid.samples, log))
     response = None
-    if options.response:
+    if options.response and options.last:
+        grid, response = last_readings(grid, options.response, log)
+    elif options.response:
         name = tables[-1].sheet.find(options.response, "--response")
         response = tables[-1].values(name, "response", log)
+    spare = [(tables[0], axes.spare), *((t, _asked_of(t, options, log)) for t in tables[1:])]
+    grid, taken = with_once(with_statistics(grid, options, log), spare, options, log)
+    left_out = [name for name in left_out if name not in taken]
     found = sides.gathered(sides.from_lines(tables, options, log), options, log)
     if later != rest:
         found.excluded = ~np.isin(np.arange(len(grid.X)), tables[-1].samples.codes)
     parts = [name for _, name in roles.columns]
-    needed = {*found.covariates, *parts, grid.timing and grid.timing.clock}
+    needed = {*found.covariates, *parts, *(grid.timing.clocks if grid.timing else ())}
     aside = [name for name in [own, *described] if name and name not in needed]
-    used = roles.as_options() | {"ignore": [*options.ignore, *aside]} | options.given("sheet")
+    used = (
+        roles.as_options()
+        | {"ignore": [*options.ignore, *aside]}
+        | options.given("sheet", "filename")
+    )
     if lasting := [
         c for c in options.where if c not in later and not where.parse(c, [own or ""])[0]
     ]:

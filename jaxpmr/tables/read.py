@@ -1,6 +1,5 @@
 """The one way in."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from jaxpmr.tables.arranging.missing import aligned, completed
 from jaxpmr.tables.contents import contents_of
 from jaxpmr.tables.options import Options
-from jaxpmr.tables.table import Log, Table, TableWarning
+from jaxpmr.tables.table import Log, Table, TableError, issued
 
 
 def read(
@@ -40,12 +39,17 @@ def read(
     encoding: str | None = None,
     sep: str | None = None,
     decimal: str | None = None,
-    sheet: str | None = None,
+    sheet: str | Sequence[str] | None = None,
     responses_sheet: str | None = None,
     array: str | None = None,
     sample_axis: int | None = None,
     readings: int | None = None,
     like: Any = None,
+    statistic: str | Sequence[str] = (),
+    last: bool = False,
+    event: str | None = None,
+    filename: str | None = None,
+    blank: float | None = None,
 ) -> Table:
     """Read samples of variables by stages. What is left out is inferred, or asked for by name.
 
@@ -64,14 +68,15 @@ def read(
         stage: The column of the stages.
         value: The column of the values, in a long table.
         pattern: How a wide table's headers split, as in ``"Machine{stage}_{variable}"``; or a
-            regular expression with those two named groups.
+            regular expression with those two named groups. ``"{variable}"`` alone reads a flat table.
         slices: Cut each sample's readings into this many equal slices, and average within them.
         time: The column of times to slice by. Without it, slices are equal runs of lines.
         dates: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the file leaves it in doubt.
         where: Comparisons that a line must meet, as in ``"CHAMBER>=4"``.
         route: Which route's samples to use, from 1, if samples pass through different stages.
         ignore: Columns, variables or stages to leave out. ``*`` and ``?`` are wildcards.
-        keep: Columns or labels to use although they look like counters, clocks or totals.
+        keep: Columns or labels to use although they look like counters, clocks or totals. Each
+            label of a text column becomes a variable of 0 and 1.
         group: The column of each sample's lot, for ``Table.groups``.
         order: The column of each sample's time, for ``Table.order``.
         covariate: Columns to adjust for, for ``Table.covariates``. Text gives categories.
@@ -81,19 +86,24 @@ def read(
         encoding: Of a text file.
         sep: Its separator.
         decimal: Its decimal mark.
-        sheet: Of a workbook; or the data frame, in an R file.
+        sheet: Of a workbook; or the data frame, in an R file. Several, or a name with ``*``, are
+            joined as files are.
         responses_sheet: The sheet that holds the response, if several have its column.
         array: The predictors' name in a file of arrays.
         sample_axis: That array's axis of samples, from 0.
         readings: The rows for each sample, if that array has the samples stacked.
         like: A model with names. Its variables and stages are picked out by name, in its order.
             Those that carry no weight may be absent, and take their training means.
+        statistic: What to keep of each slice or stage besides its mean: ``"spread"``, ``"slope"``,
+            ``"least"``, ``"greatest"``, ``"duration"``, or ``"all"``.
+        last: The response is each sample's last reading of the variable ``response``.
+        event: The column that says whether the response, a time, ended in an event; or
+            ``"status=2"``, to say which value means that.
+        filename: Makes columns of the files' names, as in ``"run{batch}_{result}"``.
+        blank: The number that a blank cell stands for, such as 0.
     """
     keywords = {name: given for name, given in locals().items() if name != "source"}
-    table = read_with(source, Options(**keywords))
-    for text in table.warnings:
-        warnings.warn(text, TableWarning, stacklevel=2)
-    return table
+    return issued(read_with(source, Options(**keywords)))
 
 
 def read_with(source: Any, options: Options) -> Table:
@@ -104,11 +114,19 @@ def read_with(source: Any, options: Options) -> Table:
         grid = aligned(grid, options.like, log)
     lacking = {} if response is None else {"response": np.isnan(response.y)}
     table, kept = completed(grid, response, lacking | sides.lacking, sides.excluded, options, log)
+    if sides.event is not None and table.y is not None:
+        if table.classes:
+            raise TableError(
+                f"With --event the response is a time, but {options.response!r} is text."
+            )
+        table = replace(table, y=np.c_[table.y, sides.event[kept]])
     return replace(
         table,
         notes=tuple(log.notes),
         warnings=tuple(log.warnings),
         left_out=tuple(left_out),
-        options=used | options.given("dates", "na", "keep") | sides.as_options(),
+        options=used
+        | options.given("dates", "na", "keep", "statistic", "blank")
+        | sides.as_options(),
         **sides.fields(kept, table.sample_names),
     )

@@ -1,6 +1,7 @@
 """The result of reading a file, and what is said about it."""
 
 import shlex
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -34,7 +35,8 @@ class Table:
 
     Attributes:
         X: (samples, variables, stages). Structural gaps hold 0, so they are frozen cells.
-        y: The response, or ``None``. Text labels are numbered from 0.
+        y: The response, or ``None``. Text labels are numbered from 0. With an event, it has two
+            columns: the time, and 1 for an event or 0 if the time is censored.
         row_names: The variables.
         col_names: The stages.
         sample_names: The identifiers, as text.
@@ -57,6 +59,8 @@ class Table:
         covariates: A DataFrame of numbers and categories, for ``covariates=``.
         imputed: A mask of the entries of X that were missing, or ``None``. X holds the cell's mean
             there. A model that is given the table itself fills them from the sample's other cells.
+        measures: If more than means were asked for, each row's variable and statistic, as in
+            ``("Temp", "spread")``. Otherwise ``None``.
     """
 
     X: np.ndarray
@@ -82,6 +86,7 @@ class Table:
     covariates: Any = None
     imputed: np.ndarray | None = None
     _fill: np.ndarray | None = None  # what the reader put there; any other value is the user's own
+    measures: tuple[tuple[str, str], ...] | None = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.X, dtype, copy=copy)
@@ -92,6 +97,13 @@ class Table:
     def __repr__(self) -> str:
         title = "Table: {} samples x {} variables x {} stages".format(*self.X.shape)
         return "\n  ".join([title, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def issued(table: Table) -> Table:
+    """The table, once its warnings have been issued to the caller's caller."""
+    for text in table.warnings:
+        warnings.warn(text, TableWarning, stacklevel=3)
+    return table
 
 
 @dataclass

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.support.basics import listing
-from jaxpmr.tables.arranging.layouts import Readings
+from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Response, from_labels
-from jaxpmr.tables.arranging.slices import Timing, slice_names, slice_of
+from jaxpmr.tables.arranging.statistics import in_slices
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import find, matching, split_unit, tidy
 from jaxpmr.tables.cells.numbers import as_number
@@ -112,15 +112,6 @@ def _sample_axis(
     return axes[0]
 
 
-def _averaged(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The means of equal runs along the last axis, and whether each lacks a reading."""
-    slices = slice_of(np.arange(X.shape[2]), np.asarray(X.shape[2]), count)
-    member = slices[:, None] == np.arange(count)
-    counts, totals = ~np.isnan(X) @ member.astype(float), np.nan_to_num(X) @ member
-    means = np.divide(totals, counts, out=np.full(totals.shape, np.nan), where=counts > 0)
-    return means, counts < member.sum(0)
-
-
 def readings_in(
     arrays: Arrays,
     axis_names: dict[str, list[Any]],
@@ -181,6 +172,8 @@ def readings_in(
     for j, variable in enumerate(variables):
         codes.look(X[:, j].ravel(), partial(place, variable))
     codes.warn(log)
+    if options.blank is not None:
+        X[np.isnan(X)] = options.blank
     grid = Readings(
         X, np.isnan(X), samples, variables, stages, [split_unit(v)[1] for v in variables]
     )
@@ -189,10 +182,8 @@ def readings_in(
             raise TableError(
                 f"--slices {slices} is more than the {X.shape[2]} readings of a sample."
             )
-        grid.X, grid.incomplete = _averaged(X, slices)
-        grid.stages, grid.timing = slice_names(slices), Timing(slices, np.full(len(X), X.shape[2]))
-        if points := grid.timing.points(len(variables)):
-            grid.profiles = _averaged(X, points)[0].astype(np.float32)
+        lines = (X[:, j].ravel() for j in range(X.shape[1]))
+        grid = in_slices(grid, lines, np.full(len(X), X.shape[2]), options)
         log.note(f"Each profile was cut into {slices} equal slices, and averaged within them.")
     return _without_ignored(grid, options, log), {"array": name, **options.given("slices"), **used}
 

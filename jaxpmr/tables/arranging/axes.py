@@ -8,15 +8,23 @@ import pandas as pd
 
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging.lines import ignored_labels
+from jaxpmr.tables.arranging.logs import logs_of, sliced
 from jaxpmr.tables.arranging.roles import Roles
-from jaxpmr.tables.arranging.slices import Timing, by_time, check_order, cut, found_clock
+from jaxpmr.tables.arranging.slices import (
+    Timing,
+    by_time,
+    check_order,
+    found_clock,
+    paced,
+    slice_names,
+)
 from jaxpmr.tables.cells.clocks import Clock, read_clock
 from jaxpmr.tables.cells.keys import Keys, spelling, stage_key, stage_order
 from jaxpmr.tables.cells.names import bare, is_unit, matching, split_unit, squeezed, usual_columns
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.cells.times import is_times
-from jaxpmr.tables.cells.wide import split_headers
-from jaxpmr.tables.cleaning.columns import screen
+from jaxpmr.tables.cells.wide import FLAT, split_headers
+from jaxpmr.tables.cleaning.columns import Screened, screen
 from jaxpmr.tables.cleaning.quality import quality_flags
 from jaxpmr.tables.cleaning.strays import summary_stages
 from jaxpmr.tables.options import Options
@@ -38,16 +46,14 @@ class Axes:
     clock: Clock | None = None
     shares: np.ndarray | None = None  #: of its profile, for each line
     timing: Timing | None = None
+    times: np.ndarray | None = None  #: of each line, if more than means are wanted
+    pace: str = "reading"  #: their unit
+    spare: list[str] = field(default_factory=list)  #: the columns that fit no pattern
 
     @property
     def by_line(self) -> tuple[bool, bool]:
         """Whether the variables, and the stages, have a code for each line."""
         return self.roles.value is not None, self.roles.layout != "wide"
-
-
-def _left_out(names: list[str], log: Log) -> None:
-    if names:
-        log.note(f"Columns left out, as they are not variables of this layout: {listing(names)}.")
 
 
 def wide_axes(
@@ -59,7 +65,12 @@ def wide_axes(
     others = [name for name in others if name not in flags]
     units_in_stages = model is not None and any(split_unit(stage)[1] for stage in model.names[1])
     pattern, parts, units = split_headers(others, roles.pattern, not units_in_stages)
-    _left_out([name for name in others if name not in parts], log)
+    noted = []
+    if pattern == FLAT:
+        found = screen(sheet, others, samples, options, log)
+        numeric, noted = _wanted(found.variables, options), found.noted
+        parts = {name: parts[name] for name in numeric}
+    spare = [name for name in others if name not in parts and name not in noted]
     for axis, noun in enumerate(["variable", "stage"]):
         labels = list(dict.fromkeys(pair[axis] for pair in parts.values()))
         unwanted = ignored_labels(labels, noun, sheet, options, matched, log)
@@ -71,9 +82,21 @@ def wide_axes(
         raise TableError("--ignore leaves no variable.")
     variables, stages = (Keys.of([pair[i] for pair in parts.values()]) for i in (0, 1))
     units = {name: sheet.units.get(name) or units[name] for name in parts}
-    return Axes(
-        replace(roles, pattern=pattern), list(parts), samples, variables, stages, bad, units
-    )
+    roles = replace(roles, pattern=pattern)
+    return Axes(roles, list(parts), samples, variables, stages, bad, units, spare=spare)
+
+
+def _wanted(columns: list[str], options: Options) -> list[str]:
+    """A column that a model lacks need not even be readable."""
+    if not columns:
+        raise TableError("No column holds numbers. For a long table, pass --variable and --value.")
+    if options.like is None:
+        return columns
+    wanted = {
+        bare(name.partition(" of ")[2]) for name in options.like.names[0] if options.statistic
+    }
+    wanted |= set(map(bare, options.like.names[0]))
+    return [name for name in columns if bare(name) in wanted or options.keeps(name)] or columns
 
 
 def _unit_column(sheet: Sheet, names: list[str]) -> str | None:
@@ -131,24 +154,10 @@ def line_axes(
     # In a long table no other column is a variable, so only its clocks are of interest.
     found = screen(sheet, others, samples, options, Log() if roles.value else log)
     found.clocks.extend(screen(sheet, timers, samples, options, Log()).clocks)
-    profiles = samples.merged(str.casefold).codes
     if roles.value and roles.variable:
         columns, variables = [roles.value], sheet.keys(roles.variable)
-        if roles.layout == "profiles":
-            tags = variables.merged(spelling)
-            profiles = pd.factorize(profiles * np.int64(len(tags.labels)) + tags.codes)[0].astype(
-                np.int32
-            )
     else:
-        columns = found.variables
-        if options.like is not None:  # a column that the model lacks need not even be readable
-            wanted = set(map(bare, options.like.names[0]))
-            columns = [name for name in columns if bare(name) in wanted] or columns
-        if not columns:
-            raise TableError(
-                "No column holds numbers. For a long table, pass --variable and --value."
-            )
-        variables = Keys.of(columns)
+        variables = Keys.of(columns := _wanted(found.variables, options))
 
     stages = sheet.keys(roles.stage) if roles.stage else Keys(np.zeros(0, int), [])
     if all(re.fullmatch(r"\d+[.,]0+", label) for label in stages.labels):  # saved as floats
@@ -158,34 +167,49 @@ def line_axes(
     axes = Axes(roles, columns, samples, variables, stages, bad)
     axes.units = {name: sheet.unit(name) for name in columns}
     axes.line_units = sheet.keys(unit_column) if unit_column else None
-    timed = [roles.stage] if roles.stage and is_times(sheet.some(roles.stage)) else []
-    if roles.time:
-        axes.clock = read_clock(sheet, roles.time, options.dates, samples, profiles)
-    elif roles.slices or timed or stage_order(stages.labels) is None:
-        axes.clock = found_clock(
-            sheet, timed + found.clocks, samples, profiles, options, log if roles.slices else Log()
-        )
-    if roles.slices and axes.clock is None:
-        spare = [
-            name for name in sheet.names if any(matching(text, [name]) for text in options.ignore)
-        ]
-        hints = screen(sheet, spare, samples, options, Log())
-        check_order(
-            sheet, hints.clocks, found.counters + hints.counters, samples, profiles, options, log
-        )
-    if roles.slices:
-        whole = samples.merged(str.casefold)
-        axes.samples = whole if len(whole.labels) < len(samples.labels) else samples
-        if merged := set(samples.labels) - set(whole.labels):
-            log.note(f"Merged with another spelling of the same label: {listing(sorted(merged))}.")
-        axes.stages, axes.shares, axes.timing = cut(
-            sheet, whole, profiles, axes.clock, options, log
-        )
+    _time(sheet, axes, found, options, log)
     if roles.layout == "profiles":
         _check_mixtures(sheet, axes, found.labels, options, log)
-    used = [*columns, axes.clock and axes.clock.name, *([] if roles.value else found.noted)]
-    _left_out([name for name in others if name not in used], log)
+    clocks = axes.timing.clocks if axes.timing else [axes.clock and axes.clock.name]
+    used = [*columns, *clocks, *([] if roles.value else found.noted)]
+    axes.spare = [name for name in others if name not in used]
     return axes
+
+
+def _time(sheet: Sheet, axes: Axes, found: Screened, options: Options, log: Log) -> None:
+    """Find the clock, and cut any slices. A profile is a sample's lines of one variable, or log."""
+    roles, samples, logs = axes.roles, axes.samples.merged(str.casefold), None
+    profiles, tags = samples.codes, axes.variables if roles.value else None
+    if roles.layout == "profiles":
+        logs = logs_of(sheet, axes.columns, tags, samples) if roles.slices else None
+        if (finer := tags.merged(spelling).codes if tags else logs) is not None:
+            profiles = pd.factorize(profiles * np.int64(finer.max() + 1) + finer)[0].astype(
+                np.int32
+            )
+    timed = [roles.stage] if roles.stage and is_times(sheet.some(roles.stage)) else []
+    if roles.slices:
+        if merged := set(axes.samples.labels) - set(samples.labels):
+            log.note(f"Merged with another spelling of the same label: {listing(sorted(merged))}.")
+        codes, axes.shares, axes.timing, axes.clock = sliced(
+            sheet, samples, profiles, logs, roles.time, found.clocks, options, log
+        )
+        axes.samples, axes.stages = samples, Keys(codes, slice_names(roles.slices))
+        if (most := axes.timing.lengths.max()) < roles.slices and options.like is None:
+            log.warn(
+                f"No sample has {roles.slices} readings, so some slices are empty. Pass --slices "
+                f"{most} or fewer."
+            )
+    elif roles.time:
+        axes.clock = read_clock(sheet, roles.time, options.dates, samples, profiles)
+    elif timed or options.summaries or stage_order(axes.stages.labels) is None:
+        axes.clock = found_clock(sheet, timed + found.clocks, samples, profiles, options, Log())
+    if roles.slices and axes.clock is None:
+        ignored = [n for n in sheet.names if any(matching(text, [n]) for text in options.ignore)]
+        hints = screen(sheet, ignored, samples, options, Log())
+        counters = found.counters + hints.counters
+        check_order(sheet, hints.clocks, counters, samples, profiles, options, log)
+    if options.summaries and roles.layout == "profiles":
+        axes.times, axes.pace = paced(axes.clock, samples, profiles)
 
 
 def in_stage_order(axes: Axes, log: Log) -> Keys:

@@ -1,8 +1,6 @@
 """Arrange a sheet's numbers as samples by variables by stages."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,42 +8,17 @@ import pandas as pd
 
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging.axes import Axes, in_stage_order, loosened
-from jaxpmr.tables.arranging.slices import Timing
+from jaxpmr.tables.arranging.readings import Readings
+from jaxpmr.tables.arranging.statistics import summaries
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import split_unit, unit_key, usual_columns
-from jaxpmr.tables.cells.numbers import each_column, share_of_numbers
-from jaxpmr.tables.cells.sheet import Sheet
+from jaxpmr.tables.cells.numbers import each_column, numbers, share_of_numbers
+from jaxpmr.tables.cells.sheet import Sheet, blanks
 from jaxpmr.tables.cells.times import is_times
 from jaxpmr.tables.cleaning.quality import Codes
 from jaxpmr.tables.limits import check_size
+from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, TableError, flag
-
-
-@dataclass
-class Readings:
-    """An array whose missing cells have not been dealt with yet."""
-
-    X: np.ndarray  #: NaN where a cell has no reading
-    incomplete: np.ndarray  #: cells that lack their value, or some of the readings in it
-    samples: list[str]
-    variables: list[str]
-    stages: list[str]
-    units: list[str]
-    timing: Timing | None = None
-    profiles: np.ndarray | None = None
-    #: Where a variable (axis 1) or a stage (axis 2) first appears in the file, if that is known.
-    first_place: Callable[[int, str], str | None] = lambda axis, label: None
-
-    def take(self, axis: int, kept: np.ndarray) -> "Readings":
-        """Some of the variables (axis 1) or stages (axis 2), by their indices."""
-        grid = replace(self, X=self.X.take(kept, axis), incomplete=self.incomplete.take(kept, axis))
-        if axis == 2:
-            return replace(grid, stages=[self.stages[k] for k in kept], timing=None, profiles=None)
-        grid.variables, grid.units = (
-            [labels[j] for j in kept] for labels in (self.variables, self.units)
-        )
-        grid.profiles = None if self.profiles is None else self.profiles[:, kept]
-        return grid
 
 
 def _line_cells(axes: Axes, stages: Keys) -> tuple[np.ndarray, int]:
@@ -85,13 +58,34 @@ def _repeat(sheet: Sheet, axes: Axes) -> TableError | None:
             first = sheet.place(rows[(own == own[again]).argmax()])
             second = sheet.place(rows[again])
             relation = "sample, variable and stage"
-            advice = "To average them, pass --layout profiles."
             if axes.roles.layout == "wide":
                 relation = " and ".join(map(repr, axes.roles.sample))
                 advice = "Remove or rename one."
+            else:
+                advice = _if_no_stage(sheet, axes) or "To average them, pass --layout profiles."
             advice = _missing_key(sheet, axes, cells) or advice
             return TableError(f"A duplicate: {second} has the {relation} of {first}. {advice}")
     return None
+
+
+def _if_no_stage(sheet: Sheet, axes: Axes) -> str | None:
+    """Advice, if the stages are numbers that few samples all have: they may be a measurement."""
+    name, samples = str(axes.roles.stage), axes.samples
+    visits = Keys.joined([samples, axes.stages])
+    is_sparse = len(visits.labels) < 0.75 * len(samples.labels) * len(axes.stages.labels)
+    if not is_sparse or len(visits.labels) > 0.9 * len(sheet) or axes.roles.value:
+        return None
+    if share_of_numbers(sheet.some(name)) < 1:
+        return None
+    count = min(8, max(samples.counts().min() // 2, 1))
+    for column in axes.columns:
+        steps = pd.Series(numbers(sheet, column).values).groupby(samples.codes).diff().dropna()
+        if clock := f" {flag('time', column)}" * bool((steps > 0).all()):
+            break
+    return (
+        f"Few samples have every value of {name!r}, so it may be a measurement and no stage. If so, "
+        f"pass --slices {count}{clock} {flag('keep', name)}."
+    )
 
 
 def _missing_key(sheet: Sheet, axes: Axes, cells: np.ndarray) -> str | None:
@@ -134,15 +128,6 @@ def _check_stages(sheet: Sheet, axes: Axes) -> None:
         )
 
 
-def _means(cells: np.ndarray, values: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each cell's values, and how many of them are not missing."""
-    if (absent := np.isnan(values)).any():
-        cells, values = cells[~absent], values[~absent]
-    counts = np.bincount(cells, minlength=size)
-    with np.errstate(invalid="ignore"):
-        return np.bincount(cells, values, minlength=size) / counts, counts
-
-
 def _units(found: dict[int, set[str]], variables: list[str], log: Log) -> list[str]:
     units = []
     for j, name in enumerate(variables):
@@ -156,7 +141,7 @@ def _units(found: dict[int, set[str]], variables: list[str], log: Log) -> list[s
     return units
 
 
-def arrange(sheet: Sheet, exact: Axes, log: Log) -> Readings:
+def arrange(sheet: Sheet, exact: Axes, options: Options, log: Log) -> Readings:
     """Place every number, a column at a time."""
     _check_stages(sheet, exact)
     # Spellings that differ in case are one label, unless that puts two values in one cell.
@@ -179,8 +164,9 @@ def arrange(sheet: Sheet, exact: Axes, log: Log) -> Readings:
 
     def first_place(axis: int, label: str) -> str | None:
         keys = (axes.variables, axes.stages)[axis - 1]
-        first = int((keys.codes == keys.labels.index(label)).argmax())
-        return sheet.place(first) if axes.by_line[axis - 1] else f"column {axes.columns[first]!r}"
+        if not axes.by_line[axis - 1] or label not in keys.labels:
+            return None
+        return sheet.place((keys.codes == keys.labels.index(label)).argmax())
 
     labels = axes.samples.labels, axes.variables.labels, axes.stages.labels
     grid = Readings(
@@ -188,11 +174,16 @@ def arrange(sheet: Sheet, exact: Axes, log: Log) -> Readings:
     )
     if axes.timing is not None and (points := axes.timing.points(shape[1])):
         grid.profiles = np.full((*shape[:2], points), np.nan, np.float32)
-    _fill(grid, sheet, axes, log)
+    if axes.times is not None:
+        grid.extra = {name: np.full(shape, np.nan) for name in options.summaries}
+        grid.pace = axes.pace
+    _fill(grid, sheet, axes, np.nan if options.blank is None else options.blank, log)
+    np.isnan(grid.X, out=grid.incomplete)
     return grid
 
 
-def _fill(grid: Readings, sheet: Sheet, axes: Axes, log: Log) -> None:
+def _fill(grid: Readings, sheet: Sheet, axes: Axes, blank: float, log: Log) -> None:
+    """``blank`` is the value of an empty cell, and of one that has no line."""
     cells, size = _line_cells(axes, axes.stages)
     if grid.profiles is not None and axes.shares is not None:
         points = grid.profiles.shape[2]
@@ -200,7 +191,8 @@ def _fill(grid: Readings, sheet: Sheet, axes: Axes, log: Log) -> None:
         fine_cells, fine_size = _line_cells(axes, Keys(finer, [""] * points))
     tags = axes.variables if axes.by_line[0] else None
     words, codes, units = Counter[str](), Codes(), defaultdict[int, set[str]](set)
-    numbers = {name: i for i, name in enumerate(axes.columns)}
+    skipped = 0
+    places = {name: i for i, name in enumerate(axes.columns)}
 
     def place(name: str, row: int) -> str:
         return (
@@ -209,28 +201,33 @@ def _fill(grid: Readings, sheet: Sheet, axes: Axes, log: Log) -> None:
 
     for name, values, own_units, found in each_column(sheet, axes.columns, tags):
         words += found
+        if not np.isnan(blank):
+            values = np.where(sheet.map(name, blanks), blank, values)
         for bad in filter(lambda lines: lines is not None, map(axes.bad.get, (None, name))):
             values = np.where(bad, np.nan, values)  # type: ignore[arg-type]
         codes.look(values, partial(place, name), tags)
-        j = slice(None) if tags else int(axes.variables.codes[numbers[name]])
-        k = slice(None) if axes.by_line[1] else int(axes.stages.codes[numbers[name]])
-        X, incomplete = grid.X[:, j, k], grid.incomplete[:, j, k]
-        present = sheet.present(name)
+        j = slice(None) if tags else int(axes.variables.codes[places[name]])
+        k = slice(None) if axes.by_line[1] else int(axes.stages.codes[places[name]])
+        X, present = grid.X[:, j, k], sheet.present(name)
         rows = slice(None) if present is None else present
         if axes.roles.layout == "profiles":
-            means, counts = _means(cells[rows], values[rows], size)
-            X[...] = means.reshape(X.shape)
-            incomplete[...] = (
-                counts < np.maximum(np.bincount(cells[rows], minlength=size), 1)
-            ).reshape(X.shape)
+            times = None if axes.times is None else axes.times[rows]
+            kept = summaries(cells[rows], values[rows], size, times, grid.extra)
+            flat = kept.pop("mean")
+            skipped += int((~np.isnan(flat[cells[rows][np.isnan(values[rows])]])).sum())
+            if not np.isnan(blank):
+                flat[np.bincount(cells[rows], minlength=size) == 0] = blank
+            for what, summary in kept.items():
+                grid.extra[what][:, j, k] = summary.reshape(X.shape)
         else:
-            flat = X.reshape(-1) if tags else np.full(size, np.nan)
-            flat[cells[rows]] = values[rows]
-            X[...] = flat.reshape(X.shape)
-            incomplete[...] = np.isnan(X)
+            flat = X.reshape(-1) if tags else np.empty(size)
+            flat[:], flat[cells[rows]] = blank, values[rows]
+        X[...] = flat.reshape(X.shape)
         if grid.profiles is not None:
             fine = grid.profiles[:, j]
-            fine[...] = _means(fine_cells, values, fine_size)[0].reshape(fine.shape)
+            fine[...] = summaries(fine_cells[rows], values[rows], fine_size)["mean"].reshape(
+                fine.shape
+            )
         for variable in range(len(grid.variables)) if isinstance(j, slice) else [j]:
             units[variable].add(axes.units[name])
         for keys in filter(None, (own_units, axes.line_units)):
@@ -241,6 +238,10 @@ def _fill(grid: Readings, sheet: Sheet, axes: Axes, log: Log) -> None:
                 units[variable].add(keys.labels[unit] if unit >= 0 else "")
     grid.units = _units(units, grid.variables, log)
     codes.warn(log)
+    if skipped:
+        log.note(
+            f"{skipped:,} reading(s) are missing beside others, which were averaged without them."
+        )
     if words:
         said = listing(f"{word!r} ({count:,})" for word, count in words.most_common())
         log.note(f"These count as missing: {said}.", is_cause=True)

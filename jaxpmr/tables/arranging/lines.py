@@ -3,7 +3,9 @@
 import numpy as np
 
 from jaxpmr.support.basics import listing
+from jaxpmr.support.missing import ONCE
 from jaxpmr.tables.arranging.roles import Roles
+from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import lookup, matching, usual_columns
 from jaxpmr.tables.cells.sheet import Sheet, blanks
 from jaxpmr.tables.cells.wide import is_grid
@@ -73,6 +75,25 @@ def usable(sheet: Sheet, roles: Roles, options: Options, matched: set[str], log:
         if not len(sheet):
             raise TableError(f"--ignore leaves no {part}.")
         if part != "value":
+            present = sheet.present(name)
+            if part == "variable" and present is not None:  # the other files describe whole samples
+                sheet = sheet.without(~present)
+            if part == "stage":
+                _stage_the_rest(sheet, name, roles.variable)
             blank = sheet.map(name, blanks) if part == "time" else sheet.keys(name).codes < 0
+            blank &= present if part == "time" and present is not None else True
             sheet = without_blank(sheet, name, blank, options, log)
     return sheet
+
+
+def _stage_the_rest(sheet: Sheet, stage: str, variable: str | None) -> None:
+    """The lines of a variable that never has a stage, or of a file that has none, are read once."""
+    keys, present = sheet.keys(stage), sheet.present(stage)
+    if not 0 < (keys.codes < 0).sum() < len(sheet):
+        return
+    if variable is not None:
+        tags = sheet.keys(variable).codes
+        present = np.isin(tags, tags[keys.codes >= 0]) | (tags < 0)
+    if present is not None and not present.all():
+        codes = np.where(present, keys.codes, len(keys.labels)).astype(np.int32)
+        sheet.known_keys[stage] = Keys(codes, [*keys.labels, ONCE]).merged(str)

@@ -1,19 +1,20 @@
 """Structural gaps, missing cells, and lining a new file up with a model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxpmr.support.basics import listing
-from jaxpmr.support.missing import dropped_by, known_means
-from jaxpmr.tables.arranging.layouts import Readings
+from jaxpmr.support.missing import ONCE, dropped_by, known_means
+from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Response
 from jaxpmr.tables.arranging.routes import find_routes, remedies, stray_label
 from jaxpmr.tables.cells.keys import match, stage_key
 from jaxpmr.tables.cells.names import bare
 from jaxpmr.tables.options import Options
-from jaxpmr.tables.table import Log, MissingError, Table, TableError, flag
+from jaxpmr.tables.table import Log, MissingError, Table, TableError
 
 
 def _weighted(model: Any) -> np.ndarray:
@@ -96,9 +97,8 @@ def _explain(
         effect = effect if options.missing == "impute" else "Not all of them are left."
         log.warn(f"{cause} {effect} {routes.advice}")
     elif stray:
-        advice = f"Mend it, or pass {flag('ignore', stray[1])} --missing impute."
         if must_stop or options.missing == "drop":
-            raise MissingError(f"{stray[0]} {advice}")
+            raise MissingError(" ".join(stray))
         log.warn(f"{stray[0]} It was imputed for all the others.")
     elif must_stop:
         places = (
@@ -178,6 +178,9 @@ def completed(
         X, tuple(grid.variables), tuple(grid.stages), tuple(names[kept]), gaps, y, classes
     )
     table = replace(table, units=tuple(grid.units), response_unit=response.unit if response else "")
+    if grid.measures:
+        measures = (grid.measures.get(name, (name, "")) for name in grid.variables)
+        table = replace(table, measures=tuple(measures))
     # A cell that the model gives no weight can still mislead the filling of one that it does.
     if (imputed := unread & (holes | (model is not None))).any():
         fill = np.take_along_axis(X, imputed.argmax(0)[None], 0)[0]
@@ -192,6 +195,12 @@ def completed(
             profiles=None if grid.profiles is None else grid.profiles[kept],
         )
     return table, kept
+
+
+def staged(gaps: np.ndarray, stages: Sequence[str]) -> np.ndarray:
+    """The gaps, less those that come only of some variables' being measured once."""
+    is_once = np.array([stage == ONCE for stage in stages])
+    return gaps & ~is_once & ~(gaps | is_once).all(1, keepdims=True) if is_once.any() else gaps
 
 
 def _account(
@@ -217,7 +226,5 @@ def _account(
         log.warn(
             f"Most of the values of {cells(invented)} were imputed, so little can be said of them."
         )
-    if partial := int(holes.sum() - filled.sum()):
-        log.note(f"{partial:,} cell(s) lack some readings, and average the rest.")
-    if gaps.any() and not has_model:
+    if (gaps := staged(gaps, grid.stages)).any() and not has_model:
         log.note(f"Structural gaps, which no sample has: {cells(gaps)}.")

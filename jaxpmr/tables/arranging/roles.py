@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.cells.keys import Keys
-from jaxpmr.tables.cells.names import lookup, usual_columns
-from jaxpmr.tables.cells.numbers import share_of_numbers
+from jaxpmr.tables.cells.names import lookup, stage_likeness, usual_columns
+from jaxpmr.tables.cells.numbers import numbers, share_of_numbers
 from jaxpmr.tables.cells.sheet import Sheet
-from jaxpmr.tables.cells.wide import is_grid, split_headers
+from jaxpmr.tables.cells.wide import FLAT, is_grid, split_headers
 from jaxpmr.tables.formats.files import files_are_samples
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, TableError, flag
@@ -52,7 +52,11 @@ class Roles:
 
     def __str__(self) -> str:
         parts = [f"{part} in {name!r}" for part, name in self.columns]
-        if self.pattern:
+        if self.pattern == FLAT:
+            parts.append(
+                "no header names a stage, so each column is a variable that is measured once"
+            )
+        elif self.pattern:
             parts.append(f"headers split as {self.pattern}")
         if self.layout == "profiles":
             parts.append(
@@ -75,11 +79,46 @@ def usual_column(role: str, names: list[str]) -> str | None:
 def _wide(sheet: Sheet, sample: tuple[str, ...], free: list[str], pattern: str | None) -> Roles:
     first = sheet.names[0]
     if not sample and first in free and len(sheet.keys(first).labels) == len(sheet):
-        is_cell = "_" in first and share_of_numbers(sheet.some(first)) > 0
+        share = share_of_numbers(sheet.some(first))
+        is_reading = "_" in first and share > 0
         with contextlib.suppress(TableError):
-            is_cell |= first in split_headers(free, pattern).parts
-        sample = () if is_cell else (first,)
+            split = split_headers(free, pattern)
+            is_reading |= split.pattern != FLAT and first in split.parts
+            if share == 1:  # identifiers are whole numbers, or else come in order; if flat, both
+                values = numbers(sheet, first).values
+                signs = (
+                    stage_likeness([first]) < 0 or (values % 1).any(),
+                    (np.diff(values) < 0).any(),
+                )
+                is_reading |= any(signs) if split.pattern == FLAT else all(signs)
+        sample = () if is_reading else (first,)
     return Roles("wide", sample, pattern=pattern)
+
+
+def _repeats(sheet: Sheet, samples: Keys, columns: list[str]) -> bool:
+    """Whether a sample has several lines, of files that share one of the columns."""
+    for name in {sheet.files_with.get(name): name for name in columns or sheet.names}.values():
+        present = sheet.present(name)
+        own = samples if present is None else samples._replace(codes=samples.codes[present])
+        if own.counts().max(initial=0) > 1:
+            return True
+    return False
+
+
+def check_flat(sheet: Sheet, response: str, sample: tuple[str, ...]) -> None:
+    """Refuse to take each line for a sample, if the response is the same along some column."""
+    if sheet.files_with or usual_columns("sample", sample):
+        return
+    outcomes = sheet.keys(response)
+    for name in (name for name in sheet.names[:5] if name != response):
+        keys = sheet.keys(name)
+        is_key = 4 <= len(keys.labels) <= len(sheet) / 2 and len(outcomes.labels) > 1
+        if is_key and not outcomes.varies_within(keys):
+            raise TableError(
+                f"The layout is unclear: no header names a stage, and lines that share {name!r} share "
+                f"their response. If it names the samples, pass {flag('sample', name)}, with --stage or "
+                "--slices; if each line is a sample, pass --layout wide."
+            )
 
 
 def _refuse_lacking(sheet: Sheet, layout: str, absent: list[str], free: list[str]) -> TableError:
@@ -145,7 +184,7 @@ def infer(sheet: Sheet, options: Options, candidates: list[str], log: Log) -> Ro
         return named.get(role) or usual_column(role, free)
 
     samples, layout = Roles("", sample).samples(sheet) if sample else None, options.layout
-    repeats = samples is not None and len(samples.labels) < (samples.codes >= 0).sum()
+    repeats = samples is not None and _repeats(sheet, samples, free)
 
     def is_long() -> bool:
         """A ``name`` or ``channel`` that never changes within a sample names no variables."""

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpmr.support.basics import listing
-from jaxpmr.tables.arranging.layouts import Readings
+from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Response
 from jaxpmr.tables.table import Log, flag
 
+_OR_ZERO = ", or --blank 0 if a blank means none"
 _NOUNS = {1: "variable", 2: "stage"}
 
 
@@ -77,7 +78,7 @@ def find_routes(grid: Readings, unread: np.ndarray) -> Routes | None:
 
 
 def stray_label(grid: Readings, unread: np.ndarray) -> tuple[str, str] | None:
-    """A sentence about a stage or variable that hardly any sample has, and that label."""
+    """A sentence about a stage or variable that hardly any sample has, and one of advice."""
     for axis in (1,) if grid.timing else (2, 1):
         visits, labels = np.asarray(~unread.all(3 - axis)), (grid.variables, grid.stages)[axis - 1]
         counts = visits.sum(0)
@@ -85,18 +86,22 @@ def stray_label(grid: Readings, unread: np.ndarray) -> tuple[str, str] | None:
         if len(visits) < 4 or not is_rare.any() or is_rare.all():
             continue
         k = int(is_rare.argmax())
-        owners = np.flatnonzero(visits[:, k])
+        owners, ignore = np.flatnonzero(visits[:, k]), flag("ignore", labels[k])
         lacked = [
             labels[i] for i in np.flatnonzero(~visits[owners[0]] & (2 * counts > len(visits)))
         ]
         usual = [label for label, rare in zip(labels, is_rare, strict=True) if not rare]
         meant = difflib.get_close_matches(labels[k], lacked or usual, 1, 0.4 if lacked else 0.7)
-        place = grid.first_place(axis, labels[k])
-        return (
-            f"Only sample {listing((grid.samples[i] for i in owners), 3)} has the {_NOUNS[axis]} "
-            f"{labels[k]!r}{f', at {place}' if place else ''}"
-            + (f"; is it a misspelling of {meant[0]!r}?" if meant else ".")
-        ), labels[k]
+        who, what = listing((grid.samples[i] for i in owners), 3), f"{_NOUNS[axis]} {labels[k]!r}"
+        # A header is typed once, and a sample that has every other number has misspelt none.
+        if (place := grid.first_place(axis, labels[k])) is None or (
+            labels[k].isdigit() and not lacked
+        ):
+            blank = f"The cells of the {what} are blank for all but {len(owners)} sample(s): {who}."
+            return blank, f"Pass {ignore}{_OR_ZERO}."
+        doubt = f"; is it a misspelling of {meant[0]!r}?" if meant else "."
+        advice = f"Mend it, or pass {ignore} --missing impute{_OR_ZERO * (not meant)}."
+        return f"Only sample {who} has the {what}, at {place}{doubt}", advice
     return None
 
 
@@ -118,7 +123,9 @@ def remedies(grid: Readings, holes: np.ndarray, unread: np.ndarray, has_model: b
         for labels, lacking in axes[:1] if grid.timing else axes:
             if 2 * lacking.sum() <= len(labels) and lacking.sum() <= 8:
                 names = [label for label, lacks in zip(labels, lacking, strict=True) if lacks]
-                return f"Most samples lack {listing(names)}. Pass {flag('ignore', *names)}."
+                return (
+                    f"Most samples lack {listing(names)}. Pass {flag('ignore', *names)}{_OR_ZERO}."
+                )
     return f"Pass {' or '.join(flags)}." if flags else "Too many are missing to drop or to fill in."
 
 
@@ -133,7 +140,8 @@ def without_summary_sample(grid: Readings, log: Log) -> Readings:
             log.note(f"Skipped {grid.samples[i]!r}, which is the sum of the other samples.")
             kept = np.arange(len(X)) != i
             samples = grid.samples[:i] + grid.samples[i + 1 :]
-            return replace(grid, X=grid.X[kept], incomplete=grid.incomplete[kept], samples=samples)
+            grid = replace(grid, X=grid.X[kept], incomplete=grid.incomplete[kept], samples=samples)
+            return replace(grid, extra={name: values[kept] for name, values in grid.extra.items()})
         varied = known & (high > low)
         gap = abs(X[i] - total / np.maximum((~np.isnan(others)).sum(0), 1))
         if varied.sum() > 5 and (gap < 0.01 * (high - low))[varied].all():

@@ -1,5 +1,6 @@
-"""What else describes whole samples: their lots, their order in time, and covariates."""
+"""What else describes whole samples: their lots, their order in time, events and covariates."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,11 +11,13 @@ import pandas as pd
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging.responses import Lines, Response
 from jaxpmr.tables.cells.clocks import read_clock
-from jaxpmr.tables.cells.names import counting_order, lookup
+from jaxpmr.tables.cells.keys import unpadded
+from jaxpmr.tables.cells.names import counting_order, find, lookup
 from jaxpmr.tables.cells.times import is_times, settled
 from jaxpmr.tables.options import Options
-from jaxpmr.tables.table import Log, flag
+from jaxpmr.tables.table import Log, TableError, flag
 
+_EVENT = r"1(\.0+)?|true|yes|event|dead|died|death|fail(ed|ure)?|broken?"
 #: Gives the true name and the values of a column or array: from its name and its flag.
 Fetch = Callable[[str, str], tuple[str, Response]]
 
@@ -25,6 +28,7 @@ class Sides:
 
     group: Response | None = None
     order: Response | None = None
+    event: np.ndarray | None = None  #: 1 for an event, and 0 where the time is censored
     covariates: dict[str, Response] = field(default_factory=dict)
     lacking: dict[str, np.ndarray] = field(default_factory=dict)  #: the samples without each
     excluded: np.ndarray | None = None  #: the samples that --where rules out by their responses
@@ -63,8 +67,30 @@ def _as_labels(found: Response) -> Response:
     return Response(codes, tuple(f"{level:.15g}" for level in levels))
 
 
+def _events(name: str, found: Response, value: str, log: Log) -> np.ndarray:
+    """Where a column has the value that means an event. Only plain words and 1 go without saying."""
+    labels = list((found := _as_labels(found)).classes or ())
+    if value:
+        known = find(value, labels, f"value of {name!r} called", "--event")
+        events = [labels.index(known)]
+    else:
+        events = [k for k, label in enumerate(labels) if re.fullmatch(_EVENT, label.casefold())]
+        is_coded = "2" in map(unpadded, labels)  # R has 1 for a censored time
+        if "censor" in name.casefold() or len(events) != 1 or len(labels) > 2 or is_coded:
+            raise TableError(
+                f"{name!r} (--event) holds {listing(labels)}. Say which of them is the event, as in "
+                f"{flag('event', f'{name}={labels[-1]}' if labels else name)}."
+            )
+    is_event = np.isin(found.y, events)
+    log.note(
+        f"The response is a time. It ends in an event where {name} is {labels[events[0]]}, in "
+        f"{is_event.sum():,} samples, and is otherwise censored."
+    )
+    return 1.0 * is_event
+
+
 def gathered(fetch: Fetch, options: Options, log: Log) -> Sides:
-    """The columns that --group, --order, --covariate and --categorical name."""
+    """The columns that --group, --order, --event, --covariate and --categorical name."""
     sides = Sides()
 
     def get(given: str, part: str) -> tuple[str, Response]:
@@ -83,6 +109,9 @@ def gathered(fetch: Fetch, options: Options, log: Log) -> Sides:
             found = Response(np.append(ranks, np.nan)[np.nan_to_num(found.y, nan=-1).astype(int)])
         sides.order = found
         log.note(f"The samples' order in time is that of {name!r}.")
+    if options.event:
+        column, _, value = options.event.partition("=")
+        sides.event = _events(*get(column, "event"), value, log)
     for part, names in [("covariate", options.covariate), ("categorical", options.categorical)]:
         for given in names:
             name, found = get(given, part)
@@ -109,7 +138,9 @@ def from_lines(tables: list[Lines], options: Options, log: Log) -> Fetch:
         sheet, samples = lines.sheet, lines.samples
         name = sheet.find(given, f"--{part}")
         if part != "order" or not (is_times(sheet.some(name)) or lines.is_numeric(name)):
-            return name, lines.values(name, f"{name!r} value", log, as_labels=part == "group")
+            return name, lines.values(
+                name, f"{name!r} value", log, as_labels=part in ("group", "event")
+            )
 
         def starts(times: np.ndarray) -> np.ndarray:
             first = np.full(len(samples.labels) + 1, np.nan)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from jaxpmr.tables.cells.clocks import Clock, read_clock
+from jaxpmr.tables.cells.clocks import Clock, ends_of, read_clock
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.cells.times import settled
@@ -27,7 +27,7 @@ class Timing:
     lengths: np.ndarray
     durations: np.ndarray | None = None
     unit: str = ""
-    clock: str | None = None  #: its column
+    clocks: tuple[str, ...] = ()  #: their columns
 
     def spans(self, kept: np.ndarray) -> tuple[Span, ...]:
         """Where the slices lie, in a typical one of the kept samples."""
@@ -70,19 +70,26 @@ def _ranks(profiles: np.ndarray, times: np.ndarray | None) -> np.ndarray:
     return ranks - (counts.cumsum(dtype=np.int32) - counts)[profiles]
 
 
-def _ends(times: np.ndarray, samples: Keys) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's first time, and how long it lasts."""
-    first, last = np.full((2, len(samples.labels)), np.nan)
-    np.fmin.at(first, samples.codes, times)
-    np.fmax.at(last, samples.codes, times)
-    return first, last - first
+def in_minutes(times: np.ndarray, unit: str) -> np.ndarray:
+    """Unless they are bare numbers."""
+    return times / 60 if unit == "s" else times
+
+
+def paced(clock: Clock | None, samples: Keys, profiles: np.ndarray) -> tuple[np.ndarray, str]:
+    """Each line's time, and its unit. Without a clock, the readings are counted."""
+    ranks = 1.0 * _ranks(profiles, None)
+    if clock is None:
+        return ranks, "reading"
+    times = pd.Series(in_minutes(clock.likeliest(samples), clock.unit)).groupby(profiles).ffill()
+    times = times.groupby(profiles).bfill().to_numpy()
+    return np.where(np.isnan(times), ranks, times), "min" * (clock.unit == "s")
 
 
 def found_clock(
     sheet: Sheet, names: list[str], samples: Keys, profiles: np.ndarray, options: Options, log: Log
 ) -> Clock | None:
     """Of the columns that look like times, the one that best tells a sample's lines apart."""
-    best, most = None, len(samples.labels)
+    best, most = None, np.count_nonzero(samples.counts())
     for name in names:
         try:
             clock = read_clock(sheet, name, options.dates, samples, profiles)
@@ -93,7 +100,7 @@ def found_clock(
         distinct = (
             len(times) - pd.DataFrame({"p": profiles, "t": times}, copy=False).duplicated().sum()
         )
-        if distinct > most and np.nansum(_ends(times, samples)[1]):
+        if distinct > most and np.nansum(ends_of(times, samples)[1]):
             best, most = clock, distinct
     if best is None or best.is_text or most >= 0.9 * len(sheet):
         return best
@@ -165,7 +172,7 @@ def cut(
     clock: Clock | None,
     options: Options,
     log: Log,
-) -> tuple[Keys, np.ndarray, Timing]:
+) -> tuple[np.ndarray, np.ndarray, Timing]:
     """Each line's slice, and its share of its profile: by --time, or else in equal runs of lines."""
     count, n = options.slices or 1, len(samples.labels)
     check_size((n, 1, count), len(sheet))
@@ -173,13 +180,8 @@ def cut(
     lengths = np.zeros(n, np.int32)
     np.maximum.at(lengths, samples.codes, sizes)
 
-    if (most := lengths.max()) < count and options.like is None:
-        log.warn(
-            f"No sample has {count} readings, so some slices are empty. Pass --slices {most} or fewer."
-        )
-
     def shares(times: np.ndarray) -> np.ndarray:
-        first, duration = _ends(times, samples)
+        first, duration = ends_of(times, samples)
         return (times - first[samples.codes]) / np.where(duration, duration, 1)[samples.codes]
 
     def slices(times: np.ndarray) -> np.ndarray:
@@ -201,24 +203,18 @@ def cut(
         codes, share = slice_of(ranks, sizes, count), (ranks + np.float32(0.5)) / sizes
     timing = Timing(count, lengths)
     if clock is not None:
-        timing.durations = np.nan_to_num(
-            min((_ends(way, samples)[1] for way in clock.ways), key=np.nansum)
-        )
-        timing.unit, timing.clock = clock.unit, clock.name
-    return Keys(codes, slice_names(count)), share, timing
+        timing.durations = np.nan_to_num(ends_of(clock.likeliest(samples), samples)[1])
+        timing.unit, timing.clocks = clock.unit, (clock.name,)
+    return codes, share, timing
 
 
 def by_time(stages: Keys, clock: Clock, samples: Keys, log: Log) -> Keys:
     """Named stages in the order in which samples pass through them."""
-
-    def order(times: np.ndarray) -> np.ndarray:
-        elapsed = times - _ends(times, samples)[0][samples.codes]
-        return np.argsort(
-            np.argsort(pd.Series(elapsed).groupby(stages.codes).median(), kind="stable")
-        )
-
-    # Of two ways to read the dates, the likelier one gives the shorter batches.
-    places = order(min(clock.ways, key=lambda way: np.nansum(_ends(way, samples)[1])))
+    times = clock.likeliest(samples)
+    elapsed = pd.Series(times - ends_of(times, samples)[0][samples.codes])
+    places = np.argsort(
+        np.argsort(elapsed.groupby(stages.codes).median().to_numpy(), kind="stable")
+    )
     if (np.diff(places) < 0).any():
         log.note(f"The stages were put in the order of {clock.name!r}.")
     return stages.sorted_by(list(places))

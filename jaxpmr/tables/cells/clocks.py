@@ -32,6 +32,20 @@ class Clock(NamedTuple):
     unit: str  #: "s", or "" for bare numbers
     is_text: bool
 
+    def likeliest(self, samples: Keys) -> np.ndarray:
+        """Of two ways to read the dates, the one that gives the shorter batches."""
+        if len(self.ways) == 1:
+            return self.ways[0]
+        return min(self.ways, key=lambda way: np.nansum(ends_of(way, samples)[1]))
+
+
+def ends_of(times: np.ndarray, samples: Keys) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's first time, and how long it lasts."""
+    first, last = np.full((2, len(samples.labels)), np.nan)
+    np.fmin.at(first, samples.codes, times)
+    np.fmax.at(last, samples.codes, times)
+    return first, last - first
+
 
 def epoch_scale(values: np.ndarray) -> float | None:
     """Seconds for each unit, if these count from 1970 to some time between 2001 and 2050."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxpmr.support.missing import ONCE
 from jaxpmr.tables.cells.names import counting_order, tidy
 
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
@@ -105,6 +106,10 @@ class Keys(NamedTuple):
 
 def stage_order(labels: Sequence[str]) -> list[Any] | None:
     """Sort keys that put 2 before 10, and step 1.9 before 1.10; ``None`` if stages have no numbers."""
+    if ONCE in labels and len(labels) > 1:  # it comes last
+        keys = stage_order([label for label in labels if label != ONCE])
+        rest = iter(keys or ())
+        return keys and [(1,) if label == ONCE else (0, next(rest)) for label in labels]
     names = [label.casefold() for label in labels]
     if all(map(_NUMBER.fullmatch, names)):
         tails = {re.sub(r"^[^.,]*.?", "", name) for name in names}

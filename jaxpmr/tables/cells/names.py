@@ -106,6 +106,22 @@ def matching(pattern: str, names: Collection[str]) -> list[str]:
     return [n for n in names if fnmatch.fnmatchcase(n.casefold(), tidy(pattern).casefold())]
 
 
+def template(pattern: str, flag: str, greedy: str = "") -> re.Pattern[str]:
+    """``Machine{stage}_{variable}`` as an expression with named groups; or one that has them."""
+    pieces = re.split(r"\{([^\W\d]\w*)\}", pattern)
+    if len(pieces) > 1:
+        pattern = "".join(
+            f"(?P<{piece}>.+{'?' * (piece != greedy)})"
+            if i % 2
+            else ".*?".join(map(re.escape, piece.split("*")))
+            for i, piece in enumerate(pieces)
+        )
+    try:
+        return re.compile(pattern, re.IGNORECASE)
+    except re.error as error:
+        raise TableError(f"{flag} is not a valid expression: {error}.") from error
+
+
 def usual_columns(role: str, names: Collection[str]) -> list[str]:
     """The columns whose names suggest this part."""
     for pattern in USUAL_NAMES[role]:

@@ -131,6 +131,9 @@ class Sheet:
         """Enough of a column's cells, from all over it, to tell what kind they are."""
         if len(self) <= _SAMPLED:
             return self.column(name)
+        if (present := self.present(name)) is not None:
+            rows = np.flatnonzero(present)
+            return self.column(name, rows[:: len(rows) // _SAMPLED + 1])
         starts = np.linspace(0, len(self) - _SAMPLED // 5, 5, dtype=int)
         return pa.concat_arrays([self.column(name, i + np.arange(_SAMPLED // 5)) for i in starts])
 
@@ -150,6 +153,10 @@ class Sheet:
         if self.file_column is None or name not in self.files_with:
             return None
         return self.keys(self.file_column).where(self.files_with[name].__contains__)
+
+    def has(self, name: str) -> bool:
+        """Whether the file of any line has this column."""
+        return (present := self.present(name)) is None or bool(present.any())
 
     def without(self, dropped: np.ndarray) -> "Sheet":
         """The sheet less the lines of a mask."""

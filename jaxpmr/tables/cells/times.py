@@ -95,7 +95,7 @@ def _each(cells: pa.Array, convert: Callable[[str], float]) -> np.ndarray:
     return distinct[encoded.indices.to_numpy()]
 
 
-def _split(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
+def _split(cells: pa.Array, as_written: bool) -> tuple[pa.Array, np.ndarray]:
     """Each cell's date as text, and its seconds since midnight."""
     dates, seconds, waiting = cells, np.zeros(len(cells)), np.ones(len(cells), bool)
     for spelling in _SPELLINGS:
@@ -108,16 +108,25 @@ def _split(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
         )
         half = _each(parts.field("half"), lambda text: 12.0 * (text[0] == "p") if text else np.nan)
         clock = 3600 * np.where(np.isnan(half), h, h % 12 + half) + 60 * m + s
-        seconds[fits] = clock - _each(parts.field("zone"), _offset)
+        seconds[fits] = clock - (0 if as_written else _each(parts.field("zone"), _offset))
         dates = pc.replace_with_mask(dates, pa.array(fits), parts.field("date"))
         if not (waiting := waiting & ~fits).any():
             break
     return dates, np.where(matches(cells, "."), seconds, np.nan)
 
 
-def read_times(column: pa.Array, order: str | None) -> list[np.ndarray]:
-    """Seconds, NaN where a cell is no time: in one way, or in two if day and month may be swapped."""
-    for zone in (None, "UTC"):
+def has_zone(text: str) -> bool:
+    """Whether a time says in which zone it is."""
+    found = (re.search(spelling + _ZONE, text.lower()) for spelling in _SPELLINGS)
+    return bool((first := next(filter(None, found), None)) and first["zone"])
+
+
+def read_times(column: pa.Array, order: str | None, as_written: bool = False) -> list[np.ndarray]:
+    """Seconds, NaN where a cell is no time: in one way, or in two if day and month may be swapped.
+
+    They are in UTC, or else ``as_written``: by the clock on the wall, whatever its zone.
+    """
+    for zone in (None,) if as_written else (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):
             column[:10].cast(pa.timestamp("us", zone))
             return [
@@ -128,7 +137,7 @@ def read_times(column: pa.Array, order: str | None) -> list[np.ndarray]:
             ]
     encoded = column.fill_null("").dictionary_encode()
     cells = pc.replace_substring_regex(pc.utf8_lower(encoded.dictionary), "[\\s\u00a0\u202f]+", " ")
-    dates, seconds = _split(cells)
+    dates, seconds = _split(cells, as_written)
     ways = [
         _each(dates, lambda text, way=way: _day(text, way)) + seconds  # type: ignore[misc]
         for way in ([order] if order else ["dmy", "mdy"])

@@ -5,11 +5,13 @@ from collections import Counter
 from typing import NamedTuple
 
 from jaxpmr.support.basics import listing
+from jaxpmr.support.missing import ONCE
 from jaxpmr.tables.cells.keys import stage_key
-from jaxpmr.tables.cells.names import PLACE_WORDS, STAGE_WORDS, split_unit, stage_likeness
+from jaxpmr.tables.cells.names import PLACE_WORDS, STAGE_WORDS, split_unit, stage_likeness, template
 from jaxpmr.tables.table import TableError
 
 Parts = dict[str, tuple[str, str]]  #: the variable and the stage of each header
+FLAT = "{variable}"  #: the pattern of a table without stages
 _MARKS = "_ .-:/@|"
 _LAST_RESORTS = ["{variable} ({stage})", "{variable}({stage})", "{variable}[{stage}]"]
 
@@ -22,26 +24,14 @@ class Split(NamedTuple):
     units: dict[str, str]
 
 
-def _compile(pattern: str) -> re.Pattern[str]:
-    if "{variable}" in pattern or "{stage}" in pattern:
-        groups = {"{variable}": "(?P<variable>.+)", "{stage}": "(?P<stage>.+?)"}
-        pattern = "".join(
-            groups.get(piece, re.escape(piece))
-            for piece in re.split(r"(\{variable\}|\{stage\})", pattern)
-        )
-    try:
-        compiled = re.compile(pattern, re.IGNORECASE)
-    except re.error as error:
-        raise TableError(f"--pattern is not a valid expression: {error}.") from error
+def _split(names: list[str], pattern: str, set_units_aside: bool) -> Split:
+    if pattern == FLAT:
+        return Split(FLAT, {n: (n, ONCE) for n in names}, {n: split_unit(n)[1] for n in names})
+    compiled, parts, units = template(pattern, "--pattern", greedy="variable"), {}, {}
     if not {"variable", "stage"} <= set(compiled.groupindex):
         raise TableError(
             "--pattern needs both {variable} and {stage}, as in 'Machine{stage}_{variable}'."
         )
-    return compiled
-
-
-def _split(names: list[str], pattern: str, set_units_aside: bool) -> Split:
-    compiled, parts, units = _compile(pattern), {}, {}
     for name in names:
         rest, unit = split_unit(name) if set_units_aside else (name, "")
         if found := compiled.fullmatch(rest):
@@ -56,15 +46,17 @@ def _split(names: list[str], pattern: str, set_units_aside: bool) -> Split:
     return Split(pattern, parts, units)
 
 
-def _grid(names: list[str], pattern: str, set_units_aside: bool) -> Split | None:
-    """The headers split by a pattern, if it gives a grid that is at least half full."""
+def _grid(
+    names: list[str], pattern: str, set_units_aside: bool, least: float = 0.5
+) -> Split | None:
+    """The headers split by a pattern, if at least that share of them, and of their grid, is used."""
     split = _split(names, pattern, set_units_aside)
     keys = {name: (v.casefold(), stage_key(s)) for name, (v, s) in split.parts.items()}
     variables, stages = (Counter(pair[i] for pair in keys.values()) for i in (0, 1))
     # A header that shares neither part with another, like operator_id, is no cell of the grid.
     keys = {name: (v, s) for name, (v, s) in keys.items() if variables[v] + stages[s] > 2}
     cells = len({v for v, _ in keys.values()}) * len({s for _, s in keys.values()})
-    if not keys or 2 * len(keys) < max(cells, len(names)):
+    if not keys or len(keys) < least * max(cells, len(names)):
         return None
     return split._replace(parts={name: split.parts[name] for name in keys})
 
@@ -100,11 +92,29 @@ def _unmarked(names: list[str]) -> Split | None:
     """Stages in brackets, or as a number that ends the name. These need a grid of two by two."""
     patterns = [(r"(?P<variable>.*\D)(?P<stage>\d+)", True), *((p, False) for p in _LAST_RESORTS)]
     for found in filter(None, (_grid(names, *pattern) for pattern in patterns)):
-        variables, stages = (set(labels) for labels in zip(*found.parts.values(), strict=True))
-        is_full = len(found.parts) > 0.75 * len(variables) * len(stages)
-        if is_full and min(len(variables), len(stages)) > 1:
+        variables, stages = _sides(found)
+        if len(found.parts) > 0.75 * variables * stages and min(variables, stages) > 1:
             return found
     return None
+
+
+def _among_others(names: list[str], set_units_aside: bool) -> Split | None:
+    """The largest grid, however sparse, that is two by two and whose stages sound like such."""
+    patterns = [
+        p for m in _MARKS for p in (f"{{variable}}{m}{{stage}}", f"{{stage}}{m}{{variable}}")
+    ]
+    found = []
+    for pattern in patterns:
+        parts = _split(names, pattern, set_units_aside).parts
+        staged = [name for name, (_, stage) in parts.items() if stage_likeness([stage]) > 0]
+        if (split := _grid(staged, pattern, set_units_aside, 0)) and min(_sides(split)) > 1:
+            found.append(split)
+    return max(found, key=lambda split: len(split.parts), default=None)
+
+
+def _sides(split: Split) -> list[int]:
+    """How many variables, and how many stages."""
+    return [len(set(labels)) for labels in zip(*split.parts.values(), strict=True)]
 
 
 def is_grid(names: list[str]) -> bool:
@@ -113,15 +123,17 @@ def is_grid(names: list[str]) -> bool:
 
 
 def split_headers(names: list[str], pattern: str | None, set_units_aside: bool = True) -> Split:
-    """The headers that fit the pattern, which is guessed if there is none."""
+    """The headers that fit the pattern, which is guessed if there is none. It may be ``FLAT``."""
     if pattern is None:
-        if found := _guess(names, set_units_aside) or _unmarked(names):
-            return found
-        raise TableError(
-            f"The layout is unclear: headers such as {listing(map(repr, names), 3)} are no grid of "
-            "<variable>_<stage>. Pass --pattern, as in 'Machine{stage}_{variable}', or name the "
-            "key columns with --sample and --stage."
-        )
+        found = _guess(names, set_units_aside)
+        if (
+            found
+            and _sides(found)[1] == 1
+            and stage_likeness([s for _, s in found.parts.values()]) < 1
+        ):
+            found = None  # an ending that all share, as in T1_hour and T2_hour, is no stage
+        found = found or _unmarked(names) or _among_others(names, set_units_aside)
+        return found or _split(names, FLAT, False)
     splits = [_split(names, pattern, aside) for aside in (set_units_aside, False)]
     if not (found := max(splits, key=lambda split: len(split.parts))).parts:
         raise TableError(f"No header fits --pattern {pattern!r}. Headers: {listing(names)}.")

@@ -1,5 +1,8 @@
 """The top of a table: titles, one or two lines of names, and a line of units."""
 
+import itertools
+import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +11,7 @@ import pyarrow as pa
 
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.cells.names import is_unit, stage_likeness, tidy
-from jaxpmr.tables.cells.numbers import is_number, share_of_numbers
+from jaxpmr.tables.cells.numbers import as_number, is_number, share_of_numbers
 from jaxpmr.tables.cells.sheet import UNSAVED
 from jaxpmr.tables.table import Log, TableError
 
@@ -113,10 +116,30 @@ def _describes(row: Row, below: list[Row]) -> bool:
     return not row[0] or len(over_numbers) > 1 or is_unit(over_numbers[0])
 
 
+def _is_data(row: Row, below: list[Row]) -> bool:
+    """Whether each cell is of its column's kind. Evenly spaced or outlying numbers are names."""
+    numbers, outlying = [], 0
+    for i, cell in enumerate(row):
+        column = [line[i] for line in below[:30] if line[i]]
+        known = [value for value in map(as_number, column) if value is not None]
+        if (value := as_number(cell)) is not None and known:
+            numbers.append(value)
+            reach = 10 * (max(known) - min(known)) if len(set(known)) > 2 else math.inf
+            outlying += not min(known) - reach <= value <= max(known) + reach
+        elif cell and re.sub(r"\d+", "0", cell) not in (re.sub(r"\d+", "0", c) for c in column):
+            return False
+    steps = {round(b - a, 9) for a, b in itertools.pairwise(numbers)}
+    is_even = (
+        len(steps) == 1 and 0 not in steps and (len(numbers) > 2 or numbers in ([0, 1], [1, 2]))
+    )
+    return 2 * outlying < len(numbers) and not is_even
+
+
 def read_header(typed: Sequence[Sequence[str]], log: Log, start: int | None = None) -> Header:
     """Find the header among the first rows, unless its ``start`` is known."""
     width = max(map(len, typed))
     rows = [[*map(tidy, row), *[""] * (width - len(row))] for row in typed]
+    may_lack = start is None
     start = _first_full_row(rows) if start is None else start
     names, end, units = rows[start], start + 1, [""] * width
     if two := _two_lines(rows, start):
@@ -129,6 +152,17 @@ def read_header(typed: Sequence[Sequence[str]], log: Log, start: int | None = No
             if cell and name != cell and "_" in name
         )
         log.note(f"Two header lines were joined as variable_stage, as in {example!r}.")
+    elif may_lack and _is_data(names, rows[start + 1 :]):
+        log.note(
+            "The first line is like the others, so there is no header. The columns are V1, V2 and so on."
+        )
+        return Header(
+            [f"V{i + 1}" * any(row[i] for row in rows) for i in range(width)],
+            units,
+            start,
+            start,
+            [],
+        )
     if UNSAVED in names:
         raise TableError(
             "The header has formulas with no saved values. Open the workbook in a spreadsheet "

@@ -11,7 +11,7 @@ from jaxpmr.support.basics import listing
 from jaxpmr.tables.cells.names import lookup, tidy
 from jaxpmr.tables.cells.numbers import as_number, numbers, share_of_numbers
 from jaxpmr.tables.cells.sheet import Sheet
-from jaxpmr.tables.cells.times import is_times, read_times, settled
+from jaxpmr.tables.cells.times import has_zone, is_times, read_times, settled
 from jaxpmr.tables.table import Log, TableError, flag
 
 _SIGNS = {
@@ -53,17 +53,18 @@ def _passing(sheet: Sheet, name: str, sign: str, value: str, dates: str | None) 
     share = share_of_numbers(sheet.some(name), sheet.na)
     if number is not None and (share == 1 or (is_ordering and share > 0.5)):
         return compare(numbers(sheet, name).values, number)
+    bound = pa.array([value], pa.large_string())
+    if is_times(sheet.some(name)) and is_times(bound):
+        column = sheet.column(name)
+        ways = read_times(pa.concat_arrays([column, bound]), dates, not has_zone(value))
+        what = f"The dates of {flag('where', name + sign + value)}"
+        if is_ordering or not np.isnan(ways[0][-1]):
+            times = settled(ways, lambda t: compare(t[:-1], t[-1]), what)
+            return compare(times[:-1], times[-1])
     if not is_ordering:
         keys = sheet.keys(name)
         same = keys.where(lambda label: label.casefold() == value.casefold())
         return compare(same if value else keys.codes < 0, True)
-    bound = pa.array([value], pa.large_string())
-    if is_times(sheet.some(name)) and is_times(bound):
-        column = sheet.column(name)
-        ways = read_times(pa.concat_arrays([column, bound]), dates)
-        what = f"The dates of {flag('where', name + sign + value)}"
-        times = settled(ways, lambda t: compare(t[:-1], t[-1]), what)
-        return compare(times[:-1], times[-1])
     raise TableError(
         f"--where can use {sign} only on numbers or times, but compares {value!r} with "
         f"{sheet.cell(name, 0)}."

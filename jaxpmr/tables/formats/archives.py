@@ -54,6 +54,14 @@ def _unpack(arrays: Arrays, name: str, value: np.ndarray) -> None:
         arrays[name] = value
 
 
+def _decoded(text: Any) -> str:
+    """HDF5 does not hold its writers to an encoding."""
+    try:
+        return text.decode() if isinstance(text, bytes) else str(text)
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
+
+
 def _visit(arrays: Arrays, name: str, item: Any, h5py: Any, by_columns: bool) -> None:
     def is_text(dataset: Any) -> bool:
         return dataset.attrs.get("MATLAB_class") in (b"char", "char")
@@ -61,7 +69,7 @@ def _visit(arrays: Arrays, name: str, item: Any, h5py: Any, by_columns: bool) ->
     def lines(dataset: Any) -> list[str]:
         return ["".join(map(chr, line)) for line in np.atleast_2d(dataset[()].T)]
 
-    if name.startswith("#") or not isinstance(item, h5py.Dataset):
+    if (name := _decoded(name)).startswith("#") or not isinstance(item, h5py.Dataset):
         return
     size = 8 * (item.size or 0)
     check_bytes(name, size, 3 * size)
@@ -71,7 +79,8 @@ def _visit(arrays: Arrays, name: str, item: Any, h5py: Any, by_columns: bool) ->
         if all(map(is_text, cells)):
             arrays[name] = np.array(["".join(lines(cell)) for cell in cells])
     elif h5py.check_string_dtype(item.dtype):
-        arrays[name] = np.array(item.asstr("utf-8")[()], str)
+        texts: Any = np.asarray(item[()], object)
+        arrays[name] = np.array(list(map(_decoded, texts.flat)), np.str_).reshape(texts.shape)
     elif is_text(item):
         arrays[name] = np.array(lines(item))
     else:

@@ -8,6 +8,7 @@ from typing import IO
 
 import numpy as np
 
+from jaxpmr.support.basics import require
 from jaxpmr.tables.table import Log, TableError
 
 _MARKS = [
@@ -26,6 +27,9 @@ _PLANT_WORDS = {
     "cp1251": "температур|давлени|расход|парти|время|скорост|результат",
     "cp1253": "θερμοκρασ|πίεση|παρτίδα",
 }
+_RIVALS = ["euc_jp", "koi8_r", "cp866", "cp1255", "cp1256", "cp874"]
+_ENOUGH = 16  # bytes that are not ASCII
+_IF_WRONG = "; if names look wrong, pass --encoding."
 _BLOCK = 2**20
 
 
@@ -41,6 +45,23 @@ def _first_foreign_block(file: IO[bytes]) -> tuple[bytes, int] | None:
             seen = block
         line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
     return None
+
+
+def _detected(content: bytes, spelling: list[str]) -> str | None:
+    """What charset-normalizer finds, if that spells a plant's words, or is far ahead of the rest."""
+    cells = dict.fromkeys(c for c in re.split(rb"[\t-\r,;]", content) if not c.isascii())
+    text, names = b",".join(cells), [*_PLANT_WORDS, *_RIVALS]
+    found = list(require("charset_normalizer", "tables").from_bytes(text, cp_isolation=names))
+    if not found or found[0].chaos > 0.05:
+        return None
+    best, others = found[0], found[1:]
+    plain = [m.encoding for m in found if m.chaos == best.chaos and m.encoding in spelling]
+    is_ahead = all(
+        m.chaos >= best.chaos + 0.1 or m.coherence <= best.coherence - 0.3 for m in others
+    )
+    if len(plain) == 1:
+        return plain[0]
+    return best.encoding if is_ahead and sum(byte > 127 for byte in text) >= _ENOUGH else None
 
 
 def encoding_of(opened: Callable[[], IO[bytes]], log: Log) -> str:
@@ -68,11 +89,14 @@ def encoding_of(opened: Callable[[], IO[bytes]], log: Log) -> str:
         raise TableError(f"The file is UTF-8 but for a stray byte in line {line}. Mend it.")
     # Western text has its accented letters singly or in pairs; whole words of them are another script.
     if sure or re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", content):
+        if detected := _detected(content, sure):
+            log.note(f"The file is not UTF-8, and was read as {detected}{_IF_WRONG}")
+            return detected
         hint = sure[0] if len(sure) == 1 else "with the code page of the computer that wrote it"
         raise TableError(
             f"The file is neither UTF-8 nor Western European text; pass --encoding {hint}."
         )
-    log.note("The file is not UTF-8, and was read as cp1252; if names look wrong, pass --encoding.")
+    log.note(f"The file is not UTF-8, and was read as cp1252{_IF_WRONG}")
     return "cp1252"
 
 

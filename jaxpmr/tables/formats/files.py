@@ -10,17 +10,31 @@ import numpy as np
 import pyarrow as pa
 
 from jaxpmr.support.basics import listing
-from jaxpmr.tables.cells.names import counting_order, is_unit, lookup, squeezed, usual_columns
+from jaxpmr.tables.cells.keys import Keys
+from jaxpmr.tables.cells.names import (
+    counting_order,
+    find,
+    is_unit,
+    lookup,
+    matching,
+    squeezed,
+    template,
+    usual_columns,
+)
 from jaxpmr.tables.cells.sheet import Sheet, is_text
 from jaxpmr.tables.cells.wide import is_grid
 from jaxpmr.tables.formats.sources import data_sheet, kind_of, opened, opening
 from jaxpmr.tables.formats.text import memory_needed
 from jaxpmr.tables.limits import check_bytes
 from jaxpmr.tables.options import Options
-from jaxpmr.tables.table import Log, TableError
+from jaxpmr.tables.table import Log, TableError, flag
 
 FILE = "file"  #: the column that names each line's file
 _SUFFIXES = ".csv .tsv .txt .dat .gz .xlsx .xlsm .xlsb .xls .ods .parquet .rds .rda .rdata".split()  # noqa: SIM905
+
+
+def _asks_for_sheets(options: Options) -> bool:
+    return isinstance(options.sheet, list) or "*" in (options.sheet or "")
 
 
 def paths_of(source: Any, options: Options, log: Log) -> list[Path] | None:
@@ -28,7 +42,7 @@ def paths_of(source: Any, options: Options, log: Log) -> list[Path] | None:
     given = source if isinstance(source, list | tuple) else [source]
     if not all(isinstance(item, str | os.PathLike) for item in given):
         return None
-    if len(given) == 1 and not Path(given[0]).is_dir():
+    if len(given) == 1 and not (Path(given[0]).is_dir() or _asks_for_sheets(options)):
         return None
     paths = []
     for path in map(Path, given):
@@ -51,9 +65,13 @@ def paths_of(source: Any, options: Options, log: Log) -> list[Path] | None:
     return paths
 
 
+def _stem(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem
+
+
 def _labels(paths: list[Path]) -> list[str]:
     """The shortest names that tell the files apart."""
-    stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
+    stems = list(map(_stem, paths))
     folders = [
         f"{path.resolve().parent.name}/{stem}" for path, stem in zip(paths, stems, strict=True)
     ]
@@ -63,8 +81,8 @@ def _labels(paths: list[Path]) -> list[str]:
     return list(map(str, paths))
 
 
-def _stacked(sheets: dict[str, Sheet], paths: dict[str, Path]) -> Sheet:
-    """One sheet below another, with the columns matched by name."""
+def _stacked(sheets: dict[str, Sheet], origins: dict[str, str]) -> Sheet:
+    """One sheet below another, with the columns matched by name. ``origins`` are for messages."""
     parts: dict[str, dict[str, pa.ChunkedArray]] = {}
     units: dict[str, str] = {}
     for label, sheet in sheets.items():
@@ -83,7 +101,7 @@ def _stacked(sheets: dict[str, Sheet], paths: dict[str, Path]) -> Sheet:
             )
             if (unit := sheet.units.get(own)) and units.setdefault(name, unit) != unit:
                 raise TableError(
-                    f"{name!r} is in {unit} in {paths[label].name}, but in {units[name]} before."
+                    f"{name!r} is in {unit} in {origins[label]}, but in {units[name]} before."
                 )
     columns = {}
     for name, pieces in parts.items():
@@ -101,7 +119,7 @@ def _stacked(sheets: dict[str, Sheet], paths: dict[str, Path]) -> Sheet:
 
     def locate(row: int) -> str:
         i = bisect.bisect_right(starts, row) - 1
-        return f"{places[i](row - starts[i])} of {paths[labels[i]].name}"
+        return f"{places[i](row - starts[i])} of {origins[labels[i]]}"
 
     whole = Sheet(columns, locate, units=units)
     whole.point_by_default = all(sheet.point_by_default for sheet in sheets.values())
@@ -118,9 +136,41 @@ def with_file_column(sheet: Sheet, labels: list[str], sizes: list[int]) -> Sheet
     return sheet
 
 
-def named_after(sheet: Sheet, path: Path) -> Sheet:
-    """The sheet of one file, with the column that names it."""
-    return with_file_column(sheet, _labels([path]), [len(next(iter(sheet.stored.values())))])
+def _add_name_columns(sheet: Sheet, paths: list[Path], sizes: list[int], options: Options) -> None:
+    """The parts of each file's name that --filename picks out. A file to be scored may lack them."""
+    if options.filename is None:
+        return
+    pattern = template(options.filename, "--filename")
+    if not pattern.groupindex:
+        raise TableError("--filename needs a column's name in braces, as in 'run*_{result}'.")
+    folders = options.filename.count("/")
+    names = ["/".join([*p.resolve().parts[-1 - folders : -1], _stem(p)]) for p in paths]
+    found = [
+        pattern.fullmatch(name) or pattern.fullmatch(name + path.name.removeprefix(_stem(path)))
+        for name, path in zip(names, paths, strict=True)
+    ]
+    if not all(found):
+        if options.like is not None:
+            return
+        odd = (name for name, fits in zip(names, found, strict=True) if not fits)
+        raise TableError(f"{flag('filename', options.filename)} does not fit {listing(odd)}.")
+    codes = np.repeat(np.arange(len(paths), dtype=np.int32), sizes)
+    for column in pattern.groupindex:
+        if lookup(column, sheet.stored):
+            raise TableError(
+                f"The files have a column {column!r} already; rename it in --filename."
+            )
+        cells = pa.array([fits and fits[column] for fits in found], pa.string())
+        sheet.stored[column] = pa.chunked_array([cells.take(codes)])
+
+
+def named_after(sheet: Sheet, path: Path, options: Options) -> Sheet:
+    """The sheet of one file, with any columns that are to be made of its name."""
+    sizes = [len(next(iter(sheet.stored.values())))]
+    _add_name_columns(sheet, [path], sizes, options)
+    if options.sample == [FILE] and not lookup(FILE, sheet.names):
+        return with_file_column(sheet, _labels([path]), sizes)
+    return sheet
 
 
 def files_are_samples(sheet: Sheet, candidates: list[str], is_sliced: bool) -> bool:
@@ -149,23 +199,60 @@ def joined_sheet(paths: list[Path], options: Options, log: Log) -> tuple[Sheet, 
             size = path.stat().st_size
             needs.append(memory_needed(path) if kind_of(path) == "text" else (size, 4 * size))
     check_bytes(f"this set of {len(paths):,} files", *np.sum(needs, 0))
-    named = dict(zip(_labels(paths), paths, strict=True))
-    sheets, labs = dict[str, Sheet](), dict[str, Sheet]()
-    for label, path in named.items():
+    sheets, labs, origins = dict[str, Sheet](), dict[str, Sheet](), dict[str, str]()
+    sources: dict[str, Path] = {}
+    for label, path in zip(_labels(paths), paths, strict=True):
         try:
             with opening(path):
-                sheets[label], lab = data_sheet(*opened(path), options, log)
+                found, lab = _sheets_in(path, options, log)
         except TableError as error:
             raise TableError(f"In {path.name}: {error}") from error
-        labs |= {} if lab is None else {label: lab}
-    if options.sought and options.responses is None and not labs and len(sheets) > 1:
+        for title, sheet in found.items():
+            key = "/".join(filter(None, [label * (len(paths) > 1 or not title), title]))
+            sheets[key], sources[key] = sheet, path
+            origins[key] = f"sheet {title!r} of " * bool(title) + path.name
+        if lab is not None:
+            labs[label], origins[label] = lab, path.name
+    is_apart = options.responses is None and not (labs or _asks_for_sheets(options))
+    if options.sought and is_apart and len(sheets) > 1:
         having = [label for label, sheet in sheets.items() if lookup(options.sought, sheet.names)]
         others = {
             name for label, sheet in sheets.items() if label not in having for name in sheet.names
         }
-        own = sheets[having[0]].names if len(having) == 1 else []
-        if own and not is_grid(own) and len(others & set(own)) <= max(len(options.sample), 1):
-            log.note(f"The responses are in {named[having[0]].name}.")
+        if len(having) == 1 and _is_of_results(sheets[having[0]], others, options):
+            log.note(f"The responses are in {origins[having[0]]}.")
             labs = {having[0]: sheets.pop(having[0])}
-    log.note(f"Read {len(sheets):,} file(s): {listing(named[label].name for label in sheets)}.")
-    return _stacked(sheets, named), _stacked(labs, named) if labs else None
+    read = list(dict.fromkeys(sources[label] for label in sheets))
+    log.note(f"Read {len(read):,} file(s): {listing(path.name for path in read)}.")
+    whole = _stacked(sheets, origins)
+    _add_name_columns(whole, [sources[k] for k in sheets], list(map(len, sheets.values())), options)
+    return whole, _stacked(labs, origins) if labs else None
+
+
+def _is_of_results(sheet: Sheet, others: set[str], options: Options) -> bool:
+    """Whether a table shares only its key with the others, and is neither a grid nor a log."""
+    shared = [name for name in sheet.names if name in others]
+    if is_grid(sheet.names) or len(shared) > max(len(options.sample), 1):
+        return False
+    has_lines = options.slices or options.stage or usual_columns("stage", sheet.names)
+    if not (shared and has_lines) or len(sheet.names) <= len(shared) + 1:
+        return True
+    return 2 * len(Keys.joined(list(map(sheet.keys, shared))).labels) > len(sheet)
+
+
+def _sheets_in(path: Path, options: Options, log: Log) -> tuple[dict[str, Sheet], Sheet | None]:
+    """A file's readings, by title if several sheets were asked for; and its responses, if apart."""
+    kind, item = opened(path)
+    if not _asks_for_sheets(options):
+        sheet, lab = data_sheet(kind, item, options, log)
+        return {"": sheet}, lab
+    if kind not in ("workbook", "r"):
+        raise TableError("It has no sheets (--sheet).")
+    sheets, lab = {}, None
+    for given in options.sheet if isinstance(options.sheet, list) else [options.sheet]:
+        for title in matching(given, item.titles) or [find(given, item.titles, "sheet", "--sheet")]:
+            sheets[title] = item.sheet(title, log)
+    is_among = any(lookup(options.sought or "", sheet.names) for sheet in sheets.values())
+    if options.responses_sheet or not is_among:
+        lab = data_sheet(kind, item, replace(options, sheet=title), Log())[1]
+    return sheets, lab

@@ -1,6 +1,7 @@
 """R's rds and rda files. They are parsed as data, and no R code is run."""
 
 import bz2
+import contextlib
 import gzip
 import lzma
 import warnings
@@ -33,6 +34,27 @@ def is_r(path: Path) -> bool:
         return file.read(5).startswith(_WORKSPACE + _OBJECT)
 
 
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+
+
+def _times(seconds: Any, attributes: Any) -> Any:
+    """In their zone, if they have one that is known."""
+    times, zone = (
+        pd.to_datetime(_floats(seconds), unit="s"),
+        np.ravel(attributes.get("tzone", ""))[0],
+    )
+    with contextlib.suppress(KeyError, ValueError):
+        return times.tz_localize("UTC").tz_convert(str(zone)) if zone not in ("", "UTC") else times
+    return times
+
+
+def _long_integers(doubles: Any, _: Any) -> Any:
+    """The package bit64 keeps them in the bits of doubles, and the least of all means NA."""
+    whole = np.ascontiguousarray(np.ma.getdata(doubles), np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+
+
 class RFile:
     """The data frames and arrays in an R file, by name. An item of a list is ``list.item``."""
 
@@ -45,8 +67,9 @@ class RFile:
         check_bytes(path.name, size, 5 * size)
         classes = {
             **rdata.conversion.DEFAULT_CLASS_MAP,
-            "Date": lambda days, _: pd.to_datetime(np.asarray(days, float), unit="D"),
-            "POSIXct": lambda seconds, _: pd.to_datetime(np.asarray(seconds, float), unit="s"),
+            "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
+            "POSIXct": _times,
+            "integer64": _long_integers,
         }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a tibble, say, is read as the data frame that it is
@@ -72,7 +95,9 @@ class RFile:
                 item.coords[d].values if d in item.coords else None for d in item.dims
             ]
         if isinstance(item, np.ma.MaskedArray) and item.dtype.kind in "biuf":
-            item = np.ma.filled(item.astype(float), np.nan)
+            item = _floats(item)
+        if isinstance(getattr(item, "dtype", None), pd.Int64Dtype | pd.Int32Dtype):
+            item = item.to_numpy(float, na_value=np.nan)
         if hasattr(item, "shape"):
             array = np.asarray(item)
             self.arrays[name] = (

@@ -142,12 +142,16 @@ def _read(path: Path, encoding: str, given: str | None, log: Log) -> Sheet:
     top = _top(head, separator)
     header = read_header([record for _, record in top], log)
     if header.first:
-        log.note(f"The header is line {top[header.first][0]}; the text above it was skipped.")
-    body, skip = [record for _, record in top[header.end :]], top[header.end - 1][0]
+        what = "The header is" if header.rows else "The data start at"
+        log.note(f"{what} line {top[header.first][0]}; the text above it was skipped.")
+    body, skip = (
+        [record for _, record in top[header.end :]],
+        top[header.end - 1][0] * (header.end > 0),
+    )
     if not body:
         raise TableError("The table has a header but no data.")
     width = Counter(map(len, body)).most_common(1)[0][0]
-    named = len(top[header.end - 1][1])
+    named = len(top[header.end - 1][1]) if header.rows else width
     if width == named + 1 and all(record[-1].strip() for record in body) and len(body) > 2:
         header = _with_row_names(header, body, log)
     elif any(header.names[width:]) or any("".join(record[named:]).strip() for record in body):
