@@ -1,10 +1,12 @@
 """Blocks of different shapes, and runs of unequal length, in one table."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpmr as pmr
+from jaxpmr.bayes.draws import product
 from jaxpmr.tables import TableError, combine, read
 from tests.plants import SAMPLES, STAGES, VARIABLES, X, Y, frame
 
@@ -72,6 +74,22 @@ def test_what_does_not_fit_names_its_cause(blocks, options, cause):
 def test_select_points_to_combine(X):
     with pytest.raises(TypeError, match=r"pmr\.tables\.combine"):
         pmr.select(X, Y)
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_an_index_matters_only_in_a_cell_that_varies(is_traced):
+    draws = np.random.default_rng(2)
+    table = combine({name: draws.normal(size=(80, 4, 2)) for name in "abc"})
+    y = table.X[:, :4, 0].sum(1) + draws.normal(size=80)
+    if is_traced:
+        found = jax.jit(lambda X: pmr.posterior(X, y, sweeps=200, basis="linear"))(table.X)
+    else:
+        found = pmr.select(table, y, precision=0.1).posterior
+    pooled = found.draws.pooled()
+    cells = (product(pooled.factors)[:, 0] != 0) & ~table.gaps
+    np.testing.assert_array_equal(pooled.included[0], cells.any(2))
+    np.testing.assert_array_equal(pooled.included[1], cells.any(1))
+    assert found.row_probs[:4].min() > 0.95 > 0.3 > found.row_probs[4:].max()
 
 
 def test_select_finds_a_cause_in_each_block():

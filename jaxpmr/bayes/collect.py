@@ -4,6 +4,7 @@
 compiles nothing.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -26,6 +27,31 @@ KEPT = 250  #: draws of each chain
 def included_in(active: Any) -> Any:
     """(chain, draw, modes, size). An index matters only if no mode is empty."""
     return active & active.any(-1, keepdims=True).all(-2, keepdims=True)
+
+
+def in_effect(target: Target, active: Any, live: Any, xp: Any = np) -> Any:
+    """Those of the active indices that meet the other modes' in a cell that varies.
+
+    A variable that is measured only at some stages does nothing while none of those is active.
+    """
+    modes = len(target.prior.expected)
+    if target.prior.symmetric or modes < 2 or (xp is np and _is_full(live)):
+        return active
+    live = xp.asarray(live, np.float32).reshape([live.shape[m] for m in active_modes(live.shape)])
+    own = [active[:, :, m, :size].astype(np.float32) for m, size in enumerate(live.shape)]
+    axes, met = "ijklmnop"[:modes], []
+    for mode, axis in enumerate(axes):
+        others = "".join(f",cd{other}" for other in axes if other != axis)
+        cells = xp.einsum(
+            f"{axes}{others}->cd{axis}", live, *own[:mode], *own[mode + 1 :], optimize=True
+        )
+        met.append(xp.pad(cells > 0, [(0, 0), (0, 0), (0, active.shape[-1] - live.shape[mode])]))
+    return xp.concatenate([active[:, :, :modes] & xp.stack(met, 2), active[:, :, modes:]], 2)
+
+
+def _is_full(live: np.ndarray) -> bool:
+    """Whether every cell varies, but for those of indices that never do."""
+    return live.sum() == math.prod(len(np.unique(along)) for along in np.nonzero(live))
 
 
 def _reported(target: Target, active: Any) -> Any:
@@ -166,7 +192,11 @@ def posterior_of(
     Of a shorter chain, sweeps are kept more than once.
     """
     dtype, sweeps = trace.loss.dtype, trace.loss.shape[1]
-    active, cells = trace.positions.active, tuple(map(slice, shape))
+    active, cells = (
+        in_effect(target, trace.positions.active, data.scaling.live, xp),
+        tuple(map(slice, shape)),
+    )
+    trace = trace._replace(positions=trace.positions._replace(active=active))
     probabilities = tuple(
         mode.mean((0, 1), dtype=dtype) for mode in _by_mode(target, active, data, shape)
     )

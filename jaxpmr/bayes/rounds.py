@@ -59,7 +59,7 @@ def sample(
         most *= 2
 
     _tidy(data)
-    chains, trace, eta = _rounds(target, chains, effort, plan)
+    chains, trace, eta = _rounds(target, chains, np.asarray(data.scaling.live), effort, plan)
     centre = trace.positions.parameters.mean((0, 1)), eta
     fitted = jax.device_get(_after_sampling(target, verdict.trust.levels, *centre, chains))
     on_host = jax.device_get(_lean(target))
@@ -78,7 +78,7 @@ def _checked(
 
 
 def _rounds(
-    target: Target, chains: Chain, effort: Effort, plan: Plan
+    target: Target, chains: Chain, live: np.ndarray, effort: Effort, plan: Plan
 ) -> tuple[Chain, Trace, np.ndarray]:
     """Where the chains end, the sweeps that count, and their mean linear predictor."""
     traces, etas = [], []
@@ -88,6 +88,7 @@ def _rounds(
         etas.append(eta.mean(0))
         first = plan.dropped(len(traces))
         active = np.concatenate([trace.positions.active for trace in traces[first:]], 1)
+        active = collect.in_effect(target, active, live)
         loss = np.concatenate([trace.loss for trace in traces[first:]], 1)
         error = diagnostics.monte_carlo_error(included := collect.indicators(target, active))
         agree = diagnostics.converged(error, diagnostics.r_hat(loss))

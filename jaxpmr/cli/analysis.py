@@ -119,7 +119,7 @@ class Analysis:
 
     def _crucial(self) -> list[str]:
         lines = []
-        for mode, noun in enumerate(["variables", "stages"]):
+        for mode, noun in enumerate(["variables", "stages"][: len(self.table.col_names)]):
             chosen, sureness = self.chosen(mode), self.sureness(mode)
             lines.append(f"Crucial {noun} ({len(chosen)} of {self.table.X.shape[mode + 1]}):")
             for name in chosen:

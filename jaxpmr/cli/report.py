@@ -121,7 +121,7 @@ def render(analysis: Analysis, command: str = "") -> str:
     )
     environment.filters |= {"wrap": _breakable, "number": words.number}
     skill, table = analysis.skill, analysis.table
-    found = analysis.explanation
+    found, nouns = analysis.explanation, ["Variable", "Stage"][: len(table.col_names)]
     names = "".join([analysis.response, table.response_unit, *found.subject.classes])
     return environment.from_string(template).render(
         analysis=analysis,
@@ -139,7 +139,7 @@ def render(analysis: Analysis, command: str = "") -> str:
         ),
         short=[shortened(found.subject.labels[0])[f.indices[0][0]] for f in found.findings],
         kinds=list(analysis.sureness(0)),
-        sureness={"Variable": _sureness(analysis, 0), "Stage": _sureness(analysis, 1)},
+        sureness={noun: _sureness(analysis, mode) for mode, noun in enumerate(nouns)},
         skill=[
             (*_METRICS.get(name, (name, "")), score, skill.null_scores[name])
             for name, score in skill.scores.items()

@@ -70,7 +70,8 @@ class Finding:
         is_reversed: Whether the plain association has the other sign.
         readings: Each sample's value of what is moved.
         direction: How each cell of the patch moves as that rises by 1.
-        adjusted: The samples with the rest of the model held steady, if the raw ones hide the finding.
+        adjusted: The samples with the rest of the model held steady, if the raw ones would
+            hide the finding, or the variable is measured once.
     """
 
     variables: tuple[str, ...]
@@ -182,7 +183,9 @@ def _finding(
     effect = changes[0].effect * (-1 if view.family.coupling else 1)  # a hazard shortens the time
     is_reversed, is_plainly = move.is_reversed(subject, output, effect)
     is_reversed &= told is None and not move.is_followed and _excludes_zero(changes[0])
-    is_hidden = is_reversed or move.is_cramped or patch.kind == "change"
+    is_hidden = (
+        is_reversed or move.is_cramped or patch.kind == "change" or subject.is_once(patch.indices)
+    )
 
     remarks = phrases.on_the_patch(subject, patch, steps) + phrases.on_the_move(subject, move)
     if is_reversed:

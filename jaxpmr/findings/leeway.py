@@ -58,8 +58,9 @@ def leeway_of(X: np.ndarray, indices: Any, shift: np.ndarray, held: np.ndarray) 
     def standard(rows: Any, chosen: Any) -> np.ndarray:
         """Those of the cells outside, after all of the patch's own."""
         given = np.c_[own[rows], flat[rows][:, chosen]]
-        spreads, given[:, : own.shape[1]] = given.std(0), (own - along)[rows]
-        return (given - given.mean(0)) / np.where(spreads > 0, spreads, np.inf)
+        spreads = np.where(np.ptp(given, axis=0) > 0, given.std(0), np.inf)
+        given[:, : own.shape[1]] = (own - along)[rows]
+        return (given - given.mean(0)) / spreads
 
     some = slice(None, None, -(-len(X) // _MOST_SAMPLES))
     others, target = standard(some, outside)[:, own.shape[1] :], readings[some]

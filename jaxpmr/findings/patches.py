@@ -169,7 +169,7 @@ def _joined(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
 
 
 def _untied(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
-    """Where a piece cannot move without other stages of its row: their level, and any change."""
+    """The level of stages that hardly move apart, or are alike and pull against each other; and any change."""
     found, waiting = [], sorted(pieces, key=lambda piece: -piece.size)
     while waiting:
         piece = waiting.pop(0)
@@ -179,10 +179,12 @@ def _untied(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
         gaps, own = line[:, 0] - line[:, 0].mean(0), leeway.readings - leeway.readings.mean()
         alike = own @ gaps > _NEAR_COPY * np.linalg.norm(own) * np.linalg.norm(gaps, axis=0)
         columns = {*piece.indices[1], *np.flatnonzero(alike).tolist()}
-        if leeway.share >= _TIED or len(columns) == len(piece.indices[1]):
+        tied = [piece, *(other for other in waiting if columns & {*other.indices[1]})]
+        is_opposed = any(_agreement(p, piece) < 0 and _is_clear(p, piece) for p in tied)
+        is_opposed &= not any(p.is_curved for p in tied)
+        if (leeway.share >= _TIED and not is_opposed) or len(columns) == len(piece.indices[1]):
             found.append(piece)
             continue
-        tied = [piece, *(other for other in waiting if columns & {*other.indices[1]})]
         waiting = [other for other in waiting if not columns & {*other.indices[1]}]
         columns = columns.union(*(other.indices[1] for other in tied))
         sides = [

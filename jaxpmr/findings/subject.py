@@ -76,7 +76,7 @@ class Subject:
 
     def place(self, indices: Sequence[Sequence[int]]) -> str:
         """Where a patch of cells lies, apart from its rows; nowhere, if it is measured once."""
-        if self.table is not None and self._is_once(indices):
+        if self.is_once(indices):
             return ""
         if self.spans is not None:
             return words.in_time(indices[1], self.spans, self.table.time_unit)
@@ -85,7 +85,10 @@ class Subject:
         parts = [*zip(indices[1:], self.labels[1:], nouns, strict=False)][self.symmetric :]
         return ", ".join(words.at_labels(*part) for part in parts if len(part[1]) > 1)
 
-    def _is_once(self, indices: Sequence[Sequence[int]]) -> bool:
+    def is_once(self, indices: Sequence[Sequence[int]]) -> bool:
+        """Whether a patch of a table is of a variable that is measured once."""
+        if self.table is None:
+            return False
         if [self.labels[1][k] for k in indices[1]] == [ONCE]:
             return True
         return len(indices[0]) > 0 and not np.ptp(self.X[:, indices[0][0]], axis=1).any()

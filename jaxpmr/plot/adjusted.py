@@ -1,4 +1,4 @@
-"""The picture of a finding that shows only beside the other readings: an added-variable plot."""
+"""The picture of a finding that shows best beside the rest of the model: an added-variable plot."""
 
 import textwrap
 from typing import Any
@@ -25,6 +25,12 @@ def held_steady(subject: Subject, found: Finding, ax: Any) -> Any:
         ends = np.quantile(x, [0.02, 0.98])
         line = y.mean() + (ends - x.mean()) * found.changes[0].effect / found.steps[0]
         ax.plot(ends, line, color=COLOURS[0], linewidth=2, label="the finding")
+    low, high = np.quantile(y, [0.02, 0.98])  # so that a few large counts do not flatten the rest
+    ax.set_ylim(
+        np.clip(ax.get_ylim(), low - (high - low) / 4, high + (high - low) / 4)
+        if high > low
+        else None
+    )
     name = titled(subject.variables(found.indices)[0], found.units[0])
     place = plain(textwrap.shorten(found.place, 52, placeholder="…"))
     ax.set_xlabel(f"{'change in ' * (found.kind == 'change')}{name}\n{place}".rstrip())

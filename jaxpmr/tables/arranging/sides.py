@@ -11,8 +11,8 @@ import pandas as pd
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging.responses import Lines, Response
 from jaxpmr.tables.cells.clocks import read_clock
-from jaxpmr.tables.cells.keys import unpadded
-from jaxpmr.tables.cells.names import counting_order, find, lookup
+from jaxpmr.tables.cells.keys import match, unpadded
+from jaxpmr.tables.cells.names import counting_order, lookup
 from jaxpmr.tables.cells.times import is_times, settled
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, TableError, flag
@@ -71,8 +71,8 @@ def _events(name: str, found: Response, value: str, log: Log) -> np.ndarray:
     """Where a column has the value that means an event. Only plain words and 1 go without saying."""
     labels = list((found := _as_labels(found)).classes or ())
     if value:
-        known = find(value, labels, f"value of {name!r} called", "--event")
-        events = [labels.index(known)]
+        if (events := match([value], labels, unpadded).tolist()) == [-1]:
+            raise TableError(f"{name!r} (--event) is never {value!r}. It holds {listing(labels)}.")
     else:
         events = [k for k, label in enumerate(labels) if re.fullmatch(_EVENT, label.casefold())]
         is_coded = "2" in map(unpadded, labels)  # R has 1 for a censored time
