@@ -169,7 +169,7 @@ def _joined(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
 
 
 def _untied(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
-    """The level of stages that hardly move apart, or are alike and pull against each other; and any change."""
+    """Of stages that hardly move apart, or are alike but pull apart: their level, and any change."""
     found, waiting = [], sorted(pieces, key=lambda piece: -piece.size)
     while waiting:
         piece = waiting.pop(0)
