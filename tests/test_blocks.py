@@ -50,6 +50,15 @@ def test_samples_are_matched_by_name():
     assert table.classes == ("ok", "fail")
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_an_index_of_numbers_is_matched_too(first):
+    lab = pd.Series(Y, pd.RangeIndex(first, first + 12))
+    pairs = {k: pd.Series({"a": v, "b": -v})[:: (-1) ** k] for k, v in lab[::-1].items()}
+    table = combine({"lab": lab, "pairs": pairs}, lab[::-1])
+    rows = [table.row_names.index(name) for name in ("lab", "a", "b")]
+    np.testing.assert_array_equal(table.X[:, rows, 0], np.outer(table.y, [1, 1, -1]))
+
+
 @pytest.mark.parametrize(
     ("blocks", "options", "cause"),
     [

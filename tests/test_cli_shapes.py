@@ -59,6 +59,10 @@ def test_causes_that_are_measured_once(run, is_flat):
     np.testing.assert_allclose(
         predicted(run("predict m.pmr b.csv")), every[lines.Supplier != "Birch"][:2]
     )
+    lines.assign(Supplier="Damson").to_csv("b.csv", index=False)
+    assert "Supplier = Birch" in run("predict m.pmr b.csv", code=1).err
+    lines.assign(Damp=np.nan, Ash=np.nan)[:1].to_csv("b.csv", index=False)
+    assert "Damp at stage once" in run("predict m.pmr b.csv", code=1).err
 
 
 def test_survival_and_a_report_that_states_its_command(run, tmp_path, monkeypatch, capsys):

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import warnings
 
 import h5py
 import numpy as np
@@ -73,6 +74,25 @@ def test_files_that_share_a_variable_are_one_log(tmp_path):
     np.testing.assert_allclose(row(read(folder, "result", slices=3), "Temp"), X[:, 0])
 
 
+def test_one_name_in_two_logs_is_doubted(tmp_path):
+    lines = frame("profiles")[0]
+    folder = written(tmp_path, a=lines.drop(columns="Flow"), b=lines.drop(columns="Pressure"))
+    with pytest.warns(TableWarning, match="'Temp' is in files that otherwise hold different"):
+        read(folder, "result", slices=3)
+
+
+def test_a_variable_that_is_read_in_one_slice_stays_there():
+    lines = frame("profiles")[0]
+    table = read(lines.assign(Flow=lines.Flow.where(np.arange(72) % 6 > 3)), "result", slices=3)
+    assert table.gaps[2].tolist() == [True, True, False]
+
+
+def test_replicates_in_a_lab_file_are_no_log(tmp_path):
+    lab = pd.DataFrame({"batch": SAMPLES * 2, "result": [*Y, *Y], "hardness": np.arange(24) / 7})
+    folder = written(tmp_path, a=frame("profiles")[0].drop(columns="result"), b=lab)
+    plants.assert_clean(read(folder, "result", slices=3))
+
+
 def test_a_slice_is_missing_only_if_it_has_no_reading(tmp_path):
     lines = pd.read_csv(SHAPES / "sparse_readings.csv")
     table = read(SHAPES / "sparse_readings.csv", "result", slices=2, time="hour")
@@ -127,8 +147,12 @@ def test_a_first_line_of_numbers_is_data(tmp_path, suffix, has_clock):
 
 @pytest.mark.parametrize("header", [[0, 1, 2], [400, 402, 404], [400.1, 402.3, 404.2]])
 def test_numbers_can_still_be_names(tmp_path, header):
-    table = read(save([header, *X[:, 2].tolist()], tmp_path / "a.csv"))
+    file = save([header, *X[:, 2].tolist()], tmp_path / "a.csv")
+    with warnings.catch_warnings(action="ignore"):
+        table = read(file)
     np.testing.assert_array_equal(table.X[..., 0], X[:, 2])
+    assert "--header no" in " ".join(table.notes + table.warnings)
+    assert len(read(file, header=False)) == 1 + len(read(file, header=True)) == 13
 
 
 def test_a_measurement_called_stage(inspect):
@@ -151,6 +175,16 @@ def test_lines_with_unknown_keys_are_not_taken_for_a_flat_table():
     lines = frame("stages")[0].rename(columns={"batch": "Charge", "stage": "Abschnitt"})
     with pytest.raises(TableError, match="pass --sample Charge, with --stage"):
         read(lines, "result")
+    with pytest.raises(TableError, match="--last needs several readings"):
+        read(lines, "Flow", last=True)
+
+
+def test_a_flat_table_keeps_a_sorted_first_column_and_labels_that_are_digits():
+    lines = pd.DataFrame({"age": 20 + 3 * np.arange(9), "line": list("AB7") * 3, "y": Y[:9]})
+    assert read(lines, "y").row_names == ("age",)
+    with pytest.raises(TableError, match="'about 20' at row 1"):
+        read(lines.assign(age=["about 20", *lines.age[1:]]), "y")
+    assert read(lines, "y", keep="line").row_names == ("age", "line = 7", "line = A", "line = B")
 
 
 def test_a_stage_that_few_batches_have(inspect):
@@ -174,7 +208,9 @@ def test_runs_are_joined_by_their_numbers():
     for other in (SHAPES / "runs_results.csv", results[::-1].assign(feed=3)):
         table = read(SHAPES / "runs", "result", responses=other, slices=2)
         np.testing.assert_array_equal(table.y, results.result)
-    for labels in ([f"trial{k}" for k in results.No], results.No + 4):
+    with pytest.raises(TableError):  # either column could be the key
+        read(SHAPES / "runs", "result", responses=results.assign(rank=9 - results.No), slices=2)
+    for labels in ([f"trial{k}" for k in results.No], results.No - 1):
         with pytest.raises(TableError, match="No identifier matches"):
             read(SHAPES / "runs", "result", responses=results.assign(No=labels), slices=2)
 

@@ -129,6 +129,9 @@ reading = _all(
         "na", "CODE", "A word or number that means a missing value, such as -9999.", multiple=True
     ),
     _flag("blank", float, "The number that a blank cell stands for, such as 0."),
+    _flag(
+        "header", bool, "Whether the first line holds names, if that is in doubt.", metavar="yes|no"
+    ),
     _flag("encoding", "NAME", "Of a text file, such as cp1251."),
     _flag("sep", "TEXT", "Its separator: one character, 'tab' or 'space'."),
     _flag("decimal", choice(".", ","), "Its decimal mark."),

@@ -40,7 +40,9 @@ def moved(subject: Subject, patch: Patch) -> str:
     name, rows = subject.variables(patch.indices)[0], patch.indices[0]
     amount = words.with_unit(f"{patch.step:,.10g}", subject.units[rows[0]], is_change=True)
     place, lead = place_of(subject, patch), patch.shift[0][patch.shift[0] != 0]
-    if patch.kind != "change":
+    if patch.is_switch and patch.step == 1 and " = " in name:  # a label of a text column
+        text = name
+    elif patch.kind != "change":
         text = f"{name} higher by {amount}{' on average' * bool(np.ptp(lead))} {place}".rstrip()
     elif " relative to " in place:
         text = f"{name} higher by {amount} {place}, at the same level,"

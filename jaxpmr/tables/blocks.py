@@ -69,26 +69,37 @@ def combine(
             "slices and statistic need runs to cut: a list for some block, with slices=8; or an array, "
             "with slices={'its name': 8}."
         )
-    sizes = {name: (grid.samples, len(grid.X)) for name, grid in grids.items()}
-    samples = _samples(list(sizes.items()) + ([] if y is None else [("y", (_names(y), len(y)))]))
-    grids = {name: _for_samples(grid, samples) for name, grid in grids.items()}
-    response, columns = (None, None) if y is None else _response(y, samples)
+    *labels, own = _names_of([*blocks.values(), y])
+    sizes = [len(grid.X) for grid in grids.values()]
+    parts = list(zip(grids, labels, sizes, strict=True))
+    samples = _samples(parts if y is None else [*parts, ("y", own, len(y))])
+    grids = {name: _for_samples(grids[name], names, samples) for name, names, _ in parts}
+    response, columns = (None, None) if y is None else _response(y, own, samples)
     lacking = {} if response is None else {"response": np.isnan(response.y)}
     table, kept = completed(_side_by_side(grids), response, lacking, None, options, log)
     table = table if columns is None else replace(table, y=columns[kept])
     return issued(replace(table, notes=tuple(log.notes), warnings=tuple(log.warnings)))
 
 
-def _names(block: Any) -> list[str]:
-    """Of its samples; none if it has only their positions."""
-    if isinstance(block, pd.Series | pd.DataFrame):
-        block = {} if isinstance(block.index, pd.RangeIndex) else block.index
-    names = list(map(str, block)) if isinstance(block, Mapping | pd.Index) else []
-    if len(set(names)) < len(names):
-        raise TableError(
-            f"Several samples are called {next(n for n in names if names.count(n) > 1)!r}."
-        )
-    return names
+def _names_of(blocks: list[Any]) -> list[list[str]]:
+    """Of each one's samples. A plain index from 0 gives only positions, unless another uses its numbers."""
+    found, plain = [], []
+    for block in blocks:
+        is_pandas = isinstance(block, pd.Series | pd.DataFrame)
+        labels = block.index if is_pandas else block if isinstance(block, Mapping) else ()
+        found.append(names := list(map(str, getattr(block, "sample_names", labels))))
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise TableError(f"Several samples are called {twice!r}.")
+        is_unnamed = is_pandas and block.index.name is None
+        plain.append(is_unnamed and block.index.equals(pd.RangeIndex(len(block))))
+    named = [
+        set(names) for names, is_plain in zip(found, plain, strict=True) if names and not is_plain
+    ]
+    return [
+        [] if is_plain and not any(others <= set(names) for others in named) else names
+        for names, is_plain in zip(found, plain, strict=True)
+    ]
 
 
 def _floats(values: Any) -> np.ndarray:
@@ -105,44 +116,42 @@ def _floats(values: Any) -> np.ndarray:
     return array
 
 
-def _grid(X: np.ndarray, block: Any, name: str, variables: Any, stages: list[str]) -> Readings:
+def _grid(X: np.ndarray, name: str, variables: Any, stages: list[str]) -> Readings:
     if not X.size:
         raise TableError("It is empty.")
     if variables is None:
         variables = [f"{name} {j + 1}" for j in range(X.shape[1])] if X.shape[1] > 1 else [name]
     if len(set(variables := list(map(str, variables)))) < len(variables):
         raise TableError("Two of its variables have the same name.")
-    return Readings(
-        X, np.isnan(X), _names(block), variables, stages, [split_unit(v)[1] for v in variables]
-    )
+    return Readings(X, np.isnan(X), [], variables, stages, [split_unit(v)[1] for v in variables])
 
 
 def _block(name: str, block: Any, options: Options) -> Readings:
     if isinstance(block, Table):
         X, rows = np.where(block.gaps, np.nan, block.X), list(block.row_names)
-        grid = _grid(X, pd.Index(block.sample_names), name, rows, list(block.col_names))
+        grid = _grid(X, name, rows, list(block.col_names))
         grid.measures = dict(zip(rows, block.measures or (), strict=False))
         return replace(grid, units=list(block.units or grid.units))
     items = list(block.values()) if isinstance(block, Mapping) else block
     is_listed = isinstance(items, list | tuple) or getattr(items, "dtype", None) == np.dtype(object)
     if is_listed and options.slices and any(np.ndim(item) for item in items):
-        return _runs(name, block, list(items), options)
+        return _runs(name, list(items), options)
     if is_listed and len({np.shape(item) for item in items}) > 1:
         raise TableError("Its runs differ in length. Pass slices=, to cut each into that many.")
     if is_listed and len(items) and isinstance(next(iter(items)), pd.DataFrame):
         raise TableError("Pass slices=, to cut each of its runs into that many.")
+    if is_listed and len(items) and all(isinstance(item, pd.Series) for item in items):
+        items = pd.DataFrame(list(items))
     X = _floats(items)
     if not 1 <= X.ndim <= 3:
         raise TableError(f"It has shape {X.shape}, but a block has one, two or three axes.")
     if X.ndim == 3 and options.slices:
-        return _runs(name, block, list(X), options)
+        return _runs(name, list(X), options)
     stages = [f"stage {k + 1}" for k in range(X.shape[2])] if X.ndim == 3 else [ONCE]
-    return _grid(
-        X.reshape(len(X), -1, len(stages)), block, name, getattr(block, "columns", None), stages
-    )
+    return _grid(X.reshape(len(X), -1, len(stages)), name, getattr(items, "columns", None), stages)
 
 
-def _runs(name: str, block: Any, runs: list[Any], options: Options) -> Readings:
+def _runs(name: str, runs: list[Any], options: Options) -> Readings:
     variables = None
     if all(isinstance(run, pd.DataFrame) for run in runs):
         variables = list(dict.fromkeys(column for run in runs for column in run.columns))
@@ -153,31 +162,31 @@ def _runs(name: str, block: Any, runs: list[Any], options: Options) -> Readings:
     if len({len(run) for run in runs}) > 1 or any(run.ndim > 2 for run in runs):
         shapes = listing(dict.fromkeys(run.T.shape for run in runs), 3)
         raise TableError(f"Its runs must have the same variables, but have the shapes {shapes}.")
-    grid = _grid(np.zeros((len(runs), len(runs[0]), 1)), block, name, variables, [])
+    grid = _grid(np.zeros((len(runs), len(runs[0]), 1)), name, variables, [])
     return in_slices(grid, np.concatenate(runs, 1), np.array([r.shape[1] for r in runs]), options)
 
 
-def _samples(parts: list[tuple[str, tuple[list[str], int]]]) -> list[str]:
+def _samples(parts: list[tuple[str, list[str], int]]) -> list[str]:
     """All the names. What has none goes by position, so the others must then agree."""
-    named = {name: labels for name, (labels, _) in parts if labels}
+    named = {name: labels for name, labels, _ in parts if labels}
     samples = list(dict.fromkeys(label for labels in named.values() for label in labels))
     if len(named) == len(parts):
         if not set.intersection(*map(set, named.values())):
             firsts = listing(f"{name} has {listing(labels, 2)}" for name, labels in named.items())
             raise TableError(f"No sample's name is in all the blocks: {firsts}.")
         return samples
-    if len({size for _, (_, size) in parts}) > 1:
+    if len({size for *_, size in parts}) > 1:
         raise TableError(
-            f"The numbers of samples differ: {listing(f'{name} has {n}' for name, (_, n) in parts)}. "
+            f"The numbers of samples differ: {listing(f'{name} has {n}' for name, _, n in parts)}. "
             "A dict with a run for each sample is one block, as in {'dryer': runs}."
         )
     if any(labels != samples for labels in named.values()):
-        bare = listing(name for name, (labels, _) in parts if not labels)
+        bare = listing(name for name, labels, _ in parts if not labels)
         raise TableError(
             f"{listing(named)} differ in their samples or their order, so {bare} cannot go by position. "
             "Give each an index of the samples' names."
         )
-    return samples or [str(i + 1) for i in range(parts[0][1][1])]
+    return samples or [str(i + 1) for i in range(parts[0][2])]
 
 
 def _reindexed(values: np.ndarray, own: list[str], samples: list[str]) -> np.ndarray:
@@ -187,8 +196,8 @@ def _reindexed(values: np.ndarray, own: list[str], samples: list[str]) -> np.nda
     return padded[pd.Index(own).get_indexer(samples)]
 
 
-def _for_samples(grid: Readings, samples: list[str]) -> Readings:
-    X, timing, own = _reindexed(grid.X, grid.samples, samples), grid.timing, grid.samples
+def _for_samples(grid: Readings, own: list[str], samples: list[str]) -> Readings:
+    X, timing = _reindexed(grid.X, own, samples), grid.timing
     if timing is not None:
         lengths = np.nan_to_num(_reindexed(timing.lengths, own, samples)).astype(int)
         timing = replace(timing, lengths=lengths)
@@ -198,16 +207,16 @@ def _for_samples(grid: Readings, samples: list[str]) -> Readings:
     )
 
 
-def _response(y: Any, samples: list[str]) -> tuple[Response, np.ndarray | None]:
+def _response(y: Any, own: list[str], samples: list[str]) -> tuple[Response, np.ndarray | None]:
     """Also its values, if it has several columns."""
-    own, cells = _names(y), np.asarray(list(y.values()) if isinstance(y, Mapping) else y)
+    cells = np.asarray(list(y.values()) if isinstance(y, Mapping) else y)
     if cells.ndim == 1 and any(isinstance(cell, str) for cell in cells):
         found = from_labels(Keys.of(["" if pd.isna(cell) else str(cell) for cell in cells]))
         return found._replace(y=_reindexed(found.y, own, samples)), None
     values = _reindexed(_floats(np.where(pd.isna(cells), np.nan, cells)), own, samples)
     if values.ndim == 1:
         return Response(values), None
-    return Response(np.fmax.reduce(values.reshape(len(values), -1), 1)), values
+    return Response(values.reshape(len(values), -1).sum(1)), values
 
 
 def _side_by_side(grids: dict[str, Readings]) -> Readings:

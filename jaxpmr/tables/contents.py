@@ -11,7 +11,7 @@ from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging import arrays, lines, sides
 from jaxpmr.tables.arranging.axes import Axes, line_axes, wide_axes
 from jaxpmr.tables.arranging.layouts import arrange
-from jaxpmr.tables.arranging.once import spread_out, with_once
+from jaxpmr.tables.arranging.once import with_once
 from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Lines, Response, joined_lines, own_lines
 from jaxpmr.tables.arranging.roles import check_flat, infer
@@ -150,6 +150,11 @@ def _readings(
         axes = wide_axes(sheet, roles, others, options, matched, log)
         if own and axes.roles.pattern == FLAT and not options.given("layout", "pattern", "group"):
             check_flat(sheet, own, roles.sample)
+        if options.last and axes.roles.pattern == FLAT:
+            raise TableError(
+                "--last needs several readings of each sample, but each line seems to be one. Name the "
+                "samples' column with --sample, and pass --slices or --stage."
+            )
     else:  # the column of the samples' times may be that of the readings' too
         timers = [name for name in described if name == lookup(options.order or "", described)]
         axes = line_axes(sheet, roles, others, timers, options, log)
@@ -165,8 +170,6 @@ def _readings(
         note_constants(grid.X, grid.variables, log)
     elif axes.roles.pattern != FLAT:
         doubt_variables(grid.X, grid.variables, options, log)
-    if grid.timing:
-        spread_out(grid, options, log)
     clocks = grid.timing.clocks if grid.timing else [axes.clock and axes.clock.name]
     used = {own, *described, *parts, *axes.columns, *clocks}
     return grid, axes, [name for name in sheet.names if name not in used]
@@ -225,7 +228,7 @@ def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log)
     used = (
         roles.as_options()
         | {"ignore": [*options.ignore, *aside]}
-        | options.given("sheet", "filename")
+        | options.given("sheet", "filename", "header")
     )
     if lasting := [
         c for c in options.where if c not in later and not where.parse(c, [own or ""])[0]

@@ -58,6 +58,7 @@ class Options:
     event: str | None = None
     filename: str | None = None
     blank: float | None = None
+    header: bool | None = None
     #: Whether ``like`` was trained on lines in the file's order, and on HDF5 axes in reverse.
     first_reader: bool = False
 

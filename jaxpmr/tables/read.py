@@ -50,6 +50,7 @@ def read(
     event: str | None = None,
     filename: str | None = None,
     blank: float | None = None,
+    header: bool | None = None,
 ) -> Table:
     """Read samples of variables by stages. What is left out is inferred, or asked for by name.
 
@@ -101,6 +102,7 @@ def read(
             ``"status=2"``, to say which value means that.
         filename: Makes columns of the files' names, as in ``"run{batch}_{result}"``.
         blank: The number that a blank cell stands for, such as 0.
+        header: Whether the first line of a text file or a sheet holds names, if that is in doubt.
     """
     keywords = {name: given for name, given in locals().items() if name != "source"}
     return issued(read_with(source, Options(**keywords)))

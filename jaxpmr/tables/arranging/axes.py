@@ -21,6 +21,7 @@ from jaxpmr.tables.arranging.slices import (
 from jaxpmr.tables.cells.clocks import Clock, read_clock
 from jaxpmr.tables.cells.keys import Keys, spelling, stage_key, stage_order
 from jaxpmr.tables.cells.names import bare, is_unit, matching, split_unit, squeezed, usual_columns
+from jaxpmr.tables.cells.numbers import share_of_numbers
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.cells.times import is_times
 from jaxpmr.tables.cells.wide import FLAT, split_headers
@@ -68,7 +69,10 @@ def wide_axes(
     noted = []
     if pattern == FLAT:
         found = screen(sheet, others, samples, options, log)
-        numeric, noted = _wanted(found.variables, options), found.noted
+        numeric = [
+            n for n in found.variables if not share_of_numbers(sheet.some(n), sheet.na) < 0.5
+        ]
+        numeric, noted = _wanted(numeric, options), found.noted
         parts = {name: parts[name] for name in numeric}
     spare = [name for name in others if name not in parts and name not in noted]
     for axis, noun in enumerate(["variable", "stage"]):
@@ -181,7 +185,7 @@ def _time(sheet: Sheet, axes: Axes, found: Screened, options: Options, log: Log)
     roles, samples, logs = axes.roles, axes.samples.merged(str.casefold), None
     profiles, tags = samples.codes, axes.variables if roles.value else None
     if roles.layout == "profiles":
-        logs = logs_of(sheet, axes.columns, tags, samples) if roles.slices else None
+        logs = logs_of(sheet, axes.columns, tags, samples, log) if roles.slices else None
         if (finer := tags.merged(spelling).codes if tags else logs) is not None:
             profiles = pd.factorize(profiles * np.int64(finer.max() + 1) + finer)[0].astype(
                 np.int32

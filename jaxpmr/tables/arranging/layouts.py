@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging.axes import Axes, in_stage_order, loosened
+from jaxpmr.tables.arranging.once import spread_out
 from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.statistics import summaries
 from jaxpmr.tables.cells.keys import Keys
@@ -177,13 +178,18 @@ def arrange(sheet: Sheet, exact: Axes, options: Options, log: Log) -> Readings:
     if axes.times is not None:
         grid.extra = {name: np.full(shape, np.nan) for name in options.summaries}
         grid.pace = axes.pace
-    _fill(grid, sheet, axes, np.nan if options.blank is None else options.blank, log)
+    counts = _fill(grid, sheet, axes, np.nan if options.blank is None else options.blank, log)
+    if axes.timing is not None:
+        spread_out(grid, counts, options, log)
     np.isnan(grid.X, out=grid.incomplete)
     return grid
 
 
-def _fill(grid: Readings, sheet: Sheet, axes: Axes, blank: float, log: Log) -> None:
-    """``blank`` is the value of an empty cell, and of one that has no line."""
+def _fill(grid: Readings, sheet: Sheet, axes: Axes, blank: float, log: Log) -> np.ndarray:
+    """Gives the most readings that a sample's profile has of each variable.
+
+    ``blank`` is the value of an empty cell, and of one that has no line.
+    """
     cells, size = _line_cells(axes, axes.stages)
     if grid.profiles is not None and axes.shares is not None:
         points = grid.profiles.shape[2]
@@ -191,7 +197,7 @@ def _fill(grid: Readings, sheet: Sheet, axes: Axes, blank: float, log: Log) -> N
         fine_cells, fine_size = _line_cells(axes, Keys(finer, [""] * points))
     tags = axes.variables if axes.by_line[0] else None
     words, codes, units = Counter[str](), Codes(), defaultdict[int, set[str]](set)
-    skipped = 0
+    skipped, counts = 0, np.zeros(len(grid.variables), int)
     places = {name: i for i, name in enumerate(axes.columns)}
 
     def place(name: str, row: int) -> str:
@@ -213,7 +219,7 @@ def _fill(grid: Readings, sheet: Sheet, axes: Axes, blank: float, log: Log) -> N
         if axes.roles.layout == "profiles":
             times = None if axes.times is None else axes.times[rows]
             kept = summaries(cells[rows], values[rows], size, times, grid.extra)
-            flat = kept.pop("mean")
+            flat, counts[j] = kept.pop("mean"), kept.pop("count").reshape(X.shape).sum(-1).max(0)
             skipped += int((~np.isnan(flat[cells[rows][np.isnan(values[rows])]])).sum())
             if not np.isnan(blank):
                 flat[np.bincount(cells[rows], minlength=size) == 0] = blank
@@ -245,3 +251,4 @@ def _fill(grid: Readings, sheet: Sheet, axes: Axes, blank: float, log: Log) -> N
     if words:
         said = listing(f"{word!r} ({count:,})" for word, count in words.most_common())
         log.note(f"These count as missing: {said}.", is_cause=True)
+    return counts

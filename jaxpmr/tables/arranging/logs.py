@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging.slices import Timing, cut, found_clock
 from jaxpmr.tables.cells.clocks import Clock, read_clock
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.options import Options
-from jaxpmr.tables.table import Log
+from jaxpmr.tables.table import Log, flag
 
 
 def logs_of(
-    sheet: Sheet, columns: list[str], tags: Keys | None, samples: Keys
+    sheet: Sheet, columns: list[str], tags: Keys | None, samples: Keys, log: Log
 ) -> np.ndarray | None:
     """Each line's log, if there are several. Files that share a variable are parts of one log."""
     if not sheet.files_with or sheet.file_column is None:
@@ -30,6 +32,7 @@ def logs_of(
             having = sheet.files_with.get(name, files.labels)
             codes = [k for k, label in enumerate(files.labels) if label in having]
             if len({*logs[codes]}) > 1 and sheet.keys(name).varies_within(samples):
+                _doubt_sharing(sheet, name, columns, samples, log)
                 yield codes
 
     logs = np.arange(len(files.labels))
@@ -37,6 +40,21 @@ def logs_of(
         logs[np.isin(logs, logs[codes])] = logs[codes].min()
     lines = pd.factorize(logs)[0][files.codes]
     return lines if Keys(lines, []).varies_within(samples) else None
+
+
+def _doubt_sharing(sheet: Sheet, name: str, columns: list[str], samples: Keys, log: Log) -> None:
+    """Two files that each have variables of their own may mean different things by one name."""
+    files = sheet.keys(str(sheet.file_column))
+    having = sheet.files_with.get(name, frozenset(files.labels))
+    parts = {having & sheet.files_with[other] for other in columns if other in sheet.files_with}
+    if any(a and b and not a & b for a, b in combinations(parts, 2)) and files.varies_within(
+        samples
+    ):
+        log.warn(
+            f"{name!r} is in files that otherwise hold different variables ({listing(sorted(having), 3)}), "
+            "so they were read as one log. If it is not the same variable, rename one, or pass "
+            f"{flag('ignore', name)}."
+        )
 
 
 def sliced(

@@ -1,6 +1,6 @@
 """Columns that fit no pattern. Those with one value for each sample are variables too."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,20 +15,41 @@ from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, TableError, flag
 
 _MOST_LABELS = 20
+_NOT = " rather than "
 
 
-def _indicators(name: str, found: Response, options: Options) -> Iterator[tuple[str, Response]]:
-    """A variable of 0 and 1 for each label; of two labels, only for the second."""
+def _indicators(name: str, found: Response, options: Options, log: Log) -> dict[str, Response]:
+    """A variable of 0 and 1 for each label; of two labels, one that names both."""
     own, prefix = found.classes or (), f"{name} = "
     if options.like is not None:
-        labels = [
-            row.removeprefix(prefix) for row in options.like.names[0] if row.startswith(prefix)
-        ]
-    elif len(labels := list(own[len(own) == 2 :])) > _MOST_LABELS:
+        rows = [row.removeprefix(prefix) for row in options.like.names[0] if row.startswith(prefix)]
+    elif len(rows := [_NOT.join(own[::-1])] if len(own) == 2 else list(own)) > _MOST_LABELS:
         raise TableError(f"It has {len(own):,} different labels, and {_MOST_LABELS} is the most.")
-    for label in labels:
-        codes = [k for k, other in enumerate(own) if other.casefold() == label.casefold()]
-        yield prefix + label, Response(np.isin(found.y, codes) + 0 * found.y)
+    known = {label.casefold() for row in rows for label in row.split(_NOT)}
+    if new := [label for label in own if label.casefold() not in known]:
+        log.warn(
+            f"{name!r} has labels that the model has not seen, and counts as missing: {listing(new)}."
+        )
+    codes = np.where(np.isin(found.y, [own.index(label) for label in new]), np.nan, found.y)
+    places = {label.casefold(): k for k, label in enumerate(own)}
+    return {
+        prefix + row: Response((codes == places.get(row.split(_NOT)[0].casefold(), -1)) + 0 * codes)
+        for row in rows
+    }
+
+
+def _variables_in(
+    lines: Lines, name: str, is_text: bool, options: Options, log: Log
+) -> dict[str, Response]:
+    """None if the column is empty, unless a model expects it."""
+    if options.like is not None:
+        is_text = any(row.startswith(f"{name} = ") for row in options.like.names[0])
+    values = lines.values(name, "value", log, as_labels=is_text)
+    if options.like is None and np.isnan(values.y).all():
+        return {}
+    if is_text:
+        return _indicators(name, values, options, log)
+    return {} if values.classes else {name: values}
 
 
 def _read(
@@ -39,27 +60,20 @@ def _read(
     if options.like is not None:
         names = [name for name in names if options.keeps(name)]
     screened = screen(sheet, list(names), lines.samples, options, log)
-    aside = [*screened.clocks, *screened.labels]
-    for name in [*screened.variables, *filter(options.keeps, screened.labels)]:
+    labels = screened.labels + [name for name in screened.variables if not lines.is_numeric(name)]
+    for name in (name for name in names if name in (*screened.variables, *labels)):
         try:
-            values = lines.values(name, "value", log)
-            if not np.isnan(values.y).all():
-                is_text = values.classes is not None
-                found[name] = (
-                    dict(_indicators(name, values, options)) if is_text else {name: values}
-                )
-                continue
+            if name not in labels or options.keeps(name):
+                found[name] = _variables_in(lines, name, name in labels, options, log)
         except TableError as error:
             cells = Keys.of(sheet.column(name))
-            if options.keeps(name) or not (
-                cells.labels == [UNSAVED] or cells.varies_within(lines.samples)
-            ):
+            is_no_variable = cells.labels == [UNSAVED] or cells.varies_within(lines.samples)
+            if options.keeps(name) or not is_no_variable:
                 log.warn(f"{name!r} was left out. {error}")
-                continue
-        aside.append(name)
-    if aside := [n for n in names if n in aside and n not in found and n not in screened.noted]:
+    found = {name: variables for name, variables in found.items() if variables}
+    if aside := [n for n in names if n not in found and n not in screened.noted]:
         log.note(f"Columns left out, as they are not variables of this layout: {listing(aside)}.")
-    for name in (name for name in aside if name in screened.labels):
+    for name in (name for name in aside if name in labels):
         keys = sheet.keys(name)
         is_few = 1 < len(keys.labels) <= min(_MOST_LABELS, len(lines.samples.labels) / 2)
         if is_few and not keys.varies_within(lines.samples):
@@ -87,30 +101,28 @@ def with_once(
             f"Measured once, and weighed beside the rest: {listing(found)}. Use --ignore for another "
             "outcome, and --covariate for what is only to be adjusted for."
         )
-    if (blank := np.isnan(X)).any():
+    if options.blank is not None:
+        X = np.nan_to_num(X, nan=options.blank)
+    if (blank := np.isnan(X)).any() and options.like is None and options.missing != "impute":
         counts = (f"{name} ({k:,})" for name, k in zip(found, blank.sum(0), strict=True) if k)
-        fill = "the mean" if options.blank is None else f"{options.blank:g}"
-        log.note(f"Blanks were filled with {fill}: {listing(counts)}.")
-        if options.blank is not None or options.like is None:  # a model has means of its own
-            X = np.where(blank, np.nanmean(X, 0) if options.blank is None else options.blank, X)
+        say = log.warn if blank.mean(0).max() > 0.25 else log.note
+        say(f"Blanks were filled with their column's mean: {listing(counts)}.")
+        X = np.where(blank, np.nanmean(X, 0), X)
     units, stages = [values.unit for values in found.values()], None if grid.timing else [ONCE]
     part = grid.of_the_same_samples(X[..., None], list(found), units, stages)
-    part.incomplete[...] = False
     return united([grid, part]), list(columns)
 
 
-def spread_out(grid: Readings, options: Options, log: Log) -> None:
+def spread_out(grid: Readings, counts: np.ndarray, options: Options, log: Log) -> None:
     """A variable that no sample has twice gets that value in every slice, whenever it was read."""
-    read = ~np.isnan(grid.X)
-    is_once = (read.sum(2).max(0) == 1) & (read.sum(2).max() > 1)
+    is_once = (counts == 1) & (counts.max() > 1)
     if (model := options.like) is not None:
-        is_level = (np.ptp(model.center, axis=1) == 0) & (read.shape[2] > 1)
+        is_level = np.ptp(model.center, axis=1) == 0
         level = {name for name, yes in zip(model.names[0], is_level, strict=True) if yes}
-        is_once = (read.sum(2).max(0) == 1) & [name in level for name in grid.variables]
+        is_once = (counts == 1) & [name in level for name in grid.variables]
     if is_once.any():
         for X in (grid.X, *grid.extra.values()):
             X[:, is_once] = np.fmax.reduce(X[:, is_once], 2, keepdims=True)
-        grid.incomplete[:, is_once] = np.isnan(grid.X[:, is_once])
         if grid.profiles is not None:
             grid.profiles[:, is_once] = np.nan
         names = (name for name, once in zip(grid.variables, is_once, strict=True) if once)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging.roles import usual_column
 from jaxpmr.tables.cells.keys import Keys, match, spelling, unpadded
-from jaxpmr.tables.cells.names import counting_order, lookup, usual_columns
+from jaxpmr.tables.cells.names import counting_order, is_nameless, lookup, usual_columns
 from jaxpmr.tables.cells.numbers import MISSING, SPREADSHEET_ERROR, numbers, share_of_numbers
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.cleaning.quality import Codes
@@ -116,20 +116,17 @@ def own_lines(sheet: Sheet, keys: Keys, key: tuple[str, ...], samples: list[str]
     return Lines(sheet, Keys(np.array([*places, -1], np.int32)[keys.codes], samples), key)
 
 
-def _by_number(samples: list[str], labels: list[str]) -> np.ndarray:
-    """As ``match``, of ``run_01`` with ``1``: only if one side is bare numbers, and nearly all match."""
+def _by_number(samples: list[str], labels: list[str]) -> np.ndarray | None:
+    """As ``match``, by the one number in which labels differ; ``None`` unless every sample is found."""
 
     def numbered(names: list[str]) -> list[str]:
-        pieces = [counting_order(name) for name in names]
+        pieces = [counting_order(unpadded(name)) for name in names]
         varying = [part for part in zip(*pieces, strict=False) if len(set(part)) > 1]
         is_alike = len(set(map(len, pieces))) == 1 and len(varying) == 1
         return list(map(str, varying[0])) if is_alike and isinstance(varying[0][0], int) else []
 
-    sides = [list(map(unpadded, names)) for names in (samples, labels)]
-    places = match(numbered(sides[0]), numbered(sides[1]))
-    is_sure = any(all(map(str.isdigit, side)) for side in sides)
-    is_sure &= (places >= 0).sum() >= 0.8 * len(samples)
-    return places if is_sure else np.full(len(samples), -1)
+    places = match(numbered(samples), numbered(labels))
+    return places if (places >= 0).sum() == len(samples) else None
 
 
 def _key_columns(
@@ -146,7 +143,7 @@ def _key_columns(
             n
             for n in others
             if 2 * len(wanted & set(map(unpadded, sheet.keys(n).labels))) > len(wanted)
-        ] or [n for n in others if (_by_number(samples, sheet.keys(n).labels) >= 0).any()]
+        ] or [n for n in others if _by_number(samples, sheet.keys(n).labels) is not None]
         if len(holding) == 1 or len(others) == 1:
             return holding or others
     return [usual_column("sample", others) or sheet.find(key[0], "--sample, in the responses")]
@@ -170,7 +167,11 @@ def joined_lines(
         return re.sub(r"\.(csv|tsv|txt|xlsx?|ods|parquet)$", "", unpadded(label))
 
     places = match(samples, keys.labels, str.casefold, unpadded, stem)
-    if (places < 0).all() and ((places := _by_number(samples, keys.labels)) < 0).all():
+    # run_01 may be 1, but it is not trial1, nor the first line of a saved index.
+    is_bare = any(all(unpadded(x).isdigit() for x in side) for side in (samples, keys.labels))
+    if (places < 0).all() and is_bare and not is_nameless(columns[0]):
+        places = places if (found := _by_number(samples, keys.labels)) is None else found
+    if (places < 0).all():
         raise TableError(
             f"No identifier matches: the data have {listing(samples, 3)}; the responses have "
             f"{listing(keys.labels, 3)}."

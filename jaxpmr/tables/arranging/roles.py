@@ -76,22 +76,29 @@ def usual_column(role: str, names: list[str]) -> str | None:
     return found[0] if found else None
 
 
+def _is_reading(sheet: Sheet, name: str, free: list[str], pattern: str | None) -> bool:
+    """Whether a first column whose cells all differ holds readings, and not identifiers."""
+    share, is_flat = share_of_numbers(sheet.some(name)), False
+    with contextlib.suppress(TableError):
+        split = split_headers(free, pattern)
+        if not (is_flat := split.pattern == FLAT) and name in split.parts:
+            return True
+    if "_" in name and share > 0:
+        return True
+    try:
+        values = numbers(sheet, name).values
+    except TableError:
+        return is_flat and share > 0.5
+    is_measure, steps = stage_likeness([name]) < 0 or bool((values % 1).any()), np.diff(values)
+    if is_flat:  # where numbers name the samples, they count up
+        return is_measure or bool((steps < 0).any()) or 2 * (steps == 1).sum() < len(steps)
+    return is_measure and bool((steps < 0).any())
+
+
 def _wide(sheet: Sheet, sample: tuple[str, ...], free: list[str], pattern: str | None) -> Roles:
     first = sheet.names[0]
     if not sample and first in free and len(sheet.keys(first).labels) == len(sheet):
-        share = share_of_numbers(sheet.some(first))
-        is_reading = "_" in first and share > 0
-        with contextlib.suppress(TableError):
-            split = split_headers(free, pattern)
-            is_reading |= split.pattern != FLAT and first in split.parts
-            if share == 1:  # identifiers are whole numbers, or else come in order; if flat, both
-                values = numbers(sheet, first).values
-                signs = (
-                    stage_likeness([first]) < 0 or (values % 1).any(),
-                    (np.diff(values) < 0).any(),
-                )
-                is_reading |= any(signs) if split.pattern == FLAT else all(signs)
-        sample = () if is_reading else (first,)
+        sample = () if _is_reading(sheet, first, free, pattern) else (first,)
     return Roles("wide", sample, pattern=pattern)
 
 

@@ -24,7 +24,7 @@ def summaries(
     times: Any = None,
     wanted: Collection[str] = (),
 ) -> dict[str, np.ndarray]:
-    """The mean of the values in each cell, and what else is wanted; NaN where there are too few."""
+    """Each cell's count and mean, and what else is wanted; NaN where the values are too few."""
     if (absent := np.isnan(values)).any():
         cells, values, times = cells[~absent], values[~absent], times[~absent] if wanted else None
     counts = np.bincount(cells, minlength=size)
@@ -56,7 +56,7 @@ def summaries(
         "last": last,
     }
     with np.errstate(invalid="ignore", divide="ignore"):
-        return {name: ways[name]() for name in ("mean", *wanted)}
+        return {name: ways[name]() for name in ("mean", *wanted)} | {"count": counts}
 
 
 def in_slices(
@@ -72,7 +72,11 @@ def in_slices(
     for values in variables:
         rows.append(summaries(cells[0], values, n * counts[0], 1.0 * places, options.summaries))
         finer += [summaries(fine, values, n * counts[1])["mean"] for fine in cells[1:]]
-    extra = {what: np.stack([row[what].reshape(n, -1) for row in rows], 1) for what in rows[0]}
+    extra = {
+        what: np.stack([row[what].reshape(n, -1) for row in rows], 1)
+        for what in rows[0]
+        if what != "count"
+    }
     profiles = np.stack([row.reshape(n, -1) for row in finer], 1, dtype="f4") if finer else None
     X, stages = extra.pop("mean"), slice_names(timing.count)
     grid = replace(grid, X=X, incomplete=np.isnan(X), stages=stages)
@@ -114,7 +118,9 @@ def with_statistics(grid: Readings, options: Options, log: Log) -> Readings:
     parts = [replace(grid, measures={name: (name, "mean") for name in grid.variables})]
     for what in (what for what in options.statistic if what != "duration"):
         X = grid.extra[what]
-        idle = np.nan_to_num(X - grid.X * (what in ("least", "greatest"))) == 0
+        idle = np.isclose(
+            X, grid.X * (what in ("least", "greatest")), 1e3 * _ROUNDING, 0
+        ) | np.isnan(X)
         rows = np.flatnonzero(~idle.all((0, 2)) | (options.like is not None))
         measures = {f"{what} of {grid.variables[j]}": (grid.variables[j], what) for j in rows}
         rate = f" per {grid.pace or 'unit of time'}" * (what == "slope")

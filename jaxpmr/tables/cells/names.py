@@ -55,6 +55,16 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
+def shape_of(label: str) -> str:
+    """What ``B01`` and ``B27`` share."""
+    return re.sub(r"\d+", "0", label)
+
+
+def is_nameless(name: str) -> bool:
+    """Whether a reader made this header up, as for a saved index."""
+    return bool(re.fullmatch(r"column \d+|unnamed:? \d+|level_0|\.\.\.\d+", name, re.IGNORECASE))
+
+
 def is_unit(text: str) -> bool:
     """Whether this is a common unit of measure."""
     return bool(re.fullmatch(_UNIT, text.strip("()[] "), re.IGNORECASE))

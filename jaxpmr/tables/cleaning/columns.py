@@ -10,14 +10,13 @@ import pyarrow.compute as pc
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.cells.clocks import epoch_scale, is_compact
 from jaxpmr.tables.cells.keys import Keys
-from jaxpmr.tables.cells.names import STAGE_WORDS, split_unit, words
+from jaxpmr.tables.cells.names import STAGE_WORDS, is_nameless, split_unit, words
 from jaxpmr.tables.cells.numbers import matches, share_of_numbers
 from jaxpmr.tables.cells.sheet import Sheet, is_text
 from jaxpmr.tables.cells.times import is_times
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, flag
 
-_NAMELESS = r"column \d+|unnamed:? \d+|level_0|\.\.\.\d+"
 _THINGS = (
     f"{STAGE_WORDS}|sample|batch|lot|run|unit|wafer|part|product|serial|coil|(work ?)?order|job|row"
     "|line|record|obs(ervation)?|scan|point|event|operator|shift|recipe|tool|chamber|slot|cavity"
@@ -85,7 +84,7 @@ def _nature(
             return "clock", True
     if _sounds(name, _TIMELY) and runs_one_way and (steps != 0).mean() > 0.9:
         return "clock", is_sliced
-    if re.fullmatch(_NAMELESS, name, re.IGNORECASE):
+    if is_nameless(name):
         return "nameless counter", is_whole and (
             distinct == len(values) or runs_one_way or distinct > len(values) / 20
         )

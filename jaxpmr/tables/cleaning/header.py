@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from jaxpmr.support.basics import listing
-from jaxpmr.tables.cells.names import is_unit, stage_likeness, tidy
+from jaxpmr.tables.cells.names import is_unit, shape_of, stage_likeness, tidy
 from jaxpmr.tables.cells.numbers import as_number, is_number, share_of_numbers
 from jaxpmr.tables.cells.sheet import UNSAVED
 from jaxpmr.tables.table import Log, TableError
@@ -126,8 +125,10 @@ def _is_data(row: Row, below: list[Row]) -> bool:
             numbers.append(value)
             reach = 10 * (max(known) - min(known)) if len(set(known)) > 2 else math.inf
             outlying += not min(known) - reach <= value <= max(known) + reach
-        elif cell and re.sub(r"\d+", "0", cell) not in (re.sub(r"\d+", "0", c) for c in column):
+        elif cell and shape_of(cell) not in map(shape_of, column):
             return False
+    if not row[0] and any(line[0] for line in below):  # a saved index
+        return False
     steps = {round(b - a, 9) for a, b in itertools.pairwise(numbers)}
     is_even = (
         len(steps) == 1 and 0 not in steps and (len(numbers) > 2 or numbers in ([0, 1], [1, 2]))
@@ -135,14 +136,15 @@ def _is_data(row: Row, below: list[Row]) -> bool:
     return 2 * outlying < len(numbers) and not is_even
 
 
-def read_header(typed: Sequence[Sequence[str]], log: Log, start: int | None = None) -> Header:
+def read_header(
+    typed: Sequence[Sequence[str]], log: Log, has_header: bool | None, start: int | None = None
+) -> Header:
     """Find the header among the first rows, unless its ``start`` is known."""
     width = max(map(len, typed))
     rows = [[*map(tidy, row), *[""] * (width - len(row))] for row in typed]
-    may_lack = start is None
     start = _first_full_row(rows) if start is None else start
     names, end, units = rows[start], start + 1, [""] * width
-    if two := _two_lines(rows, start):
+    if has_header is not False and (two := _two_lines(rows, start)):
         (start, names), end = two, two[0] + 2
         if rows[end][0] and not any(rows[end][1:]):  # pandas gives the index's name its own line
             names[0], end = rows[end][0], end + 1
@@ -152,16 +154,17 @@ def read_header(typed: Sequence[Sequence[str]], log: Log, start: int | None = No
             if cell and name != cell and "_" in name
         )
         log.note(f"Two header lines were joined as variable_stage, as in {example!r}.")
-    elif may_lack and _is_data(names, rows[start + 1 :]):
-        log.note(
-            "The first line is like the others, so there is no header. The columns are V1, V2 and so on."
-        )
-        return Header(
-            [f"V{i + 1}" * any(row[i] for row in rows) for i in range(width)],
-            units,
-            start,
-            start,
-            [],
+    elif has_header is False or (has_header is None and _is_data(names, rows[start + 1 :])):
+        why = "The first line is like the others, so there" if has_header is None else "There"
+        advice = " If it holds names, pass --header yes." * (has_header is None)
+        log.note(f"{why} is no header. The columns are V1, V2 and so on.{advice}")
+        names = [f"V{i + 1}" * any(row[i] for row in rows) for i in range(width)]
+        return Header(names, units, start, start, [])
+    elif has_header is None and 2 * sum(map(is_number, names)) > width:
+        is_whole = all(name.isdigit() for name in filter(is_number, names))
+        (log.note if is_whole else log.warn)(
+            "The first line is mostly numbers, but was taken for names. If it is data, pass --header no; "
+            "if not, --header yes."
         )
     if UNSAVED in names:
         raise TableError(

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxpmr.support.basics import listing
-from jaxpmr.tables.cells.names import lookup, usual_columns
+from jaxpmr.tables.cells.names import lookup, shape_of, usual_columns
 from jaxpmr.tables.cells.numbers import matches
 from jaxpmr.tables.cells.sheet import Sheet, blanks, is_text, mask
 from jaxpmr.tables.cleaning.header import Header
@@ -109,10 +109,8 @@ def below_header(
     if len(others) > 1 and sparse.any() and not sparse.all() and is_text(sheet.stored[first]):
         # A sample with no readings is no remark: its label is shaped like the others.
         keys = sheet.keys(first)
-        shapes = {
-            re.sub(r"\d+", "0", keys.labels[k]) for k in np.unique(keys.codes[~sparse]) if k >= 0
-        }
-        odd = keys.where(lambda text: is_remark(text) and re.sub(r"\d+", "0", text) not in shapes)
+        shapes = {shape_of(keys.labels[k]) for k in np.unique(keys.codes[~sparse]) if k >= 0}
+        odd = keys.where(lambda text: is_remark(text) and shape_of(text) not in shapes)
         sheet = _skipped(sheet, sparse & odd, "line(s) of remarks", first, log)
     return sheet
 

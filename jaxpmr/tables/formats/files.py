@@ -30,6 +30,7 @@ from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, TableError, flag
 
 FILE = "file"  #: the column that names each line's file
+_REPLICATES = 3  # lines for a sample, up to which a table is of results and no log
 _SUFFIXES = ".csv .tsv .txt .dat .gz .xlsx .xlsm .xlsb .xls .ods .parquet .rds .rda .rdata".split()  # noqa: SIM905
 
 
@@ -168,7 +169,7 @@ def named_after(sheet: Sheet, path: Path, options: Options) -> Sheet:
     """The sheet of one file, with any columns that are to be made of its name."""
     sizes = [len(next(iter(sheet.stored.values())))]
     _add_name_columns(sheet, [path], sizes, options)
-    if options.sample == [FILE] and not lookup(FILE, sheet.names):
+    if (options.sample == [FILE] or options.filename) and not lookup(FILE, sheet.names):
         return with_file_column(sheet, _labels([path]), sizes)
     return sheet
 
@@ -237,7 +238,8 @@ def _is_of_results(sheet: Sheet, others: set[str], options: Options) -> bool:
     has_lines = options.slices or options.stage or usual_columns("stage", sheet.names)
     if not (shared and has_lines) or len(sheet.names) <= len(shared) + 1:
         return True
-    return 2 * len(Keys.joined(list(map(sheet.keys, shared))).labels) > len(sheet)
+    each = len(sheet) / max(len(Keys.joined(list(map(sheet.keys, shared))).labels), 1)
+    return each <= (_REPLICATES if options.slices else 1)
 
 
 def _sheets_in(path: Path, options: Options, log: Log) -> tuple[dict[str, Sheet], Sheet | None]:
@@ -251,7 +253,7 @@ def _sheets_in(path: Path, options: Options, log: Log) -> tuple[dict[str, Sheet]
     sheets, lab = {}, None
     for given in options.sheet if isinstance(options.sheet, list) else [options.sheet]:
         for title in matching(given, item.titles) or [find(given, item.titles, "sheet", "--sheet")]:
-            sheets[title] = item.sheet(title, log)
+            sheets[title] = item.sheet(title, log, options.header)
     is_among = any(lookup(options.sought or "", sheet.names) for sheet in sheets.values())
     if options.responses_sheet or not is_among:
         lab = data_sheet(kind, item, replace(options, sheet=title), Log())[1]

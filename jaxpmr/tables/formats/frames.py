@@ -52,19 +52,23 @@ def from_frame(frame: pd.DataFrame, log: Log) -> Sheet:
     ]
     top = [["" if name is None else str(name) for name in names]]
     top += [list(map(as_text, row)) for row in frame.head(30).itertuples(index=False)]
-    header = read_header(top, log, start=0)
+    header = read_header(top, log, True, start=0)
     columns = [_column(frame.iloc[header.end - 1 :, i]) for i in range(frame.shape[1])]
     return below_header(header, columns, lambda row: f"row {row + header.end}", log)
 
 
 def from_rows(
-    rows: list[list[Any]], numbers: Sequence[int], fill: Callable[[int], None], log: Log
+    rows: list[list[Any]],
+    numbers: Sequence[int],
+    fill: Callable[[int], None],
+    has_header: bool | None,
+    log: Log,
 ) -> tuple[Sheet, int]:
     """The filled rows of a workbook's sheet, and the number of the header's row.
 
     ``numbers`` are the rows' own. ``fill`` spreads merged cells sideways, from a given row down.
     """
-    header = read_header([list(map(as_text, row)) for row in rows[:ROWS_TO_SNIFF]], log)
+    header = read_header([list(map(as_text, row)) for row in rows[:ROWS_TO_SNIFF]], log, has_header)
     if header.end == len(rows):
         raise TableError("The table has a header but no data.")
     fill(numbers[header.end])

@@ -113,7 +113,7 @@ class RFile:
         """The names of the data frames."""
         return self.titles
 
-    def sheet(self, title: str, log: Log) -> Sheet:
+    def sheet(self, title: str, log: Log, has_header: bool | None = None) -> Sheet:
         """One data frame, with its row names if they are more than its rows' numbers."""
         frame = self.frames[title]
         if len(self.frames) > 1:

@@ -4,6 +4,7 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -139,7 +140,7 @@ def _responses_title(book: Any, options: Options, besides: str | None = None) ->
 
 def _sheet(kind: str, item: Any, options: Options, separator: str | None, log: Log) -> Sheet:
     if kind == "text":
-        return read_text(item, options.encoding, separator, log)
+        return read_text(item, options.encoding, separator, log, options.header)
     if kind == "parquet":
         about = pyarrow.parquet.read_metadata(item)
         check_bytes(item.name, 0, 24 * about.num_rows * about.num_columns)
@@ -153,7 +154,7 @@ def data_sheet(kind: str, item: Any, options: Options, log: Log) -> tuple[Sheet,
     """The readings; and the responses, if another of the file's sheets has them."""
     if kind not in ("workbook", "r"):
         return _sheet(kind, item, options, options.sep, log), None
-    sheet = item.sheet(title := _data_title(item, options), log)
+    sheet = item.sheet(title := _data_title(item, options), log, options.header)
     if options.sought is None or options.responses is not None:
         return sheet, None
     if lookup(options.sought, sheet.names) and options.responses_sheet is None:
@@ -167,7 +168,7 @@ def responses_sheet(options: Options, log: Log) -> Sheet:
     kind, item = opened(options.responses)
     with opening(options.responses):
         if kind not in ("workbook", "r"):
-            return _sheet(kind, item, options, None, log)
+            return _sheet(kind, item, replace(options, header=None), None, log)
         if (title := _responses_title(item, options)) is None:
             raise TableError(
                 f"There is no column {options.sought!r} (--response) in any sheet of "

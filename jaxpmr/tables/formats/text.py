@@ -107,12 +107,18 @@ def _piece(file: IO[str]) -> str:
     return piece.replace("\0", "") if padding else piece
 
 
-def read_text(path: Path, encoding: str | None, separator: str | None, log: Log) -> Sheet:
+def read_text(
+    path: Path,
+    encoding: str | None,
+    separator: str | None,
+    log: Log,
+    has_header: bool | None = None,
+) -> Sheet:
     """Decode the file, find its separator and its header, and read the cells below."""
     check_bytes(path.name, *memory_needed(path))
     encoding = encoding or encoding_of(lambda: _binary(path), log)
     try:
-        return _read(path, encoding, separator, log)
+        return _read(path, encoding, separator, has_header, log)
     except (UnicodeError, LookupError) as error:
         if isinstance(error, IndexError | KeyError):
             raise
@@ -121,7 +127,7 @@ def read_text(path: Path, encoding: str | None, separator: str | None, log: Log)
         ) from error
 
 
-def _read(path: Path, encoding: str, given: str | None, log: Log) -> Sheet:
+def _read(path: Path, encoding: str, given: str | None, has_header: bool | None, log: Log) -> Sheet:
     def opened(skip: int = 0) -> IO[str]:
         file = io.TextIOWrapper(_binary(path), encoding, newline="")
         for _ in range(skip):
@@ -140,7 +146,7 @@ def _read(path: Path, encoding: str, given: str | None, log: Log) -> Sheet:
     if len(separator) != 1:
         raise TableError(f"--sep takes one character, or 'tab', not {separator!r}.")
     top = _top(head, separator)
-    header = read_header([record for _, record in top], log)
+    header = read_header([record for _, record in top], log, has_header)
     if header.first:
         what = "The header is" if header.rows else "The data start at"
         log.note(f"{what} line {top[header.first][0]}; the text above it was skipped.")

@@ -153,11 +153,11 @@ class Page:
             for row in filter(None, map(self.rows.get, range(top, bottom + 1))):
                 row[left : right + 1] = [self.rows[top][left]] * len(row[left : right + 1])
 
-    def sheet(self, log: Log) -> Sheet:
+    def sheet(self, log: Log, has_header: bool | None) -> Sheet:
         """Its table, in which each cell of a merged range has the range's value."""
         self._spread(None)
         sheet, start = from_rows(
-            list(self.rows.values()), [i + 1 for i in self.rows], self._spread, log
+            list(self.rows.values()), [i + 1 for i in self.rows], self._spread, has_header, log
         )
         log.note(f"Read sheet {self.title!r}, with its header in row {start}.")
         if any(top >= start for (top, _), _ in self.merged):
@@ -191,6 +191,6 @@ class Workbook:
                 return found
         return []
 
-    def sheet(self, title: str, log: Log) -> Sheet:
+    def sheet(self, title: str, log: Log, has_header: bool | None = None) -> Sheet:
         """The table on one sheet."""
-        return self._page(title).sheet(log)
+        return self._page(title).sheet(log, has_header)
