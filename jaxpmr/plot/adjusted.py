@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpmr.findings.effects import Finding
 from jaxpmr.findings.subject import Subject
-from jaxpmr.plot.axes import COLOURS, dots, plain, titled
+from jaxpmr.plot.axes import COLOURS, dots, legend_above, plain, titled
 
 _PARTS = 5
 
@@ -35,15 +35,5 @@ def held_steady(subject: Subject, found: Finding, ax: Any) -> Any:
     place = plain(textwrap.shorten(found.place, 52, placeholder="…"))
     ax.set_xlabel(f"{'change in ' * (found.kind == 'change')}{name}\n{place}".rstrip())
     ax.set_ylabel(titled(subject.outcome(found.output), subject.scale[1]))
-    ax.legend(
-        title="both with the rest of the model held steady",
-        alignment="left",
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-        ncols=2,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        borderaxespad=0,
-    )
+    legend_above(ax, "both with the rest of the model held steady")
     return ax

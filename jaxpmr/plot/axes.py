@@ -90,6 +90,14 @@ def jitter(count: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(-1, 1, count)
 
 
+def legend_above(ax: Any, title: str) -> None:
+    """Where it hides no sample."""
+    small = {"fontsize": "small", "title_fontsize": "small", "frameon": False, "alignment": "left"}
+    ax.legend(
+        title=title, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, **small
+    )
+
+
 def dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
     """One for each sample; the more there are, the fainter."""
     faint = float(np.clip(100 / len(x), 0.1, 0.6))

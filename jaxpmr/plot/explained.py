@@ -19,6 +19,7 @@ from jaxpmr.plot.axes import (
     axes_for,
     jitter,
     label_axis,
+    legend_above,
     plain,
     short,
     titled,
@@ -138,17 +139,7 @@ def finding(
     if spans is None:
         names = subject.labels[1] if subject.X.ndim > 2 else [""]
         label_axis(ax, "x", [*map(plain, shortened(names))], np.isin(range(count), columns))
-    ax.legend(
-        title=short(subject.response),
-        alignment="left",
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-        ncols=2,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        borderaxespad=0,
-    )
+    legend_above(ax, short(subject.response))
     return ax
 
 
