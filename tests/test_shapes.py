@@ -3,6 +3,7 @@
 import json
 import shlex
 import warnings
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -169,6 +170,13 @@ def test_a_flat_table_has_one_stage(file, response):
     assert (table.row_names, table.col_names) == (tuple(lines.columns[:3]), ("once",))
     np.testing.assert_array_equal(table.X[..., 0], lines.iloc[:, :3])
     assert "measured once" in table.notes[0]
+
+
+def test_a_model_that_has_the_one_stage_still_finds_it():
+    names = ("T1", "T2", "T3"), ("hour",)
+    model = SimpleNamespace(names=names, coef=np.ones((3, 1)), center=np.zeros((3, 1)))
+    table = read(SHAPES / "one_stage.csv", like=model)
+    np.testing.assert_array_equal(table.X, read(SHAPES / "one_stage.csv", "quality").X)
 
 
 def test_lines_with_unknown_keys_are_not_taken_for_a_flat_table():

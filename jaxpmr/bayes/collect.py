@@ -192,10 +192,8 @@ def posterior_of(
     Of a shorter chain, sweeps are kept more than once.
     """
     dtype, sweeps = trace.loss.dtype, trace.loss.shape[1]
-    active, cells = (
-        in_effect(target, trace.positions.active, data.scaling.live, xp),
-        tuple(map(slice, shape)),
-    )
+    active = in_effect(target, trace.positions.active, data.scaling.live, xp)
+    cells = tuple(map(slice, shape))
     trace = trace._replace(positions=trace.positions._replace(active=active))
     probabilities = tuple(
         mode.mean((0, 1), dtype=dtype) for mode in _by_mode(target, active, data, shape)

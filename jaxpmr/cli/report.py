@@ -50,19 +50,28 @@ def _picture(draw: Callable[[Any], Any], size: tuple[float, float], kind: str = 
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def _raw_data(found: Explanation, index: int) -> list[str]:
-    """The readings, and their departures from the median sample if its course hides those."""
+def _raw_data(found: Explanation, index: int) -> dict[str, str]:
+    """A finding's pictures, by what they show.
+
+    The raw readings are left out where they would belie it. Their departures from the median sample
+    are added if its course hides those.
+    """
     finding, columns = found.findings[index], found.subject.X.shape[2]
-    if finding.adjusted is not None:
-        return [_picture(partial(pmr.plot.finding, found, index=index), _SMALL)]
-    low, middle, high = quantiles(readings_of(found.subject, finding), [0.1, 0.5, 0.9])
-    within = np.isin(np.arange(len(low)) * columns // len(low), finding.indices[1])
-    spread = np.nanmax((high - low)[within], initial=0)
-    is_hidden = np.nanmax(middle) - np.nanmin(middle) > _DWARFS * spread
-    return [
-        _picture(partial(pmr.plot.finding, found, index=index, centred=centred), _SMALL)
-        for centred in [False, True][: 1 + int(is_hidden)]
-    ]
+    ways: dict[str, Any] = (
+        {"with the rest of the model held steady": {}} if finding.adjusted else {}
+    )
+    is_belied = finding.is_reversed or finding.kind == "change"
+    if not finding.adjusted or (finding.place and not is_belied):
+        low, middle, high = quantiles(readings_of(found.subject, finding), [0.1, 0.5, 0.9])
+        within = np.isin(np.arange(len(low)) * columns // len(low), finding.indices[1])
+        spread = np.nanmax((high - low)[within], initial=0)
+        ways["as it was"] = {"raw": True}
+        if np.nanmax(middle) - np.nanmin(middle) > _DWARFS * spread:
+            ways["less the median sample"] = {"centred": True}
+    return {
+        what: _picture(partial(pmr.plot.finding, found, index=index, **way), _SMALL)
+        for what, way in ways.items()
+    }
 
 
 def _curve(found: Explanation, index: int, ax: Any) -> None:

@@ -64,8 +64,9 @@ def wide_axes(
     samples, model = roles.samples(sheet), options.like
     flags, bad = quality_flags(sheet, others, others, samples, log)
     others = [name for name in others if name not in flags]
-    units_in_stages = model is not None and any(split_unit(stage)[1] for stage in model.names[1])
-    pattern, parts, units = split_headers(others, roles.pattern, not units_in_stages)
+    known = () if model is None else model.names[1]
+    units_in_stages = any(split_unit(stage)[1] for stage in known)
+    pattern, parts, units = split_headers(others, roles.pattern, not units_in_stages, known)
     noted = []
     if pattern == FLAT:
         found = screen(sheet, others, samples, options, log)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxpmr.support.basics import listing
@@ -122,12 +123,19 @@ def is_grid(names: list[str]) -> bool:
     return _guess(names, True) is not None
 
 
-def split_headers(names: list[str], pattern: str | None, set_units_aside: bool = True) -> Split:
-    """The headers that fit the pattern, which is guessed if there is none. It may be ``FLAT``."""
+def split_headers(
+    names: list[str], pattern: str | None, set_units_aside: bool = True, stages: Sequence[str] = ()
+) -> Split:
+    """The headers that fit the pattern, which is guessed if there is none. It may be ``FLAT``.
+
+    ``stages`` are those that a model expects.
+    """
+    pattern = FLAT if pattern is None and [*stages] == [ONCE] else pattern
     if pattern is None:
         found = _guess(names, set_units_aside)
         if (
             found
+            and not stages
             and _sides(found)[1] == 1
             and stage_likeness([s for _, s in found.parts.values()]) < 1
         ):
