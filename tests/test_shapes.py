@@ -172,6 +172,12 @@ def test_a_flat_table_has_one_stage(file, response):
     assert "measured once" in table.notes[0]
 
 
+def test_a_misspelt_keep_is_warned_of():
+    with pytest.warns(TableWarning, match="--keep Suplier names no column"):
+        table = read(SHAPES / "flat.csv", "result", keep="Suplier")
+    assert repr(table).splitlines()[0].endswith(" variables x 1 stage")
+
+
 def test_a_model_that_has_the_one_stage_still_finds_it():
     names = ("T1", "T2", "T3"), ("hour",)
     model = SimpleNamespace(names=names, coef=np.ones((3, 1)), center=np.zeros((3, 1)))

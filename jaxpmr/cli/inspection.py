@@ -13,7 +13,7 @@ from jaxpmr.tables import Table, TableError
 from jaxpmr.tables.arranging.missing import staged
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.read import read_with
-from jaxpmr.tables.table import MissingError
+from jaxpmr.tables.table import MissingError, in_words
 
 _MOST_NAMES = 40
 _UNDONE = ("Imputed", "Dropped")  # what was done only to show a table at which select would stop
@@ -99,7 +99,7 @@ def _span(figures: dict[str, Any]) -> str:
 
 def as_text(found: dict[str, Any]) -> str:
     """For a person at a terminal."""
-    lines = ["{:,} samples x {:,} variables x {:,} stages".format(*found["shape"])]
+    lines = [in_words(found["shape"])]
     lines += [
         f"Samples: {listing(found['samples'])}",
         f"Stages: {listing(found['stages'], _MOST_NAMES)}",

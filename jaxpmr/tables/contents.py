@@ -187,6 +187,17 @@ def _asked_of(results: Lines, options: Options, log: Log) -> list[str]:
     return list(filter(options.keeps, others))
 
 
+def _doubt_kept(grid: Readings, tables: list[Lines], options: Options, log: Log) -> None:
+    """A misspelt --keep would leave its column out. A file to be scored need not have that."""
+    columns = [name for table in tables for name in table.sheet.names]
+    known = {name.casefold() for name in (*columns, *grid.variables, *grid.stages, *grid.samples)}
+    for name in options.keep if options.like is None else ():
+        if name.casefold() not in known:
+            log.warn(
+                f"{flag('keep', name)} names no column or label. Found: {listing(columns, 10)}."
+            )
+
+
 def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log) -> Contents:
     sheet = without_summaries(sheet, options, log)
     lines.fill_keys_down(sheet, options, log)
@@ -210,6 +221,7 @@ def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log)
     tables = [own_lines(sheet, roles.samples(sheet), roles.sample, grid.samples)]
     if second is not None and options.sought:
         tables.append(joined_lines(second, options.sought, roles.sample, grid.samples, log))
+    _doubt_kept(grid, tables, options, log)
     response = None
     if options.response and options.last:
         grid, response = last_readings(grid, options.response, log)

@@ -95,8 +95,14 @@ class Table:
         return len(self.X)
 
     def __repr__(self) -> str:
-        title = "Table: {} samples x {} variables x {} stages".format(*self.X.shape)
+        title = f"Table: {in_words(self.X.shape)}"
         return "\n  ".join([title, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def in_words(shape: tuple[int, ...]) -> str:
+    """As in "20 samples x 3 variables x 1 stage"."""
+    sizes = zip(shape, ("sample", "variable", "stage"), strict=False)
+    return " x ".join(f"{size:,} {noun}{'s' * (size != 1)}" for size, noun in sizes)
 
 
 def issued(table: Table) -> Table:
