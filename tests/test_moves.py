@@ -97,6 +97,22 @@ def test_a_reversed_sign_is_said_and_drawn(suppressed):
     assert np.polyfit(*dots.T, 1)[0] == pytest.approx(2, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    ("other", "said"),
+    [
+        (0.0, "readings following the one named."),
+        (1.0, "held steady, except in 1, where they follow"),
+    ],
+)
+def test_readings_that_cannot_be_held_are_not_said_to_be(other, said):
+    X = np.random.default_rng(0).normal(size=(100, 5, 1))
+    X[:, 0] = X[:, 1:4].sum(1)
+    coef = np.array([[3.0], [0], [0], [0], [other]])
+    found = pmr.explain(stated(coef), X, np.tensordot(X, coef))
+    assert [finding.is_followed for finding in found.findings] == [True] + [False] * int(other)
+    assert said in " ".join(found.details)
+
+
 def test_cancelling_terms_are_no_reasons(suppressed):
     X, y = suppressed.subject.X, suppressed.subject.y
     for extreme in suppressed.extremes:

@@ -68,6 +68,7 @@ class Finding:
             between them.
         statistics: Which of the first variable's statistics, if the table has several.
         is_reversed: Whether the plain association has the other sign.
+        is_followed: Whether the other readings are not held, since it cannot move without them.
         readings: Each sample's value of what is moved.
         direction: How each cell of the patch moves as that rises by 1.
         adjusted: The samples with the rest of the model held steady, if the raw ones would
@@ -91,6 +92,7 @@ class Finding:
     kind: str = "reading"
     statistics: tuple[str, ...] = ()
     is_reversed: bool = False
+    is_followed: bool = False
     readings: Any = field(default=None, metadata={"internal": True}, compare=False)
     direction: Any = field(default=None, metadata={"internal": True}, compare=False)
     adjusted: Adjusted | None = field(default=None, metadata={"internal": True}, compare=False)
@@ -215,6 +217,7 @@ def _finding(
         kind=patch.kind,
         statistics=tuple(what for name, what in measures if what and name == variables[0]),
         is_reversed=is_reversed,
+        is_followed=move.is_followed,
         readings=move.leeway.readings,
         direction=patch.shift / patch.step,
         adjusted=move.adjusted(subject, output, view.eta(subject.data))

@@ -149,7 +149,7 @@ def explain(
     state: State
     if findings:
         state, headline = "found", _naming(findings, response)
-        details = _about(view, len(patches) - len(findings), level, gain)
+        details = _about(view, findings, len(patches) - len(findings), level, gain)
     elif is_likely or (gain is not None and gain > verdicts.USEFUL):
         state, details = "unplaced", _candidates(view, subject)
         headline = f"The readings are probably linked with {response}, but no variable stands out."
@@ -222,7 +222,9 @@ def _naming(findings: tuple[Finding, ...], response: str) -> str:
     return f"The data link {response} with {words.listed(names)}."
 
 
-def _about(view: View, n_weaker: int, level: float, gain: float | None) -> list[str]:
+def _about(
+    view: View, findings: tuple[Finding, ...], n_weaker: int, level: float, gain: float | None
+) -> list[str]:
     """How to take the findings."""
     details = [f"There are {n_weaker:,} weaker links too."] * bool(n_weaker)
     if not view.result.converged:
@@ -238,7 +240,11 @@ def _about(view: View, n_weaker: int, level: float, gain: float | None) -> list[
         else "This model has no posterior, so there are no intervals: the weaker links may be "
         "chance, and a penalty may have shrunk the sizes."
     )
-    return [*details, f"These are associations, with the other readings held steady. {ranges}"]
+    others = "held steady"
+    if followed := [str(k) for k, finding in enumerate(findings, 1) if finding.is_followed]:
+        others += f", except in {words.listed(followed, most=len(followed))}, where they follow the one named"
+        others = "following the one named" if len(followed) == len(findings) else others
+    return [*details, f"These are associations, with the other readings {others}. {ranges}"]
 
 
 def _candidates(view: View, subject: Subject) -> list[str]:
