@@ -18,10 +18,6 @@ from jaxpmr.reporting.cautions import quietly
 from jaxpmr.tables import Table
 
 LEVEL = 0.9  #: of the intervals
-_RESAMPLINGS: dict[str, tuple[str, Any]] = {
-    "stability": ("Selecting on subsamples", pmr.stability),
-    "skill": ("Cross-validating", pmr.cross_validate),
-}
 
 
 def _wrapped(text: str) -> str:
@@ -223,8 +219,12 @@ def analyses(
         analysis = Analysis(source, response, table, pmr.select(table, table.y, family, **options))
     warn_of(analysis.cautions)
     yield analysis
+    procedures: dict[str, tuple[str, Any]] = {
+        "stability": ("Selecting on subsamples", pmr.stability),
+        "skill": ("Cross-validating", pmr.cross_validate),
+    }
     for name in resamplings:
-        label, procedure = _RESAMPLINGS[name]
+        label, procedure = procedures[name]
         tell(f"{label}...")
         try:
             with quietly():
