@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import jaxpmr as pmr
-from jaxpmr.cli import analysis
 from jaxpmr.cli.commands import select
 from jaxpmr.cli.messages import with_flags
 from tests.common import ROOT, shared
@@ -76,7 +75,7 @@ def test_survival_and_a_report_that_states_its_command(run, tmp_path, monkeypatc
         before.append(capsys.readouterr().out)
         return validate(*args, **options)
 
-    monkeypatch.setitem(analysis._RESAMPLINGS, "skill", ("Cross-validating", watched))
+    monkeypatch.setattr(pmr, "cross_validate", watched)
     command = f"select a.csv --response hours --event failed --report r.html --save m.pmr {QUICK}"
     after = run(command)
     assert re.search(r"1\. b higher by 1 at stage 2 goes with a rise of .* the hazard", before[0])
