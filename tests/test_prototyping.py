@@ -196,6 +196,14 @@ def test_criteria_choose_under_vmap_what_select_chooses():
     close(best.coef, pmr.select(X, y, criterion="ebic").coef, 1e-3)
 
 
+def test_a_point_of_a_path_can_be_chosen_under_a_trace():
+    path = pmr.path(*planted())
+    best = jax.jit(lambda path: path[path.bic.argmin()])(path)
+    assert type(best) is pmr.Fit and (best.coef == path.coef[int(path.bic.argmin())]).all()
+    on_host = jax.device_get(path)
+    assert (jax.vmap(lambda i: on_host[i].lam)(jnp.arange(3)) == path.lam[:3]).all()
+
+
 def test_simulate_takes_a_correlation_for_each_mode_also_under_vmap():
     def correlations(correlation):
         X = studies.simulate(0, 4000, coef=B, correlation=correlation).X

@@ -52,6 +52,8 @@ class Result(Summarised):
     def __getitem__(self, index: Any) -> Self:
         if np.ndim(self.status) == 0:
             raise TypeError("This is a single fit, so it cannot be indexed.")
+        if is_traced(index):
+            return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[index], self)
         np.empty(self.status.shape, bool)[index]  # JAX would clamp an index that is out of range
         return jax.tree.map(lambda leaf: leaf[index], self)
 
