@@ -99,7 +99,8 @@ def fit(
         missing: ``"drop"`` leaves out samples with a missing value, and ``"impute"`` fills cells
             from the others. By default a missing value is an error.
         model: ``"cp"``, a sum of outer products, or ``"tucker"``, a core with a factor along each
-            mode. The core gets a ridge of strength ``lam``.
+            mode. The core gets a ridge of strength ``lam``. ``"grouped"`` has no factors: the
+            penalty acts on the rows of B itself, as in the ordinary group lasso.
         basis: For curved effects: a name from :mod:`jaxpmr.bases`, a :class:`Basis` or a function.
             It is one more mode, the last, wherever a keyword has an entry for each.
         symmetric: X is a network, whose rows and columns are the same nodes. The coefficient is

@@ -13,13 +13,14 @@ from jaxpmr.inputs.arrays import as_numbers, check_finite
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.base import Model
 from jaxpmr.models.factored import Factored, one_way
+from jaxpmr.models.grouped import Grouped
 from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.solvers import as_solver
 from jaxpmr.support.basics import lookup
-from jaxpmr.support.tracing import as_dtype
+from jaxpmr.support.tracing import as_dtype, surely
 
 
 def make_request(
@@ -51,6 +52,8 @@ def make_request(
     named = isinstance(init, str)
     if named:
         lookup("init", init, STARTS)
+    elif isinstance(chosen, Grouped):
+        raise ValueError("model='grouped' has no factors to start from, so init must be a name.")
     is_random = n_starts > 1 or (named and init == "random")
     key = options.as_key(key) if is_random else None
     static = StaticOptions(
@@ -93,7 +96,19 @@ def _tucker(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any
     return Tucker(samples.family.n_outputs, ranks), rank, room
 
 
-_MODELS = {"cp": _cp, "tucker": _tucker}
+def _grouped(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
+    shape = samples.expanded_shape
+    if len(shape) != 2 or min(shape) == 1 or samples.family.n_outputs > 1 or samples.symmetric:
+        raise ValueError(
+            "model='grouped' needs a matrix predictor and one response, and takes no classes, basis "
+            "or network."
+        )
+    if max_rank is not None or np.shape(rank) or surely(rank != 1):
+        warn_unused("A rank", "model='grouped' leaves every cell free")
+    return Grouped(), np.int32(min(shape)), min(shape)
+
+
+_MODELS = {"cp": _cp, "tucker": _tucker, "grouped": _grouped}
 
 
 def warn_of_unused(
@@ -105,11 +120,14 @@ def warn_of_unused(
     if static.init == "mean" and standardize:
         warn_unused("init='mean'", "standardised data have a mean of zero; pass standardize=False")
     if isinstance(penalty, list | tuple):
-        for m in set(range(len(penalty))) - set(active_modes(samples.expanded_shape)):
+        modes, why = active_modes(samples.expanded_shape), "a mode of length 1 gets no factor"
+        if isinstance(static.model, Grouped):
+            modes, why = modes[:1], "model='grouped' penalises the rows alone"
+        for m in set(range(len(penalty))) - set(modes):
             if penalty[m] is not None and all(
                 penalty[m] is not p for p in (*penalty[:m], *penalty[m + 1 :])
             ):
-                warn_unused(f"The penalty of mode {m}", "a mode of length 1 gets no factor")
+                warn_unused(f"The penalty of mode {m}", why)
 
 
 def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Start:

@@ -14,10 +14,8 @@ from jaxpmr.models.factored import Factored
 class Grouped(Factored):
     """``B = U V'`` with V fixed at the identity, so that the one factor is the coefficient."""
 
-    group_size: int = 1
-
     def n_parameters(self, sizes: Array, rank: Array) -> Array:
-        return sizes[0] * self.group_size
+        return sizes.prod()
 
     def coef(self, factors: Factors) -> Array:
         return factors[0][None]

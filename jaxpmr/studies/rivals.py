@@ -74,7 +74,7 @@ def _select_groups(samples: Samples, mode: int, options: dict[str, Any]) -> Sele
     """The ordinary adaptive group lasso, whose groups are the indices of one mode."""
     if mode == 1:
         samples = replace(samples, X=samples.X.swapaxes(1, 2), names=samples.names[::-1])
-    chosen = select_among(samples, Grouped(group_size=samples.shape[1]), ranks=1, **options)
+    chosen = select_among(samples, Grouped(), ranks=1, **options)
     chosen = replace(chosen, posterior=None, rank=np.minimum(chosen.rank, 1))
     return chosen if mode == 0 else replace(_transposed(chosen), paths=_transposed(chosen.paths))
 
