@@ -223,7 +223,7 @@ def told_of(
     where = subject.place(patch.indices)
     place = " ".join([*notes * bool(where), where]).strip()
     if len(patch.indices[0]) > 1:
-        place += f" (with its near-cop{'y' if len(patch.indices[0]) == 2 else 'ies'} in step)"
+        place += f" ({words.with_near_copies(len(patch.indices[0]) - 1)})"
     if (found := _in_words(read, subject.variables(patch.indices)[0], place.strip())) is None:
         return None
     shape, way, span, text = found

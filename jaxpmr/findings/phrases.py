@@ -49,7 +49,7 @@ def moved(subject: Subject, patch: Patch) -> str:
     else:
         text = f"{name} rising by {amount} more {place}, at the same level,"
     if len(rows) > 1:
-        text = f"{text.rstrip(',')}, with its near-cop{'y' if len(rows) == 2 else 'ies'} in step,"
+        text = f"{text.rstrip(',')}, {words.with_near_copies(len(rows) - 1)},"
     return text
 
 

@@ -107,3 +107,8 @@ def at_labels(indices: Sequence[int], labels: Sequence[str], noun: str) -> str:
     ]
     is_bare = not labels[indices[0]][:1].isalpha()
     return f"at {(noun + 's' * (len(indices) > 1) + ' ') * is_bare}{listed(parts)}"
+
+
+def with_near_copies(count: int) -> str:
+    """That so many others move too."""
+    return f"with its near-cop{'y' if count == 1 else 'ies'} in step"

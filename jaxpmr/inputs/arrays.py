@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr.inputs.meshes import with_automatic_axes
-from jaxpmr.support.missing import known_means
+from jaxpmr.support.missing import known_means, unmasked
 from jaxpmr.support.tracing import is_traced, namespace
 
 _ALIGNMENT = 64  # bytes; JAX uses such a buffer on a CPU without copying it
@@ -41,9 +41,7 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
     try:
         if isinstance(value, list | tuple) and any(map(np.ma.isMA, value)):
             value = np.ma.stack(value)
-        array = np.asarray(
-            np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else value
-        )
+        array = np.asarray(unmasked(value) if np.ma.isMA(value) else value)
         if array.dtype.kind in "biuf":
             return array
         if array.dtype.kind == "O" and is_pandas(value):

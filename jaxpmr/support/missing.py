@@ -11,6 +11,11 @@ POLICIES = ("error", "drop", "impute")
 ONCE = "once"  #: the stage of the variables that have no other; their other cells are gaps
 
 
+def unmasked(values: Any) -> np.ndarray:
+    """Floats, with NaN where ``values`` are masked."""
+    return np.ma.filled(np.ma.asarray(values).astype(float, copy=False), np.nan)
+
+
 def dropped_by(policy: str, has_holes: Any, is_empty: Any) -> Any:
     """A mask of the samples to drop. One that has no cell at all is never filled in."""
     return has_holes & (is_empty | (policy == "drop"))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpmr.support.basics import listing
-from jaxpmr.support.missing import ONCE
+from jaxpmr.support.missing import ONCE, unmasked
 from jaxpmr.tables.arranging.missing import completed
 from jaxpmr.tables.arranging.readings import Readings, united
 from jaxpmr.tables.arranging.responses import Response, from_labels
@@ -110,8 +110,7 @@ def _floats(values: Any) -> np.ndarray:
                 f"{listing(text)} holds no numbers; drop it, or use pandas.get_dummies."
             )
         values = values.to_numpy(float, na_value=np.nan)
-    array: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
-    if np.isinf(array).any():
+    if np.isinf(array := unmasked(values)).any():
         raise TableError("A value is infinite.")
     return array
 
@@ -123,7 +122,7 @@ def _grid(X: np.ndarray, name: str, variables: Any, stages: list[str]) -> Readin
         variables = [f"{name} {j + 1}" for j in range(X.shape[1])] if X.shape[1] > 1 else [name]
     if len(set(variables := list(map(str, variables)))) < len(variables):
         raise TableError("Two of its variables have the same name.")
-    return Readings(X, np.isnan(X), [], variables, stages, [split_unit(v)[1] for v in variables])
+    return Readings(X, [], variables, stages, [split_unit(v)[1] for v in variables])
 
 
 def _block(name: str, block: Any, options: Options) -> Readings:
@@ -202,9 +201,7 @@ def _for_samples(grid: Readings, own: list[str], samples: list[str]) -> Readings
         lengths = np.nan_to_num(_reindexed(timing.lengths, own, samples)).astype(int)
         timing = replace(timing, lengths=lengths)
     profiles = None if grid.profiles is None else _reindexed(grid.profiles, own, samples)
-    return replace(
-        grid, X=X, incomplete=np.isnan(X), samples=samples, timing=timing, profiles=profiles
-    )
+    return replace(grid, X=X, samples=samples, timing=timing, profiles=profiles)
 
 
 def _response(y: Any, own: list[str], samples: list[str]) -> tuple[Response, np.ndarray | None]:

@@ -174,9 +174,7 @@ def readings_in(
     codes.warn(log)
     if options.blank is not None:
         X[np.isnan(X)] = options.blank
-    grid = Readings(
-        X, np.isnan(X), samples, variables, stages, [split_unit(v)[1] for v in variables]
-    )
+    grid = Readings(X, samples, variables, stages, [split_unit(v)[1] for v in variables])
     if slices:
         if slices > X.shape[2]:
             raise TableError(

@@ -170,9 +170,7 @@ def arrange(sheet: Sheet, exact: Axes, options: Options, log: Log) -> Readings:
         return sheet.place((keys.codes == keys.labels.index(label)).argmax())
 
     labels = axes.samples.labels, axes.variables.labels, axes.stages.labels
-    grid = Readings(
-        np.full(shape, np.nan), np.ones(shape, bool), *labels, [], axes.timing, None, first_place
-    )
+    grid = Readings(np.full(shape, np.nan), *labels, [], axes.timing, None, first_place)
     if axes.timing is not None and (points := axes.timing.points(shape[1])):
         grid.profiles = np.full((*shape[:2], points), np.nan, np.float32)
     if axes.times is not None:
@@ -181,7 +179,6 @@ def arrange(sheet: Sheet, exact: Axes, options: Options, log: Log) -> Readings:
     counts = _fill(grid, sheet, axes, np.nan if options.blank is None else options.blank, log)
     if axes.timing is not None:
         spread_out(grid, counts, options, log)
-    np.isnan(grid.X, out=grid.incomplete)
     return grid
 
 

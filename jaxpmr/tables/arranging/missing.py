@@ -57,7 +57,6 @@ def aligned(grid: Readings, model: Any, log: Log) -> Readings:
     return replace(
         grid,
         X=np.where(absent, np.nan, grid.X[index]),
-        incomplete=grid.incomplete[index] & weighted,
         variables=model.names[0],
         stages=model.names[1],
         units=[grid.units[j] if j >= 0 else "" for j in places[0]],
@@ -147,13 +146,13 @@ def completed(
                 f"Dropped {lacking.sum():,} sample(s) with no {what}: {listing(names[lacking], 20)}."
             )
             kept &= ~lacking
-    X, incomplete = (part if kept.all() else part[kept] for part in (grid.X, grid.incomplete))
+    X = grid.X if kept.all() else grid.X[kept]
     unread = np.isnan(X)
     if unread.all():
         raise TableError("The predictors hold no numbers.")
     # A cell that the model uses cannot be waved through.
     gaps = unread.all(0) if model is None else unread.all(0) & ~_weighted(model)
-    holes = np.logical_and(incomplete, ~gaps, out=incomplete)
+    holes = unread & (~gaps if model is None else _weighted(model))
     if holes.any():
         own = response and response._replace(y=response.y[kept])
         _explain(replace(grid, samples=list(names[kept])), holes, unread, own, options, log)
@@ -169,7 +168,7 @@ def completed(
         for j in range(X.shape[1]):  # a variable at a time, so that X is not copied
             means = known_means(X[:, j], ~unread[:, j]) if model is None else model.center[j]
             np.copyto(X[:, j], means, where=unread[:, j])
-    _account(grid, holes, unread, gaps, model is not None, log)
+    _account(grid, holes, gaps, model is not None, log)
     y, classes = (None, None) if response is None else (response.y[kept], response.classes)
     if y is not None and classes is not None:  # a class may have left with its samples
         present, codes = np.unique(y, return_inverse=True)
@@ -204,19 +203,14 @@ def staged(gaps: np.ndarray, stages: Sequence[str]) -> np.ndarray:
 
 
 def _account(
-    grid: Readings,
-    holes: np.ndarray,
-    unread: np.ndarray,
-    gaps: np.ndarray,
-    has_model: bool,
-    log: Log,
+    grid: Readings, holes: np.ndarray, gaps: np.ndarray, has_model: bool, log: Log
 ) -> None:
     def cells(mask: np.ndarray) -> str:
         return listing(
             f"{grid.variables[j]} at stage {grid.stages[k]}" for j, k in np.argwhere(mask)
         )
 
-    filled = (holes & unread).sum(0)
+    filled = holes.sum(0)
     if filled.any():
         source = ", by what the training samples showed" * has_model
         log.note(f"Imputed {filled.sum():,} missing cell(s){source}.")

@@ -16,7 +16,6 @@ class Readings:
     """An array with its labels."""
 
     X: np.ndarray  #: NaN where a cell has no reading
-    incomplete: np.ndarray  #: of those, the cells that the policy for missing ones applies to
     samples: list[str]
     variables: list[str]
     stages: list[str]
@@ -32,7 +31,7 @@ class Readings:
 
     def take(self, axis: int, kept: np.ndarray) -> "Readings":
         """Some of the variables (axis 1) or stages (axis 2), by their indices."""
-        grid = replace(self, X=self.X.take(kept, axis), incomplete=self.incomplete.take(kept, axis))
+        grid = replace(self, X=self.X.take(kept, axis))
         grid.extra = {name: values.take(kept, axis) for name, values in self.extra.items()}
         if axis == 2:
             return replace(grid, stages=[self.stages[k] for k in kept], timing=None, profiles=None)
@@ -48,7 +47,7 @@ class Readings:
         """Other variables, by default at the same stages. An X of one stage is repeated."""
         stages = stages or self.stages
         X = np.broadcast_to(X, (*X.shape[:2], len(stages)))
-        return Readings(X, np.isnan(X), self.samples, variables, stages, units)
+        return Readings(X, self.samples, variables, stages, units)
 
 
 def united(grids: Sequence[Readings]) -> Readings:
@@ -61,7 +60,7 @@ def united(grids: Sequence[Readings]) -> Readings:
     row_of, column_of = ({name: i for i, name in enumerate(names)} for names in (variables, stages))
     shape = len(first.X), len(variables), len(stages)
     check_size(shape, sum(grid.X.size for grid in grids))
-    X, incomplete, taken = np.full(shape, np.nan), np.ones(shape, bool), np.zeros(shape[1:], bool)
+    X, taken = np.full(shape, np.nan), np.zeros(shape[1:], bool)
     units: dict[str, str] = {}
     for grid in grids:
         cells: Any = np.ix_(
@@ -71,11 +70,11 @@ def united(grids: Sequence[Readings]) -> Readings:
             raise TableError(
                 f"Two variables at stage {grid.stages[k]} are called {grid.variables[j]!r}; rename one."
             )
-        X[:, *cells], incomplete[:, *cells], taken[cells] = grid.X, grid.incomplete, True
+        X[:, *cells], taken[cells] = grid.X, True
         units = {
             n: unit for n, unit in zip(grid.variables, grid.units, strict=True) if unit
         } | units
-    whole = replace(first, X=X, incomplete=incomplete, variables=variables, stages=stages, extra={})
+    whole = replace(first, X=X, variables=variables, stages=stages, extra={})
     whole.units = [units.get(name, "") for name in variables]
     whole.measures = {name: pair for grid in grids for name, pair in grid.measures.items()}
     if stages != first.stages:

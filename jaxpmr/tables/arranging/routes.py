@@ -140,7 +140,7 @@ def without_summary_sample(grid: Readings, log: Log) -> Readings:
             log.note(f"Skipped {grid.samples[i]!r}, which is the sum of the other samples.")
             kept = np.arange(len(X)) != i
             samples = grid.samples[:i] + grid.samples[i + 1 :]
-            grid = replace(grid, X=grid.X[kept], incomplete=grid.incomplete[kept], samples=samples)
+            grid = replace(grid, X=grid.X[kept], samples=samples)
             return replace(grid, extra={name: values[kept] for name, values in grid.extra.items()})
         varied = known & (high > low)
         gap = abs(X[i] - total / np.maximum((~np.isnan(others)).sum(0), 1))

@@ -79,7 +79,7 @@ def in_slices(
     }
     profiles = np.stack([row.reshape(n, -1) for row in finer], 1, dtype="f4") if finer else None
     X, stages = extra.pop("mean"), slice_names(timing.count)
-    grid = replace(grid, X=X, incomplete=np.isnan(X), stages=stages)
+    grid = replace(grid, X=X, stages=stages)
     return replace(grid, timing=timing, profiles=profiles, extra=extra)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpmr.support.basics import require
+from jaxpmr.support.missing import unmasked
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.formats.frames import from_frame
 from jaxpmr.tables.limits import MAX_FILE_BYTES, check_bytes
@@ -34,14 +35,10 @@ def is_r(path: Path) -> bool:
         return file.read(5).startswith(_WORKSPACE + _OBJECT)
 
 
-def _floats(values: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-
-
 def _times(seconds: Any, attributes: Any) -> Any:
     """In their zone, if they have one that is known."""
     times, zone = (
-        pd.to_datetime(_floats(seconds), unit="s"),
+        pd.to_datetime(unmasked(seconds), unit="s"),
         np.ravel(attributes.get("tzone", ""))[0],
     )
     with contextlib.suppress(KeyError, ValueError):
@@ -67,7 +64,7 @@ class RFile:
         check_bytes(path.name, size, 5 * size)
         classes = {
             **rdata.conversion.DEFAULT_CLASS_MAP,
-            "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
+            "Date": lambda days, _: pd.to_datetime(unmasked(days), unit="D"),
             "POSIXct": _times,
             "integer64": _long_integers,
         }
@@ -95,7 +92,7 @@ class RFile:
                 item.coords[d].values if d in item.coords else None for d in item.dims
             ]
         if isinstance(item, np.ma.MaskedArray) and item.dtype.kind in "biuf":
-            item = _floats(item)
+            item = unmasked(item)
         if isinstance(getattr(item, "dtype", None), pd.Int64Dtype | pd.Int32Dtype):
             item = item.to_numpy(float, na_value=np.nan)
         if hasattr(item, "shape"):
