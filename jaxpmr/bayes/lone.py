@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.bayes.widening import sample_name
+from jaxpmr.bayes.widening import HEAVIER_TAILS, sample_name
 from jaxpmr.display.summary import labels_of
 from jaxpmr.inputs.labels import mode_labels
 from jaxpmr.inputs.response import check_response
@@ -29,8 +29,7 @@ def wild_response(residuals: Any, samples: Samples) -> tuple[str, ...]:
     return (
         f"{sample_name(samples, worst)} has a response {(squares[worst] / others) ** 0.5:.0f} "
         "standard deviations from its prediction, which raises the noise level and can hide a "
-        "signal. Check it, give it weight 0, or use a family with heavier tails, such as "
-        "'student_t' or 'negative_binomial'.",
+        f"signal. Check it, give it weight 0, or {HEAVIER_TAILS}.",
     )
 
 

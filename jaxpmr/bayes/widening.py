@@ -12,6 +12,7 @@ from jaxpmr.sampler.warmup import Verdict
 
 _NAMED = 3  # samples
 _CLEAR = 0.01  # false alarms for each data set, at which slopes are said to differ between lots
+HEAVIER_TAILS = "use heavier tails, such as family='student_t' or family='negative_binomial'"
 
 
 def sample_name(samples: Samples, index: int) -> str:
@@ -20,7 +21,7 @@ def sample_name(samples: Samples, index: int) -> str:
         samples, places = samples.source
         index = int((places == index).argmax())
     names = samples.sample_names
-    return f"Sample {index}" + (f" ({names[index]})" if names else "")
+    return f"Sample {names[index]} (index {index})" if names else f"Sample {index}"
 
 
 def _cell(samples: Samples, shape: tuple[int, ...], flat: Any) -> str:
@@ -70,7 +71,7 @@ def cautions_of(verdict: Verdict, samples: Samples, shape: tuple[int, ...]) -> t
         found.append(
             f"{subject} further from the prediction than the {samples.family.name} family allows. "
             "Such a sample counts for less, so that it can neither make a finding nor hide one. "
-            "Check it, or use a family with heavier tails, such as 'student_t' or 'negative_binomial'."
+            f"Check it, or {HEAVIER_TAILS}."
         )
     if slopes is not None:
         clear = slopes.errors**2 > 2 * np.log(samples.X[0].size / _CLEAR) - 3
