@@ -1,6 +1,7 @@
 """Every example in the README and the manual runs, and what the manual says of the dryer holds."""
 
 import re
+from difflib import SequenceMatcher
 
 import jax
 import pytest
@@ -21,13 +22,23 @@ def reads_as_on_the_first_page(names):
     assert skill.scores["auc"] > 0.85
 
 
+def reads_alike(pasted, printed):
+    """Nearly every pasted word is printed, in order. Figures move with the machine."""
+    pasted, printed = (re.findall("[A-Za-z]+", text) for text in (pasted, printed))
+    blocks = SequenceMatcher(None, pasted, printed, autojunk=False).get_matching_blocks()
+    return sum(block.size for block in blocks) >= 0.85 * len(pasted)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names, text = {}, page.read_text("utf-8")
     with jax.enable_x64(False):
-        for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
             exec(compile(example, page.name, "exec"), names)
+    printed = capsys.readouterr().out
+    print(printed)  # for pasting: pytest --slow -rP
+    assert reads_alike("".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL)), printed)
     if page.name == "index.md":
         reads_as_on_the_first_page(names)
 

@@ -43,6 +43,5 @@ def accuracy(found: Any, truth: Any) -> Accuracy:
     selected, crucial = (xp.concatenate(one, axis=-1) for one in (ours, theirs))
     missed = 100 * (crucial & ~selected).sum(-1) / crucial.sum(-1).clip(min=1)
     spurious = 100 * (~crucial & selected).sum(-1) / (~crucial).sum(-1).clip(min=1)
-    return Accuracy(
-        100 * (selected == crucial).mean(-1), 100 - missed, 100 - spurious, spurious, missed
-    )
+    right = (100 - missed).clip(min=0), (100 - spurious).clip(min=0)  # rounding can pass 0
+    return Accuracy(100 * (selected == crucial).mean(-1), *right, spurious, missed)
