@@ -23,6 +23,7 @@ from jaxpmr.penalties.names import kind_of
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.driver import Status
 from jaxpmr.solvers.newton import Newton
+from jaxpmr.solvers.solve import lane_by_lane
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.trees import choose
 
@@ -150,8 +151,9 @@ def _follow(
         first = after(setup.fit_pilot(problem, pilot_tol))
     shapes = jax.eval_shape(solve_next, first)
     empty = jax.tree.map(lambda leaf: jnp.zeros((len(lams), *leaf.shape), leaf.dtype), shapes)
-    if not counted:
-        return lax.while_loop(unfinished, advance, (first, empty))[1]
+    if not counted:  # in a batch, every round would do the work that only the pilot's needs
+        loop = functools.partial(lax.while_loop, unfinished, advance)
+        return lane_by_lane(loop, (first, empty))[1]
 
     def if_unfinished(_: int, state: tuple[_Loop, Outcome]) -> tuple[_Loop, Outcome]:
         return lax.cond(unfinished(state), advance, lambda state: state, state)
