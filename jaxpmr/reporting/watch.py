@@ -46,9 +46,8 @@ def current_watch() -> Watch | None:
 def failure_of(status: Any) -> str | None:
     """The worst of these statuses in words, or ``None`` if all converged."""
     worst = int(np.max(np.asarray(status), initial=0))
-    # A bare status tells neither its floats nor whether it is a sampler's.
-    remedies = {Status.STALLED: " or use float64", Status.MAX_ITER: ", or let chains run longer"}
-    return f"it {Status(worst).message}{remedies.get(Status(worst), '')}" if worst else None
+    remedy = " or use float64" * (worst == Status.STALLED)  # a bare status does not tell its floats
+    return f"it {Status(worst).message}{remedy}" if worst else None
 
 
 @contextmanager
