@@ -24,8 +24,9 @@ docs: $(call extra,docs)
 	$(BIN)/python -m sphinx -q -E -W --keep-going -c docs -d build/doctrees . build/site $(ARGS)
 	@echo "Open build/site/index.html"
 
+# The studies fill every core, and then OpenBLAS's own threads only wait for each other.
 figures: $(call extra,studies)
-	$(BIN)/python -m paper_figures $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m paper_figures $(ARGS)
 
 bench: $(call extra,bench)
 	$(BIN)/python -m benchmarks $(ARGS)

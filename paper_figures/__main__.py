@@ -12,7 +12,16 @@ from paper_figures.run import Run
 
 STUDIES = ["planted", "curves", "selection", "prediction", "sampler", "robustness", "families"]
 STUDIES += ["noise", "gaps", "neighbours", "networks"]
-STUDIES += ["jeong_fang", "readings", "dryer", "shi", "yang_min", "dubois"]
+STUDIES += [
+    "jeong_fang",
+    "readings",
+    "algorithms",
+    "dryer",
+    "shi",
+    "yang_min",
+    "dubois",
+    "overview",
+]
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 import jaxpmr as pmr
 from paper_figures import data
 from paper_figures.planted import sparse_factor
-from paper_figures.run import PRECISION, Run
+from paper_figures.run import Run
 
 #: Of a cell's standard score.
 SHAPES = {
@@ -40,12 +40,12 @@ def once(seed: int, name: str, shape: str) -> dict[str, Any]:
     """What each method claims, beside the truth. COVID is every second serum."""
     X = data.load(name).X[:: 2 if name == "covid" else 1]
     effects, y = plant(seed, X, shape)
-    found, active = pmr.select(X, y, precision=PRECISION), effects.any(0)
+    found, active = pmr.select(X, y), effects.any(0)
     matters, results = np.concatenate([active.any(1), active.any(0)]), {}
     for suffix, masks in {
         "": found.supports,
         "_at_fdr": found.at_fdr(0.1),
-        "_by_linear": pmr.select(X, y, precision=PRECISION, basis="linear").supports,
+        "_by_linear": pmr.select(X, y, basis="linear").supports,
         "_by_forest": _forests_top_two(X, y),
     }.items():
         chosen = np.concatenate(masks)

@@ -5,29 +5,24 @@ from typing import Any
 import pandas as pd
 
 import jaxpmr as pmr
-from paper_figures.jeong_fang import METHODS
+from jaxpmr import studies
 from paper_figures.peers import logistic_score
-from paper_figures.run import FIRST_SEED, ROUGH, Run, panels
+from paper_figures.run import FIRST_SEED, Run, panels
+
+#: The paper's four, which are tuned by AIC, and our default.
+METHODS: dict[str, dict[str, Any]] = {
+    "proposed": {"criterion": "aic"},
+    "row_column": {"criterion": "aic", "selector": studies.row_column},
+    "column_row": {"criterion": "aic", "selector": studies.column_row},
+    "structured_lasso": {"criterion": "aic", "selector": studies.structured_lasso},
+    "posterior": {},
+}
 
 
 def rates(method: str, n_subsamples: int) -> Any:
     """One method's selection rates over subsamples of 80%."""
-    dryer = pmr.datasets.load_dryer()
-    return pmr.stability(
-        dryer.X,
-        dryer.y,
-        "bernoulli",
-        n_subsamples=n_subsamples,
-        precision=ROUGH,
-        selector=METHODS[method],
-    ).rates
-
-
-def rival_rates(method: str, n_subsamples: int) -> Any:
-    """The same with the rival tuned by BIC, which is far quicker."""
     X, y, *_ = pmr.datasets.load_dryer()
-    options = {"n_subsamples": n_subsamples, "selector": METHODS[method], "criterion": "bic"}
-    return pmr.stability(X, y, "bernoulli", **options).rates
+    return pmr.stability(X, y, "bernoulli", n_subsamples=n_subsamples, **METHODS[method]).rates
 
 
 def auc(seed: int, folds: int) -> dict[str, float]:
@@ -42,11 +37,7 @@ def build(run: Run) -> None:
     dryer = pmr.datasets.load_dryer()
     methods = run.either(list(METHODS), ["proposed"])
     found = {
-        method: run.cached(
-            rates if method == "proposed" else rival_rates,
-            method=method,
-            n_subsamples=run.either(100, 2),
-        )
+        method: run.cached(rates, method=method, n_subsamples=run.either(100, 2))
         for method in methods
     }
     figure, axes = panels(1, 2)
@@ -67,7 +58,7 @@ def build(run: Run) -> None:
         ax.invert_yaxis()
     figure.set_figheight(4.5)
     figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )
     run.figure("dryer_rates", figure)
     seeds = range(FIRST_SEED, FIRST_SEED + run.either(5, 1))

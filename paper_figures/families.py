@@ -35,9 +35,7 @@ def once(seed: int, name: str, signal: bool) -> dict[str, Any]:
     """Rows 1 and 4 of 6 matter, at columns 0 and 2 of 4; or none does."""
     draws = np.random.default_rng(seed)
     X, coef = draws.normal(size=(N, 6, 4)), signal * np.outer([0, 1, 0, 0, -1, 0], [0.7, 0, 0.7, 0])
-    found = pmr.select(
-        X, _response(name, (X * coef).sum((1, 2)), draws), FAMILIES[name], precision=0.1
-    )
+    found = pmr.select(X, _response(name, (X * coef).sum((1, 2)), draws), FAMILIES[name])
     return {"exact": (np.r_[found.rows, found.cols] == np.r_[coef.any(1), coef.any(0)]).all()}
 
 

@@ -8,7 +8,7 @@ import jaxpmr as pmr
 from paper_figures import data
 from paper_figures.run import Run
 
-N, PRECISION = 200, 0.1
+N = 200
 
 
 def predictors(draws: np.random.Generator, source: str) -> np.ndarray:
@@ -27,7 +27,7 @@ def once(seed: int, source: str, share: float, noise: float) -> dict[str, Any]:
     cell = tuple(map(draws.integers, X.shape[1:]))
     y = X[:, *cell] + noise * draws.normal(size=N)
     holed = np.where(draws.random(X.shape) < share, np.nan, X)
-    found = pmr.select(holed, y, missing="impute", precision=PRECISION)
+    found = pmr.select(holed, y, missing="impute")
     truth = np.concatenate(
         [np.arange(size) == i for size, i in zip(X.shape[1:], cell, strict=True)]
     )

@@ -8,7 +8,7 @@ import numpy as np
 import jaxpmr as pmr
 from paper_figures import data
 from paper_figures.prediction import DRAWS, score_of
-from paper_figures.run import FIRST_SEED, PRECISION, Run
+from paper_figures.run import FIRST_SEED, Run
 
 WIDTHS = {"pulse": 12, "single second": 1}
 STRENGTHS = (1, 4)
@@ -37,9 +37,7 @@ def once(seed: int, width: int, strength: float, folder: str) -> dict[str, Any]:
         "default": None,
         "ordered": pmr.Prior(neighbours=(None, "ordered")),
     }.items():
-        found[name] = np.concatenate(
-            pmr.select(X, y, prior=prior, precision=PRECISION).probabilities
-        )
+        found[name] = np.concatenate(pmr.select(X, y, prior=prior).probabilities)
     return found
 
 

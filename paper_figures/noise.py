@@ -10,7 +10,7 @@ from paper_figures import data
 from paper_figures.peers import by_least_squares
 from paper_figures.run import Run
 
-N, PRECISION = 200, 0.1
+N = 200
 TIME = np.arange(N)
 KINDS = [
     *("sine", "weekends", "weekends with order", "loud samples", "flag", "copies", "near copies"),
@@ -125,7 +125,7 @@ def over_all_responses(seed: int, kind: str, source: str, strength: float) -> di
 def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
     """What ``select`` and the classical test make of one data set."""
     case, coef = planted(seed, kind, source, strength)
-    found = pmr.select(case.X, case.y, precision=PRECISION, **case.options)
+    found = pmr.select(case.X, case.y, **case.options)
     truth, chosen = np.r_[coef.any(1), coef.any(0)], np.concatenate(found.supports)
     is_sure = (found.row_probs[~coef.any(1)] >= 0.95).any()
     is_selected = chosen.any() or any(found.sets)
@@ -136,7 +136,8 @@ def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
         "sure_in_silence": is_sure and not is_cautioned,
         "selected": is_selected,
         "selected_in_silence": is_selected and not is_cautioned,
-        "cautioned": bool(found.cautions),
+        "cautioned": is_cautioned,
+        "unconverged": any(caution.startswith("The chains") for caution in found.cautions),
         "false": (chosen & ~truth).sum() / max(chosen.sum(), 1),
         "found": (chosen & truth).sum() / 4,
         "least_squares_found": (

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import jaxpmr as pmr
 from paper_figures import data
-from paper_figures.run import PRECISION, Run, panels
+from paper_figures.run import Run, panels
 
 DESIGNS = [
     ("covid", "gaussian"),
@@ -50,8 +50,9 @@ def once(seed: int, name: str, family: str, truth: str, folder: str | None) -> d
     """What one selection claims, beside the truth."""
     X = data.load(name, folder).X
     coef, y, again = plant(seed, X, family, truth)
-    found = pmr.select(X, y, family, precision=PRECISION)
-    straight = pmr.select(X, y, family, precision=PRECISION, basis="linear")
+    found = pmr.select(X, y, family)
+    straight = pmr.select(X, y, family, basis="linear")
+    by_bic = np.concatenate(pmr.select(X, y, family, criterion="bic").supports)
     real = (coef.any(1), coef.any(0))
     matters, chosen, kept = map(np.concatenate, (real, found.supports, found.at_fdr(0.1)))
     sets = [
@@ -62,8 +63,11 @@ def once(seed: int, name: str, family: str, truth: str, folder: str | None) -> d
         "false": (chosen & ~matters).sum() / max(chosen.sum(), 1),
         "found": chosen[matters].mean(),
         "found_by_linear": np.concatenate(straight.supports)[matters].mean(),
+        "false_by_bic": (by_bic & ~matters).sum() / max(by_bic.sum(), 1),
+        "found_by_bic": by_bic[matters].mean(),
         "called_straight": found.curve_probability < 0.5,
         "false_at_fdr": (kept & ~matters).sum() / max(kept.sum(), 1),
+        "found_at_fdr": kept[matters].mean(),
         "sets": len(sets),
         "true_sets": sum(true for true, _ in sets),
         "wide_sets": sum(size > 1 for _, size in sets),

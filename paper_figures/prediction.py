@@ -96,7 +96,7 @@ def build(run: Run) -> None:
     folder = run.data and str(run.data)
     lines = [
         run.cached(compare, name=name, folder=folder, seed=FIRST_SEED + draw)
-        for name, count in run.either(DRAWS, {}).items()
+        for name, count in run.either(DRAWS, {"dryer": 1}).items()
         for draw in range(count * bool(folder or name in data.IN_PACKAGES))
     ]
     run.table("prediction", [*lines, run.cached(yeast, folder=folder)] if folder else lines)

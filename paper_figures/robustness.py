@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 import jaxpmr as pmr
 from paper_figures import data
 from paper_figures.peers import by_least_squares
-from paper_figures.run import ROUGH, Run
+from paper_figures.run import Run
 
-N, RHO, PRECISION = 200, 0.9, 0.1
+N, RHO = 200, 0.9
 TIME, LOTS = np.arange(N), np.arange(N) // 10
 TOLD = {
     "drift": {"order": TIME},
@@ -30,9 +30,7 @@ def _noise(draws: np.random.Generator, kind: str, *shape: int) -> np.ndarray:
     return (white[:N] + white[N + LOTS]) / 2**0.5 if kind == "lots" else white[:N]
 
 
-def no_signal(
-    seed: int, kind: str, source: str, told: bool, precision: float, folder: str | None
-) -> dict[str, Any]:
+def no_signal(seed: int, kind: str, source: str, told: bool, folder: str | None) -> dict[str, Any]:
     """y has nothing to do with X. Hydraulic X is every eleventh cycle, in steps of 5 s."""
     draws, family, options = (
         np.random.default_rng(seed),
@@ -54,7 +52,7 @@ def no_signal(
         options["weights"] = np.where(y, 10, 10 / 19)
     elif kind == "wild sample":
         X[5, 2, 1], y[5] = X[:, 2, 1].mean() + 10 * X[:, 2, 1].std(), 10
-    found = pmr.select(X, y, family, precision=precision, **options)
+    found = pmr.select(X, y, family, **options)
     selected = found.rows.any() or found.cols.any() or any(found.sets)
     named = any(CAUSES.get(kind, " response") in caution for caution in found.cautions)
     return {
@@ -70,7 +68,7 @@ def with_signal(seed: int, kind: str, told: bool) -> dict[str, Any]:
     X, rows, cols = _noise(draws, kind, 6, 4), draws.permutation(6) < 2, draws.permutation(4) < 2
     coef = 0.22 * np.outer(rows * draws.choice([-1, 1], 6), cols * draws.choice([-1, 1], 4))
     y, truth = (X * coef).sum((1, 2)) + _noise(draws, kind), np.r_[rows, cols]
-    found = pmr.select(X, y, precision=PRECISION, **(TOLD[kind] if told else {}))
+    found = pmr.select(X, y, **(TOLD[kind] if told else {}))
     covariance = {
         "drift": RHO ** abs(TIME[:, None] - TIME),
         "lots": ((LOTS[:, None] == LOTS) + np.eye(N)) / 2,
@@ -96,7 +94,7 @@ def build(run: Run) -> None:
     run.table("robustness_price", [line(with_signal, kind=kind, told=told) for kind, told in cells])
     folder = run.data and str(run.data)
     lines = [
-        line(no_signal, kind=kind, source=source, told=told, precision=ROUGH, folder=folder)
+        line(no_signal, kind=kind, source=source, told=told, folder=folder)
         for source in ["simulated", "hydraulic"][: 1 + bool(folder)]
         for kind in run.either(KINDS, KINDS[:1])
         for told in run.either([False, True], [False])[: 1 + (kind in TOLD)]

@@ -16,8 +16,6 @@ import jaxpmr as pmr
 from jaxpmr.sweeping.finished import UNCONVERGED
 
 FIRST_SEED = 1_000_000  # the defaults were developed on seeds below 2,000
-PRECISION = 0.05  # of the probabilities, where a study averages over many selections
-ROUGH = 0.25  # the shortest chains: they stop once they agree, at an error of 0.075 or less
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxpmr as pmr
 from jaxpmr import studies
-from paper_figures.run import PRECISION, Run
+from paper_figures.run import Run
 
 
 def _found(selection: pmr.Selection, data: Any) -> float:
@@ -18,8 +18,8 @@ def _found(selection: pmr.Selection, data: Any) -> float:
 def paper_design(seed: int, n: int, truth: str) -> dict[str, Any]:
     """IID predictors without noise; the paper's B, or a new one for each seed."""
     data = studies.simulate(seed, n, coef=studies.paper_coef() if truth == "paper" else None)
-    default = pmr.select(data.X, data.y, "bernoulli", precision=PRECISION)
-    straight = pmr.select(data.X, data.y, "bernoulli", precision=PRECISION, basis="linear")
+    default = pmr.select(data.X, data.y, "bernoulli")
+    straight = pmr.select(data.X, data.y, "bernoulli", basis="linear")
     bic = pmr.select(data.X, data.y, "bernoulli", criterion="bic")
     return {
         "evidence": studies.accuracy(default, data).accuracy,
@@ -34,7 +34,7 @@ def paper_design(seed: int, n: int, truth: str) -> dict[str, Any]:
 def no_signal(seed: int, n: int, family: str) -> dict[str, Any]:
     """y is independent of X."""
     data = studies.simulate(seed, n, family, coef=np.zeros((10, 10)))
-    found = pmr.select(data.X, data.y, family, precision=PRECISION)
+    found = pmr.select(data.X, data.y, family)
     return {
         "empty": not (found.rows.any() or found.cols.any()),
         "any_caution": bool(found.cautions),

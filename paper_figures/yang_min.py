@@ -29,10 +29,14 @@ PUBLISHED = {
 }
 
 
+def _split(recipe: Any, n: int, size: int, seed: int) -> tuple[Any, int]:
+    """The data, and how many of them are for training."""
+    return jax.device_get(pmr.studies.block_classes(seed, n, size, recipe)), int(0.8 * n)
+
+
 def compare(recipe: str, n: int, size: int, seed: int, max_iter: int) -> list[dict[str, Any]]:
     """The three solvers from one random sparse start, and the default, on one data set."""
-    data = jax.device_get(pmr.studies.block_classes(seed, n, size, recipe))  # type: ignore[arg-type]
-    cut = int(0.8 * n)
+    data, cut = _split(recipe, n, size, seed)
     draws = np.random.default_rng(seed)
     start = tuple(
         draws.normal(size=(size, 1)) * (draws.permutation(size) < 0.3 * size)[:, None]
@@ -59,6 +63,14 @@ def compare(recipe: str, n: int, size: int, seed: int, max_iter: int) -> list[di
         }
         lines.append(line | _skill(fit, data, cut) | {"history": fit.history[: fit.n_iter + 1]})
     return lines
+
+
+def selected(recipe: str, n: int, size: int, seed: int) -> dict[str, Any]:
+    """The default ``select``, which is told nothing about the sparsity."""
+    (data, cut), began = _split(recipe, n, size, seed), time.perf_counter()
+    found = pmr.select(data.X[:cut], data.y[:cut], "bernoulli")
+    line = {"method": "select", "seconds": time.perf_counter() - began}
+    return line | _skill(found, data, cut) | {"history": []}
 
 
 def _skill(fit: pmr.Fit, data: Any, cut: int) -> dict[str, float]:
@@ -92,10 +104,13 @@ def build(run: Run) -> None:
         runs = pd.DataFrame(
             {"seed": s, **line}
             for s in seeds
-            for line in run.cached(compare, **cell, seed=s, max_iter=max_iter)
+            for line in (
+                *run.cached(compare, **cell, seed=s, max_iter=max_iter),
+                run.cached(selected, **cell, seed=s),
+            )
         )
         runs["iterations_to_match_apalm"] = _iterations_to_match(runs)
-        for line in runs[(runs.seed == FIRST_SEED) & (runs.method != "default")].itertuples():
+        for line in runs[(runs.seed == FIRST_SEED) & runs.method.isin(list(MOMENTUM))].itertuples():
             ax.semilogy(line.history, label=line.method)
         ax.set(title=f"{n} x {size} x {size}, {recipe}", xlabel="iteration", ylabel="objective")
         groups = runs.drop(columns=["history", "seed"]).groupby("method", sort=False)

@@ -52,7 +52,9 @@ def test_a_batched_procedure_selects_what_its_call_on_the_host_does(method):
     data = jax.vmap(lambda seed: studies.simulate(seed, 300, coef=studies.paper_coef()))(
         np.arange(2)
     )
-    found = jax.jit(jax.vmap(lambda one: procedures.METHODS[method](one, "bic").supports))(data)
+    found = jax.jit(jax.vmap(lambda one: procedures.METHODS[method](one, np.log(300)).supports))(
+        data
+    )
     options = {"ranks": range(1, procedures.MAX_RANK + 1)} if method == "proposed" else {}
     for i in range(2):
         on_host = getattr(studies, method, pmr.select)(

@@ -14,7 +14,8 @@ def test_quick_mode_writes_every_output_and_resumes(tmp_path, monkeypatch, capsy
     committed = {file.name for file in (ROOT / "paper_figures/results").iterdir()}
     assert committed <= {file.name for file in tmp_path.iterdir()}
     table = pd.read_csv(tmp_path / "jeong_fang_table2.csv")
-    assert table.published.tolist() == [95.8, 91.6]
+    assert table.method.tolist() == (["proposed"] * 2 + ["row_column"] * 2 + ["posterior"]) * 2
+    assert table.published.dropna().tolist() == [96.7, 92.9] * 2
 
     capsys.readouterr()
     monkeypatch.setattr(sys, "argv", [*sys.argv, "jeong_fang"])
