@@ -151,8 +151,8 @@ def completed(
     if unread.all():
         raise TableError("The predictors hold no numbers.")
     # A cell that the model uses cannot be waved through.
-    gaps = unread.all(0) if model is None else unread.all(0) & ~_weighted(model)
-    holes = unread & (~gaps if model is None else _weighted(model))
+    needed = ~unread.all(0) if model is None else _weighted(model)
+    gaps, holes = unread.all(0) & ~needed, unread & needed
     if holes.any():
         own = response and response._replace(y=response.y[kept])
         _explain(replace(grid, samples=list(names[kept])), holes, unread, own, options, log)
