@@ -8,7 +8,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 import jaxpmr as pmr
 from paper_figures import data
 from paper_figures.planted import sparse_factor
-from paper_figures.run import Run
+from paper_figures.run import Run, false_share
 
 #: Of a cell's standard score.
 SHAPES = {
@@ -49,7 +49,7 @@ def once(seed: int, name: str, shape: str) -> dict[str, Any]:
         "_by_forest": _forests_top_two(X, y),
     }.items():
         chosen = np.concatenate(masks)
-        results[f"false{suffix}"] = (chosen & ~matters).sum() / max(chosen.sum(), 1)
+        results[f"false{suffix}"] = false_share(chosen, matters)
         results[f"found{suffix}"] = chosen[matters].mean()
     covered = []
     for cell in np.argwhere(active):

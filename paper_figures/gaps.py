@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxpmr as pmr
 from paper_figures import data
-from paper_figures.run import Run
+from paper_figures.run import Run, false_share
 
 N = 200
 
@@ -33,7 +33,7 @@ def once(seed: int, source: str, share: float, noise: float) -> dict[str, Any]:
     )
     kept, (low, high) = np.concatenate(found.at_fdr(0.1)), found.interval(0.9)
     return {
-        "false_at_fdr": (kept & ~truth).sum() / max(kept.sum(), 1),
+        "false_at_fdr": false_share(kept, truth),
         "found_at_fdr": kept[truth].mean(),
         "covered": low[cell] <= 1 <= high[cell],
         "cautioned": bool(found.cautions),

@@ -8,7 +8,7 @@ import numpy as np
 import jaxpmr as pmr
 from paper_figures import data
 from paper_figures.prediction import DRAWS, score_of
-from paper_figures.run import FIRST_SEED, Run
+from paper_figures.run import FIRST_SEED, Run, false_share
 
 WIDTHS = {"pulse": 12, "single second": 1}
 STRENGTHS = (1, 4)
@@ -46,7 +46,7 @@ def measures(stated: np.ndarray, matters: np.ndarray) -> dict[str, float]:
     chosen, true = stated > 0.5, matters.ravel()[np.argsort(-stated, axis=None)]
     false, found = np.cumsum(~true) / np.arange(1, true.size + 1), np.cumsum(true) / true.sum()
     return {
-        "false": (chosen & ~matters).sum() / max(chosen.sum(), 1),
+        "false": false_share(chosen, matters),
         "found": chosen[matters].mean(),
         **{f"found_at_{share}": found[false <= share].max(initial=0) for share in FALSE_SHARES},
     }

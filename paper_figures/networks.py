@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 import jaxpmr as pmr
-from paper_figures.run import Run
+from paper_figures.run import Run, false_share
 
 N, NODES, READINGS = 200, 30, 100
 #: The edges that matter, among nodes that are then placed at random.
@@ -47,9 +47,9 @@ def once(seed: int, kind: str, family: str, truth: str) -> dict[str, Any]:
     return {
         "keys_agree": (found.rows == again.rows).all(),
         "largest_gap": abs(found.row_probs - again.row_probs).max(),
-        "false": (found.rows & ~matters).sum() / max(found.rows.sum(), 1),
+        "false": false_share(found.rows, matters),
         "found": found.rows[matters].sum() / max(matters.sum(), 1),
-        "false_at_fdr": (kept & ~matters).sum() / max(kept.sum(), 1),
+        "false_at_fdr": false_share(kept, matters),
         "found_at_fdr": kept[matters].sum() / max(matters.sum(), 1),
         "edges_covered": ((low <= coef) & (coef <= high))[coef != 0].sum()
         / max(2 * len(TRUTHS[truth]), 1),

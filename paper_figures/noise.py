@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 import jaxpmr as pmr
 from paper_figures import data
 from paper_figures.peers import by_least_squares
-from paper_figures.run import Run
+from paper_figures.run import Run, false_share
 
 N = 200
 TIME = np.arange(N)
@@ -138,7 +138,7 @@ def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
         "selected_in_silence": is_selected and not is_cautioned,
         "cautioned": is_cautioned,
         "unconverged": any(caution.startswith("The chains") for caution in found.cautions),
-        "false": (chosen & ~truth).sum() / max(chosen.sum(), 1),
+        "false": false_share(chosen, truth),
         "found": (chosen & truth).sum() / 4,
         "least_squares_found": (
             by_least_squares(case.X, case.linear, case.covariance) & truth

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import jaxpmr as pmr
 from paper_figures import data
-from paper_figures.run import Run, panels
+from paper_figures.run import Run, false_share, panels
 
 DESIGNS = [
     ("covid", "gaussian"),
@@ -60,13 +60,13 @@ def once(seed: int, name: str, family: str, truth: str, folder: str | None) -> d
     ]
     (low, high), (least, most) = found.interval(0.9), found.predict_interval(X, 0.9)
     return {
-        "false": (chosen & ~matters).sum() / max(chosen.sum(), 1),
+        "false": false_share(chosen, matters),
         "found": chosen[matters].mean(),
         "found_by_linear": np.concatenate(straight.supports)[matters].mean(),
-        "false_by_bic": (by_bic & ~matters).sum() / max(by_bic.sum(), 1),
+        "false_by_bic": false_share(by_bic, matters),
         "found_by_bic": by_bic[matters].mean(),
         "called_straight": found.curve_probability < 0.5,
-        "false_at_fdr": (kept & ~matters).sum() / max(kept.sum(), 1),
+        "false_at_fdr": false_share(kept, matters),
         "found_at_fdr": kept[matters].mean(),
         "sets": len(sets),
         "true_sets": sum(true for true, _ in sets),

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 import jaxpmr as pmr
 from paper_figures import data
 from paper_figures.peers import by_least_squares
-from paper_figures.run import Run
+from paper_figures.run import Run, false_share
 
 N, RHO = 200, 0.9
 TIME, LOTS = np.arange(N), np.arange(N) // 10
@@ -77,7 +77,7 @@ def with_signal(seed: int, kind: str, told: bool) -> dict[str, Any]:
     chosen = np.r_[found.rows, found.cols]
     return {
         "found": chosen[truth].mean(),
-        "false": (chosen & ~truth).sum() / max(chosen.sum(), 1),
+        "false": false_share(chosen, truth),
         "least_squares_found": passed[truth].mean(),
         "any_caution": bool(found.cautions),
     }

@@ -1,4 +1,4 @@
-"""What the studies share: seeds, checkpoints that let a run resume, and writing results."""
+"""What the studies share: seeds, checkpoints that let a run resume, and results."""
 
 import contextvars
 import hashlib
@@ -78,6 +78,11 @@ class Run:
         """Write a PNG file."""
         self.out.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.out / f"{name}.png", dpi=90)
+
+
+def false_share(chosen: np.ndarray, matters: np.ndarray) -> float:
+    """The share of a selection that does not matter, which is 0 if nothing is selected."""
+    return (chosen & ~matters).sum() / max(chosen.sum(), 1)
 
 
 def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, np.ndarray]:
