@@ -114,12 +114,14 @@ def planted(seed: int, kind: str, source: str, strength: float) -> tuple[Case, n
     return case_of(kind, draws, predictors(draws, source), coef), coef
 
 
-def over_all_responses(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
-    """The test for shared noise that, like ``select``, is not told which response has the signal."""
+def on_equal_terms(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
+    """For shared noise: a test that is not told which response has the signal, and ``select`` told."""
     case, coef = planted(seed, kind, source, strength)
     whitened = np.linalg.solve(np.linalg.cholesky(1 + 0.09 * np.eye(4)), case.y.T).T
     passed = by_least_squares(case.X, whitened, case.covariance)
-    return {"multivariate_found": passed[np.r_[coef.any(1), coef.any(0)]].sum() / 4}
+    told = np.concatenate(pmr.select(case.X, case.y[:, 0], covariates=case.y[:, 1:]).supports)
+    truth = np.r_[coef.any(1), coef.any(0)]
+    return {"multivariate_found": passed[truth].sum() / 4, "found_if_told": told[truth].sum() / 4}
 
 
 def once(seed: int, kind: str, source: str, strength: float) -> dict[str, Any]:
@@ -154,7 +156,7 @@ def build(run: Run) -> None:
             for strength in (0.0, 0.22):
                 cell = {"kind": kind, "source": source, "strength": strength}
                 found = run.repeated(once, **cell)
-                if kind == "shared noise":
-                    found |= run.repeated(over_all_responses, **cell)
+                if kind == "shared noise" and strength:
+                    found |= run.repeated(on_equal_terms, **cell)
                 lines.append(cell | {name: values.mean() for name, values in found.items()})
     run.table("noise", lines)
