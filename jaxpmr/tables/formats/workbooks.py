@@ -109,6 +109,14 @@ def _value(cell: Any) -> Any:
     return None if cell == "" else cell
 
 
+def _merged_ranges(page: Any) -> list[tuple[Cell, Cell]] | None:
+    """For a format whose ranges calamine cannot read, older versions give None and newer ones raise."""
+    try:
+        return page.merged_cell_ranges
+    except getattr(require("python_calamine", "tables"), "MergedCellsNotSupported", ()):
+        return None
+
+
 class Page:
     """One sheet of a workbook, with only its filled rows."""
 
@@ -138,7 +146,7 @@ class Page:
         self.title = title
         self.merged = [
             (first, last)
-            for first, last in page.merged_cell_ranges or marks.merged
+            for first, last in _merged_ranges(page) or marks.merged
             if first[0] in self.rows and first[1] < width
         ]
 
