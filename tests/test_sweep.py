@@ -184,7 +184,8 @@ def metric(max_iter):
 def test_an_unconverged_fit_is_flagged_though_only_a_metric_is_returned(strategy):
     with pytest.warns(UserWarning, match="1 of 3 cells failed"):
         result = pmr.sweep(metric, max_iter=[500, 0, 400], strategy=strategy)
-    assert result.errors == {(1,): "a fit did not converge: it " + pmr.Status.MAX_ITER.message}
+    reason = f"it {pmr.Status.MAX_ITER.message} or, for a posterior, run longer chains"
+    assert result.errors == {(1,): f"a fit did not converge: {reason}"}
     close(result[0], metric(500))
     assert result[1] > result[0]
 

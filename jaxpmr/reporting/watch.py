@@ -20,6 +20,12 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxpmr.solvers.driver import Status
 
+#: A bare status tells neither its floats nor whether it is a solver's, so it gets every remedy.
+_OR: dict[int, str] = {
+    Status.STALLED: " or use float64",
+    Status.MAX_ITER: " or, for a posterior, run longer chains",
+}
+
 
 @dataclass(eq=False)
 class Watch:
@@ -46,8 +52,7 @@ def current_watch() -> Watch | None:
 def failure_of(status: Any) -> str | None:
     """The worst of these statuses in words, or ``None`` if all converged."""
     worst = int(np.max(np.asarray(status), initial=0))
-    remedy = " or use float64" * (worst == Status.STALLED)  # a bare status does not tell its floats
-    return f"it {Status(worst).message}{remedy}" if worst else None
+    return f"it {Status(worst).message}{_OR.get(worst, '')}" if worst else None
 
 
 @contextmanager
