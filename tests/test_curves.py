@@ -101,6 +101,22 @@ def test_a_curve_covers_the_truth_and_the_curves_add_up_to_the_prediction(valley
         valley.curve("q", 0)
 
 
+@pytest.mark.parametrize(
+    "limit, value", [("fitting.curves._AT_ONCE", 1), ("inputs.curves._TALL", (1, 16))]
+)
+def test_predictions_are_the_same_in_the_pieces_of_a_large_x(valley, limit, value, monkeypatch):
+    fit = pmr.fit(X, VALLEY, basis="auto", penalty="ridge")
+    new = 50 + 3 * np.random.default_rng(2).normal(size=(150, 6, 4))
+
+    def predictions():
+        with quietly():
+            return np.concatenate([one.predict(new[:n]) for one in (valley, fit) for n in (3, 150)])
+
+    whole = predictions()
+    monkeypatch.setattr(f"jaxpmr.{limit}", value)
+    close(predictions(), whole)
+
+
 def test_a_curve_does_not_explode_beyond_its_range(valley):
     top = X[:, 1, 2].max()
     edge, far = valley.curve(1, 2, at=[top, top + 1e6]).mean

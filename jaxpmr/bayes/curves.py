@@ -13,13 +13,12 @@ import numpy as np
 
 from jaxpmr.bayes.draws import Draws, inner_products, mean_coef, product
 from jaxpmr.engine.features import Features
-from jaxpmr.fitting.curves import levelled, placed, within
+from jaxpmr.fitting.curves import levelled, placed, summed, within
 from jaxpmr.inputs.curves import features_at
 from jaxpmr.support.tracing import is_traced, namespace
 
 SUPPORTED = 0.975  #: share of the draws that hold a cell, and agree on which way it bends
 SLIGHT = 0.1  #: a bend below this share of the strongest effect is not spoken of
-_AT_ONCE = 2**22  # entries of an intermediate array
 
 
 class _Part(NamedTuple):
@@ -99,13 +98,13 @@ def added(
     part, shape = _Part.of(draws, features, indices), (*draws.center_eta.shape, len(X))
     if not len(part.rows) or not len(X):
         return np.zeros(shape, draws.loss.dtype)
-    X, size = X[:, *np.ix_(*part.places)], math.prod(f.shape[2] for f in part.factors)
-    step, found = max(_AT_ONCE // size, 1), []
-    for first in range(0, len(X), len(X) if is_traced(X, draws) else step):
-        some = X if is_traced(X, draws) else X[first : first + step]
-        values = features_at(part.features, some, bends).reshape(len(some), size)
-        found.append(inner_products(part.factors, values))
-    return placed(namespace(*found).concatenate(found, -1), shape, (part.rows,))
+    first, *others = part.factors
+
+    def term(rows: slice, values: Any) -> Any:
+        return inner_products((first[:, :, rows], *others), values)
+
+    found = summed(term, part.features, X[:, *np.ix_(*part.places)], bends)
+    return placed(found, shape, (part.rows,))
 
 
 def agree(bends: np.ndarray, held: np.ndarray) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jaxpmr.engine.features import Features
 from jaxpmr.engine.units import supports_of
 from jaxpmr.inputs.arrays import as_numbers
-from jaxpmr.inputs.curves import features_at
+from jaxpmr.inputs.curves import TILE, features_at
 from jaxpmr.inputs.labels import index_of, mode_labels
 from jaxpmr.support.tracing import is_traced, namespace
 
@@ -99,12 +99,41 @@ def placed(values: Any, shape: tuple[int, ...], index: tuple[Any, ...]) -> Any:
     return whole
 
 
+def _by_rows(features: Features, X: Any, bends: bool) -> Iterator[tuple[slice, Any]]:
+    """Some rows at a time, with the features of X in them."""
+    step = max(_AT_ONCE // max(X[:, :1].size * len(features.sizes), 1), 1)
+    step = max(X.shape[1], 1) if is_traced(X, features) else step
+    for top in range(0, max(X.shape[1], 1), step):
+        rows = slice(top, top + step)
+        own = features.of_cells(operator.itemgetter(rows))
+        yield rows, features_at(own, X[:, rows], bends)
+
+
+def summed(term: Callable[[slice, Any], Any], features: Features, X: Any, bends: bool) -> Any:
+    """(..., n): the sum of ``term(rows, values)``, where ``values`` are those rows' features, flat."""
+    size = features.center.size * len(features.sizes)
+    step = max(len(X), 1) if is_traced(X, features) else max(_AT_ONCE // size, TILE[1])
+    found = [
+        sum(
+            term(rows, values.reshape(len(values), math.prod(values.shape[1:])))
+            for rows, values in _by_rows(features, X[first : first + step], bends)
+        )
+        for first in range(0, max(len(X), 1), step)
+    ]
+    return namespace(*found).concatenate(found, -1)
+
+
 def bend_sizes(features: Features, curve_coef: Any) -> Any:
     """(outputs, *modes): the slope of a line that varies as much as each cell's bend does."""
     used = _in_use(curve_coef)
     own, cells = within(features, used), (slice(None), *np.ix_(*used))
-    bends = (features_at(own, own.typical(), bends=True)[:, None] * curve_coef[cells]).sum(-1)
-    return placed((bends**2).mean(0) ** 0.5 / own.spread, curve_coef.shape[:-1], cells)
+    weights = curve_coef[cells]
+    squares = [
+        ((values[:, None] * weights[:, rows]).sum(-1) ** 2).mean(0)
+        for rows, values in _by_rows(own, own.typical(), bends=True)
+    ]
+    sizes = namespace(*squares).concatenate(squares, 1) ** 0.5 / own.spread
+    return placed(sizes, curve_coef.shape[:-1], cells)
 
 
 def levelled(features: Features, coef: Any, curve_coef: Any, X: Any) -> Any:
@@ -122,13 +151,12 @@ def bends_of(features: Features, curve_coef: Any, X: Any) -> Any:
     if not len((used := _in_use(curve_coef))[0]):
         return np.zeros((len(curve_coef), len(X)), curve_coef.dtype)
     cells = (slice(None), *np.ix_(*used))
-    features, curve_coef, X = within(features, used), curve_coef[cells], X[cells]
-    flat = curve_coef.reshape(len(curve_coef), -1)
-    step = len(X) if is_traced(X, flat) else _AT_ONCE // flat.shape[1]
-    starts = range(0, max(len(X), 1), max(step, 1))
-    parts = (features_at(features, X[i : i + starts.step], bends=True) for i in starts)
-    found = [flat @ part.reshape(len(part), flat.shape[1]).T for part in parts]
-    return namespace(*found).concatenate(found, 1)
+    weights = curve_coef[cells]
+
+    def term(rows: slice, values: Any) -> Any:
+        return weights[:, rows].reshape(len(weights), -1) @ values.T
+
+    return summed(term, within(features, used), X[cells], bends=True)
 
 
 def beyond_lines(features: Features, coef: Any, curve_coef: Any, X: Any) -> Any:

@@ -23,7 +23,8 @@ from jaxpmr.support.trees import cast_floats, in_chunks
 
 _KNOTS = 17
 _SORTED = 2**17  # entries of X at a time
-_TILE = 64, 128  # cells and samples, so that one compilation serves every shape
+TILE = 64, 128  # cells and samples, so that one compilation serves every shape
+_TALL = 512, 16  # but for a few samples of many cells, which would leave most of that empty
 
 _all, _learn = compiled(Features.all), compiled(learn)
 
@@ -120,16 +121,15 @@ def _tile_by_tile(features: Features, x: np.ndarray) -> np.ndarray:
         x.reshape(cells, n),
     )
     found = np.empty((n, cells, count), x.dtype)
+    height, width = _TALL if n <= _TALL[1] and cells > 8 * _TALL[0] else TILE
     # Evaluating at once would also compile each small operation of the basis by itself.
     at_once = jax.ensure_compile_time_eval() if under_trace() else nullcontext()
     with jax.enable_x64(True), at_once:
-        for top in range(0, cells, _TILE[0]):
-            rows = np.arange(top, top + _TILE[0]).clip(max=cells - 1)
+        for top in range(0, cells, height):
+            rows = np.arange(top, top + height).clip(max=cells - 1)
             own = flat.of_cells(operator.itemgetter(rows))
-            for first in range(0, n, _TILE[1]):
-                columns = np.arange(first, first + _TILE[1]).clip(max=n - 1)
+            for first in range(0, n, width):
+                columns = np.arange(first, first + width).clip(max=n - 1)
                 tile = np.asarray(_all(own, x[np.ix_(rows, columns)])).T
-                found[first : first + _TILE[1], top : top + _TILE[0]] = tile[
-                    : n - first, : cells - top
-                ]
+                found[first : first + width, top : top + height] = tile[: n - first, : cells - top]
     return found.reshape(n, *shape, count)
