@@ -102,15 +102,19 @@ def test_a_curve_covers_the_truth_and_the_curves_add_up_to_the_prediction(valley
 
 
 @pytest.mark.parametrize(
-    "limit, value", [("fitting.curves._AT_ONCE", 1), ("inputs.curves._TALL", (1, 16))]
+    "limit, value", [("fitting.curves._AT_ONCE", 200), ("inputs.curves._TALL", (1, 16))]
 )
 def test_predictions_are_the_same_in_the_pieces_of_a_large_x(valley, limit, value, monkeypatch):
-    fit = pmr.fit(X, VALLEY, basis="auto", penalty="ridge")
-    new = 50 + 3 * np.random.default_rng(2).normal(size=(150, 6, 4))
+    fit = pmr.fit(X.reshape(100, 6, 2, 2), np.c_[VALLEY, NOISE], basis="auto", penalty="ridge")
+    new = 50 + 3 * np.random.default_rng(2).normal(size=(20, 6, 4))
 
     def predictions():
         with quietly():
-            return np.concatenate([one.predict(new[:n]) for one in (valley, fit) for n in (3, 150)])
+            parts = [
+                np.c_[valley.predict(x), fit.predict(x.reshape(-1, 6, 2, 2))]
+                for x in (new[:3], new)
+            ]
+        return np.concatenate(parts)
 
     whole = predictions()
     monkeypatch.setattr(f"jaxpmr.{limit}", value)

@@ -112,7 +112,9 @@ def _by_rows(features: Features, X: Any, bends: bool) -> Iterator[tuple[slice, A
 def summed(term: Callable[[slice, Any], Any], features: Features, X: Any, bends: bool) -> Any:
     """(..., n): the sum of ``term(rows, values)``, where ``values`` are those rows' features, flat."""
     size = features.center.size * len(features.sizes)
-    step = max(len(X), 1) if is_traced(X, features) else max(_AT_ONCE // size, TILE[1])
+    # A tile's worth of samples, even if their rows must then take turns, unless one row is too much.
+    step = max(_AT_ONCE // size, min(TILE[1], _AT_ONCE * X.shape[1] // size), 1)
+    step = max(len(X), 1) if is_traced(X, features) else step
     found = [
         sum(
             term(rows, values.reshape(len(values), math.prod(values.shape[1:])))
