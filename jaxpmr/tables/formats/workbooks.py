@@ -1,6 +1,7 @@
 """Workbooks: xlsx, xlsb, xls and ods. calamine gives the values, and the XML what it leaves out."""
 
 import datetime
+import inspect
 import posixpath
 import re
 import zipfile
@@ -109,12 +110,16 @@ def _value(cell: Any) -> Any:
     return None if cell == "" else cell
 
 
-def _merged_ranges(page: Any) -> list[tuple[Cell, Cell]] | None:
-    """For a format whose ranges calamine cannot read, older versions give None and newer ones raise."""
+def _loaded(book: Any, title: str) -> tuple[Any, list[tuple[Cell, Cell]] | None]:
+    """calamine's sheet, and its merged ranges if calamine reads those of this format."""
+    if "load_merged_cells" not in inspect.signature(book.get_sheet_by_name).parameters:
+        page = book.get_sheet_by_name(title)
+        return page, page.merged_cell_ranges
     try:
-        return page.merged_cell_ranges
-    except getattr(require("python_calamine", "tables"), "MergedCellsNotSupported", ()):
-        return None
+        page = book.get_sheet_by_name(title, load_merged_cells=True)
+        return page, page.merged_cell_ranges
+    except require("python_calamine", "tables").MergedCellsNotSupported:
+        return book.get_sheet_by_name(title, load_merged_cells=False), None
 
 
 class Page:
@@ -131,7 +136,7 @@ class Page:
         height, width = (side + 1 for side in marks.corner)
         what = f"sheet {title!r}, of {height:,} rows by {width:,} columns,"
         check_bytes(what, 0, _BYTES_PER_CELL * height * width)
-        page = book.get_sheet_by_name(title)
+        page, merged = _loaded(book, title)
         rows = {
             i: list(map(_value, row))
             for i, row in enumerate(page.to_python(skip_empty_area=False))
@@ -146,7 +151,7 @@ class Page:
         self.title = title
         self.merged = [
             (first, last)
-            for first, last in _merged_ranges(page) or marks.merged
+            for first, last in merged or marks.merged
             if first[0] in self.rows and first[1] < width
         ]
 
