@@ -205,7 +205,9 @@ def test_leave_one_out_works_in_arviz(tmp_path):
     arviz, found = pytest.importorskip("arviz"), quick(X, y)
     design = sm.OLS(y, sm.add_constant(X[:, [1, 4], :3].reshape(200, -1))).fit()
     exact = stats.norm.logpdf(design.get_influence().resid_press, 0, design.scale**0.5).sum()
-    assert arviz.loo(found.to_arviz()).elpd_loo == pytest.approx(exact, abs=3)
+    loo = arviz.loo(found.to_arviz())
+    estimate = loo.elpd_loo if arviz.__version__.startswith("0.") else loo.elpd
+    assert estimate == pytest.approx(exact, abs=3)
     pmr.save(found, tmp_path / "model.pmr")
     again = pmr.load(tmp_path / "model.pmr").to_arviz(X, y)
     close(again.log_likelihood["y"].values, found.to_arviz().log_likelihood["y"].values)

@@ -285,7 +285,7 @@ class Posterior(Remarked):
             if (v := getattr(draws, n)).size
         }
         coords = {mode: list(names) for mode, names in zip(modes, self.names, strict=True) if names}
-        groups, dims["y"] = {"posterior": values}, ["sample"]
+        groups, dims["y"] = {"posterior": values}, ["observation"]
         data = pointwise.remembered(self) if X is None else self._checked(X, y, **more)
         if data is not None and not draws.spreads.size and self.family.coupling is None:
             found = self._log_likelihoods(*data)
