@@ -73,6 +73,15 @@ def test_the_papers_starts_are_singular_vectors():
         close(start.coef, sign * np.outer(left[:, 0], right[0]), 1e-3)
 
 
+@pytest.mark.parametrize("penalty", ["group_lasso", penalties.l0(3)], ids=["group_lasso", "l0"])
+def test_the_default_start_goes_downhill_where_cells_differ_widely_in_spread(penalty):
+    for seed in range(40):
+        data = pmr.studies.block_classes(seed, 100, 12, "fixed", block=6)
+        fit = pmr.fit(data.X, data.y, "bernoulli", penalty=penalty, lam=0.02, history=True)
+        assert fit.history[0] < 100 * np.log(2)  # the loss without X
+        assert np.array_equal(fit.linear_predictor(data.X) > 0, data.y)
+
+
 def test_a_fit_restarts_from_itself_in_the_users_units():
     scaled = X * np.arange(1, 7)[:, None] + 5
     fit = pmr.fit(scaled, y, rank=2, penalty="ridge")

@@ -181,6 +181,19 @@ def test_the_working_set_gives_the_dense_matrices(outputs, share, monkeypatch):
     close(step, np.linalg.solve(matrix + np.eye(size), rows[:, 0] * needed), 1e-10)
 
 
+def test_a_wide_predictor_gets_newton_steps_unless_the_penalty_is_a_constraint():
+    draws = np.random.default_rng(0)
+    X = draws.normal(size=(60, 200, 200))
+    y = X[:, :2, :2].sum((1, 2))
+    blocks = solvers.BCD(inner_iter=6, tuned=True)
+    for penalty, solver in [("group_lasso", "newton"), (penalties.l0(20), blocks)]:
+        auto, named = (
+            pmr.fit(X, y, penalty=penalty, lam=20.0, solver=one, history=True)
+            for one in ("auto", solver)
+        )
+        close(auto.history[:3], named.history[:3])
+
+
 def test_a_fit_on_a_working_set_is_stationary():
     coef = np.pad(B, ((0, 24), (0, 26)))
     X, y = planted("bernoulli", n=1500, coef=coef)

@@ -87,15 +87,29 @@ def _within_constraints(problem: Problem, target: Array, factors: Factors) -> Fa
     return choose(scores[0] >= scores[1], *(tuple(r[i] for r in results) for i in (0, 1)))
 
 
+def _downhill(problem: Problem, gradient: Array, factors: Factors) -> Factors:
+    """The direction with the sign that lowers the loss, unless a constraint forbids that sign."""
+    first, regularizer = factors[0], problem.regularizers[0]
+    turns = jnp.vdot(problem.model.coef(factors), gradient) > 0
+    if regularizer.penalty.may_constrain:
+        turns &= (regularizer.prox(-first, jnp.zeros((), first.dtype)) == -first).all()
+    return (jnp.where(turns, -first, first), *factors[1:])
+
+
 def score(problem: Problem, key: Any) -> Params:
-    """The default: the leading terms of the one-step marginal regressions, sized on the loss."""
-    target = -problem.adjoint(problem.null.slope) / jnp.where(problem.energy > 0, problem.energy, 1)
+    """The default: the leading terms of one-step marginal regressions, signed and sized on the loss.
+
+    Where cells differ widely in spread, those terms can point uphill.
+    """
+    gradient = problem.adjoint(problem.null.slope)
+    target = -gradient / jnp.where(problem.energy > 0, problem.energy, 1)
     target /= jnp.maximum(abs(target).max(), jnp.finfo(target.dtype).tiny)
     factors = problem.model.factorize(target, _rank(problem))
     constrained = any(r.penalty.may_constrain for r in problem.regularizers)
     if constrained and problem.model.sum_of_terms and len(factors) > 1:
         factors = _within_constraints(problem, target, factors)
-    return nudged(problem, _scaled(problem, _masked(problem, factors)))
+    factors = _downhill(problem, gradient, _masked(problem, factors))
+    return nudged(problem, _scaled(problem, factors))
 
 
 def marginal(problem: Problem, key: Any) -> Params:

@@ -24,11 +24,13 @@ class Auto(Solver):
         """The solver for this problem."""
         sizes = [regularizer.free.size for regularizer in problem.regularizers]
         total, n, outputs = sum(sizes), problem.X.shape[-1], problem.model.n_outputs
+        penalties = [regularizer.penalty for regularizer in problem.regularizers]
         affordable = total <= _NEWTON_ENTRIES[0] * outputs**0.5 or (
             total <= _NEWTON_ENTRIES[1]
             and total**2 * (n + total / 3) <= _NEWTON_PASSES * outputs * problem.X.size
+            and not any(p.constrains for p in penalties)  # which leaves no working set
         )
-        if affordable and all(r.penalty.kinks is not None for r in problem.regularizers):
+        if affordable and all(p.kinks is not None for p in penalties):
             return Newton()
         if problem.energy.size >= _INNER_STEP_GAIN * max(sizes):
             return BCD(inner_iter=6, tuned=True)
