@@ -84,6 +84,17 @@ def test_a_posterior_is_checked_at_its_draws(monkeypatch):
     assert drawn.shape == (200, 4) and 0 < (drawn - mean).std() < 0.4 * mean.std()
 
 
+def test_loud_samples_hide_no_drift_in_the_quiet_ones():
+    draws, named = np.random.default_rng(0), []
+    for _ in range(8):
+        slow = drifting(draws, 200, 6, 4)
+        slow[:, 0, 0] = is_loud = draws.random(200) < 0.25
+        for quiet in (0.44 * drifting(draws, 200), draws.normal(size=200)):
+            found = quick(slow, quiet + 10 * is_loud * draws.normal(size=200))
+            named.append("Neighbouring" in "".join(found.cautions))
+    assert np.mean(named[::2]) > 0.5 and not any(named[1::2])
+
+
 def test_independent_noise_seldom_gets_a_caution_even_if_x_drifts():
     draws, alarms = np.random.default_rng(0), []
     for _ in range(60):

@@ -60,10 +60,13 @@ def fitted_at(target: Target, parameters: Array, eta: Array) -> Fitted:
 def after_sampling(
     target: Target, levels: Array, parameters: Array, eta: Array, chains: Chain
 ) -> Fitted:
-    """At the mean ``parameters`` and ``eta``, with the residuals where the chains ended."""
+    """At the mean ``parameters`` and ``eta``, with the residuals where the chains ended.
+
+    Those are relative to each sample's noise, lest loud samples hide a drift in the quiet ones.
+    """
     slopes = Scores.at(target.likelihood, chains.eta, chains.position.parameters).slopes
     fitted = _at_average_level(target, levels, parameters, eta)
-    return fitted._replace(drawn=-slopes.reshape(-1, len(levels)).T)
+    return fitted._replace(drawn=-(slopes / jnp.sqrt(levels)).reshape(-1, len(levels)).T)
 
 
 def _at_average_level(target: Target, levels: Array, parameters: Array, eta: Array) -> Fitted:
