@@ -12,7 +12,7 @@ import rdata
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpmr.tables import TableError, limits, read
+from jaxpmr.tables import TableError, TableWarning, limits, read
 from jaxpmr.tables.cells.times import read_times
 from jaxpmr.tables.formats import text
 from tests.plants import (
@@ -551,3 +551,39 @@ def test_what_cannot_fit_is_refused_before_it_is_read(tmp_path, monkeypatch):
             TableError, match=r"would need about .* GiB of memory, and 0.03 GiB is free"
         ):
             read(tmp_path / name)
+
+
+def dated(draws, y):
+    """A shuffled table of hourly samples."""
+    made = pd.date_range("2024-03-01", periods=len(y), freq="h").astype(str)
+    table = pd.DataFrame(draws.normal(size=(len(y), 2)), columns=["Temp_1", "Temp_2"])
+    batches = [f"B{k}" for k in draws.permutation(len(y))]
+    return table.assign(batch=batches, made=made, result=y).sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("kind", ["numbers", "labels", "beside the response", "timestamps"])
+def test_a_response_that_drifts_along_an_unused_time_gets_a_warning(kind):
+    draws = np.random.default_rng(0)
+    y = np.sin(np.arange(80) / 8) + 0.3 * draws.normal(size=80)
+    table, options = dated(draws, np.where(y > 0, "ok", "bad") if kind == "labels" else y), {}
+    if kind == "beside the response":
+        options["responses"] = table[["batch", "made", "result"]]
+        table = table.drop(columns=["made", "result"])
+    elif kind == "timestamps":
+        table["made"] = pd.to_datetime(table.made)
+    with pytest.warns(TableWarning, match="close in 'made'.* Pass --order made"):
+        read(table, "result", **options)
+    assert not read(table, "result", order="made", **options).warnings
+
+
+def test_times_that_say_nothing_of_the_response_get_no_warning():
+    draws = np.random.default_rng(0)
+    tables = [dated(draws, draws.lognormal(size=80)) for _ in range(20)]
+    by_day = tables[0].assign(made=tables[0].made.str[:10]).sort_values("result")
+    unreadable = tables[0].assign(made=["soon", *tables[0].made[1:]])
+    rare_pair = dated(draws, np.arange(80) // 2 == 7)
+    durations = tables[0].assign(
+        made=[f"{k // 60}:{k % 60:02}" for k in range(80)], result=range(80)
+    )
+    for table in (*tables, by_day, unreadable, rare_pair, durations):
+        assert not any("--order" in text for text in read(table, "result").warnings)

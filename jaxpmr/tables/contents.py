@@ -10,6 +10,7 @@ import numpy as np
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging import arrays, lines, sides
 from jaxpmr.tables.arranging.axes import Axes, line_axes, wide_axes
+from jaxpmr.tables.arranging.drift import doubt_times
 from jaxpmr.tables.arranging.layouts import arrange
 from jaxpmr.tables.arranging.once import with_once
 from jaxpmr.tables.arranging.readings import Readings
@@ -232,6 +233,8 @@ def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log)
     grid, taken = with_once(with_statistics(grid, options, log), spare, options, log)
     left_out = [name for name in left_out if name not in taken]
     found = sides.gathered(sides.from_lines(tables, options, log), options, log)
+    if response is not None:
+        doubt_times(tables, left_out, response, options, log)
     if later != rest:
         found.excluded = ~np.isin(np.arange(len(grid.X)), tables[-1].samples.codes)
     parts = [name for _, name in roles.columns]
