@@ -571,7 +571,7 @@ def test_a_response_that_drifts_along_an_unused_time_gets_a_warning(kind):
         table = table.drop(columns=["made", "result"])
     elif kind == "timestamps":
         table["made"] = pd.to_datetime(table.made)
-    with pytest.warns(TableWarning, match="close in 'made'.* Pass --order made"):
+    with pytest.warns(TableWarning, match=r"close in 'made'.* pass --order made\."):
         read(table, "result", **options)
     assert not read(table, "result", order="made", **options).warnings
 
@@ -587,3 +587,36 @@ def test_times_that_say_nothing_of_the_response_get_no_warning():
     )
     for table in (*tables, by_day, unreadable, rare_pair, durations):
         assert not any("--order" in text for text in read(table, "result").warnings)
+
+
+@pytest.fixture
+def drifting():
+    return dated(np.random.default_rng(0), 2 + np.sin(np.arange(80) / 8))
+
+
+def test_a_date_that_may_be_an_outcome_gets_no_warning_of_drift(drifting):
+    assert not read(drifting, "result", ignore="ma*").warnings
+    assert not read(drifting.assign(failed=[0, 1] * 40), "result", event="failed").warnings
+
+
+def test_the_warning_of_drift_is_about_the_column_that_order_would_take(drifting):
+    responses = drifting[["batch", "made", "result"]].rename(columns={"made": "Made"})
+    shuffled = np.random.default_rng(1).permutation(drifting.made)
+    table = drifting.drop(columns="result").assign(made=shuffled)
+    assert not read(table, "result", responses=responses).warnings
+
+
+def test_the_warning_of_drift_counts_the_blank_dates(drifting):
+    drifting.loc[[3, 30, 60], "made"] = None
+    with pytest.warns(TableWarning, match=r"--order made, and fill in its blanks \(3\)"):
+        read(drifting, "result")
+
+
+@pytest.mark.parametrize(
+    "junk", ["9" * 400 + " days", "mar 1 " + "9" * 40 + "m", "9" * 400 + ":00"]
+)
+def test_a_huge_number_among_dates_is_an_unreadable_cell(drifting, junk):
+    drifting.loc[5, "made"] = junk
+    assert len(read(drifting, "result").y) == 80
+    with pytest.raises(TableError, match="neither a number nor a date"):
+        read(drifting, "result", order="made")

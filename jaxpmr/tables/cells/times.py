@@ -18,7 +18,8 @@ from jaxpmr.tables.table import TableError
 DAY = 86400.0
 _ZONE = r"\s*(?P<half>[ap]\.?\s?m\.?)?\s*(?P<zone>[a-z]{0,5}\s*(?:[+-]\d\d?:?(?:\d\d)?)?)$"
 _SPELLINGS = [
-    r"^(?P<date>|.*?\d[.日]?[ t_,:-]+|.*?[a-z][ ,]+)(?P<h>\d+):(?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,:]\d+)?))?",
+    r"^(?P<date>|.*?\d[.日]?[ t_,:-]+|.*?[a-z][ ,]+)"
+    r"(?P<h>\d{1,15}):(?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,:]\d+)?))?",
     r"^(?P<date>.*\d[ t_]+)(?P<h>\d\d?)[.h-](?P<m>\d\d)(?:[.-](?P<s>\d\d(?:[.,]\d+)?))?",
     r"^(?P<date>\d{8}[ t_-]?)(?P<h>\d\d)(?P<m>\d\d)(?P<s>\d\d(?:[.,]\d+)?)?",
 ]
@@ -62,9 +63,9 @@ def is_times(cells: pa.Array) -> bool:
 def _day(text: str, order: str) -> float:
     """The seconds from 1970 to the start of a date; 0 for no date; NaN if it is none in this order."""
     text = re.sub(r"(?<=\d)t$", "", re.sub("[年月]", "-", text).strip(" _,:-日"))
-    if elapsed := re.fullmatch(r"(?:(\d+) days?)?", text):
-        return DAY * int(elapsed[1] or 0)
     try:
+        if elapsed := re.fullmatch(r"(?:(\d+) days?)?", text):
+            return DAY * int(elapsed[1] or 0)
         if found := _NUMERIC_DATE.fullmatch(text):
             parts = dict(zip(order, map(int, found.group(1, 3, 4)), strict=True))
             year = _Months().convertyear(parts["y"], parts["y"] > 99)
@@ -77,7 +78,7 @@ def _day(text: str, order: str) -> float:
             )
         else:
             return np.nan
-    except (ValueError, OverflowError):
+    except (ValueError, ArithmeticError):
         return np.nan
     return (date - datetime.datetime(1970, 1, 1)).total_seconds()
 
