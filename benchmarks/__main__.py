@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import batches, peers, resources, selections, tucker, waiting
+from benchmarks import batches, collinear, peers, resources, selections, tucker, waiting
 from benchmarks.measure import Context
 
 CASES = {
@@ -20,6 +20,8 @@ CASES = {
         tucker.tucker,
         batches.seeds,
         batches.float32,
+        collinear.precisions,
+        collinear.any_penalty,
         resources.iteration,
         waiting.first_select,
         waiting.edits,

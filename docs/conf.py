@@ -14,7 +14,7 @@ import jaxpmr
 
 project, release, copyright = "jaxpmr", jaxpmr.__version__, "The jaxpmr contributors"
 root_doc = "docs/index"
-include_patterns = ["docs/**", "notebooks/*.ipynb"]
+include_patterns = ["docs/**", "notebooks/*.ipynb", "CHANGELOG.md"]
 exclude_patterns = [".*", "build", "**/.ipynb_checkpoints"]
 extensions = [
     "myst_nb",

@@ -15,6 +15,7 @@ STUDIES += ["noise", "gaps", "neighbours", "networks"]
 STUDIES += [
     "jeong_fang",
     "readings",
+    "folded",
     "algorithms",
     "dryer",
     "shi",

@@ -55,3 +55,14 @@ def quick(X, y, family="gaussian", **options):
         options.setdefault("precision", 0.1)
     with quietly():
         return pmr.select(X, y, family, **options)
+
+
+def collinear(family="gaussian", seed=0, spread=0.02):
+    """As `planted`, but each row's columns are near-copies, and their differences matter."""
+    X, y = planted(family, seed=seed)
+    return X[:, :, 3:] + spread * X * [1, 1, 1, 0], y
+
+
+def distance(actual, expected):
+    """Relative, in the Frobenius norm."""
+    return np.linalg.norm(actual - np.asarray(expected)) / max(np.linalg.norm(expected), 1e-30)

@@ -9,13 +9,14 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _float64():
-    with jax.enable_x64(True):
+def _precision(request):
+    """float32, as users have it, unless the test is marked ``float64``."""
+    with jax.enable_x64(request.node.get_closest_marker("float64") is not None):
         yield
 
 
 @pytest.fixture(params=[True, False], ids=["float64", "float32"])
-def x64(request, _float64):
+def x64(request, _precision):
     with jax.enable_x64(request.param):
         yield request.param
 

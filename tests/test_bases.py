@@ -32,6 +32,7 @@ def learnt(X, basis, weights=None):
     return expanded(samples, np.dtype(float))[1]
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("standardize", [True, False])
 def test_an_unpenalised_polynomial_is_the_glm_on_powers(standardize):
     x = X[:, :3, 0]
@@ -56,6 +57,7 @@ def test_an_unpenalised_polynomial_is_the_glm_on_powers(standardize):
     assert low is None
 
 
+@pytest.mark.float64
 @given(st.integers(0, 10**6))
 def test_bends_have_no_mean_or_slope_and_ignore_units_and_unused_samples(seed):
     draws = np.random.default_rng(seed)
@@ -106,6 +108,7 @@ def test_a_fit_and_a_path_find_a_curve_that_a_line_misses():
     close(again.predict(X), found.predict(X), 1e-5)
 
 
+@pytest.mark.float64
 def test_a_basis_works_under_jit_vmap_and_grad():
     def held_out(knot, X):
         found = pmr.fit(X, Y, basis=pmr.bases.hinges([knot]), penalty="ridge", tol=1e-10)

@@ -99,6 +99,7 @@ def test_a_kept_program_is_read_back_with_the_callers_own_functions(through, tmp
     assert len(list(tmp_path.iterdir())) == 1
 
 
+@pytest.mark.float64
 def test_all_that_a_trace_depends_on_is_in_its_name(through, tmp_path, monkeypatch):
     def times(factor):
         return lambda x, power: factor * x**power * jnp.ones(())

@@ -140,6 +140,7 @@ def test_rare_spikes_that_go_with_the_response_are_signal():
     assert "4 wild" in tamed(spiky)[1][0]
 
 
+@pytest.mark.float64
 def test_a_trace_tames_the_same_cells():
     wild, used = X.copy(), np.arange(200) % 7 > 0
     wild[::12, 2], wild[5, 0, 1], wild[7, 3, 3] = -9999, 60, 1e5
@@ -181,6 +182,7 @@ def test_sampling_weights_sum_to_kish_size_at_any_scale(scale):
     assert f"worth {size:.0f}" in line
 
 
+@pytest.mark.float64
 def test_whole_numbers_are_counts_unless_the_class_decides_them():
     counts, balanced = np.arange(200) % 3, 1 + 18 * RARE
     assert np.array_equal(counted(counts)[0], counts)

@@ -35,6 +35,7 @@ REFERENCES = {
 COEF = np.array([[0.5, -0.3], [0.0, 0.4], [0.2, 0.0]])
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("name", REFERENCES)
 def test_full_rank_without_penalty_is_the_glm(name):
     draws = np.random.default_rng(1)
@@ -46,11 +47,12 @@ def test_full_rank_without_penalty_is_the_glm(name):
         draws.normal(3, 2, (300, 2)),
     )
     trials = 7 if name == "binomial" else None
+    family = families.negative_binomial(1.0) if name == "negative_binomial" else name
     # The default penalty needs a pilot, and so a second program; two families show that it agrees.
     penalty = "adaptive_group_lasso" if name in ("gaussian", "bernoulli") else "group_lasso"
     extras = {"offset": offset, "covariates": Z}
     fit = pmr.fit(
-        X, y, name, rank=2, lam=0, penalty=penalty, weights=weights, trials=trials, **extras
+        X, y, family, rank=2, lam=0, penalty=penalty, weights=weights, trials=trials, **extras
     )
     design = np.c_[np.ones(300), X.reshape(300, -1), Z]
     glm = sm.GLM(
@@ -69,6 +71,7 @@ def test_a_proportion_is_fitted_exactly():
     close(fit.coef, COEF)
 
 
+@pytest.mark.float64
 def test_huber_matches_scipy_and_ignores_outliers():
     X, y = planted(coef=COEF)
     y[:5] += 100
@@ -82,6 +85,7 @@ def test_huber_matches_scipy_and_ignores_outliers():
     close(fit.coef, COEF, 0.3)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("reference", [False, True])
 def test_multinomial_matches_statsmodels(reference):
     X, y = classes()
@@ -165,6 +169,7 @@ def test_a_response_of_the_wrong_form_is_named(family, y, message):
         pmr.fit(planted()[0], y, family)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("family", [families.cox("efron"), families.weibull()], ids=repr)
 def test_samples_of_weight_zero_have_no_effect_whatever_they_hold(family):
     draws = np.random.default_rng(0)
@@ -204,6 +209,7 @@ def test_draws_have_the_familys_mean_and_variance(family, dispersion, variance):
     np.testing.assert_allclose([y.mean(), y.var()], [mean, variance(mean)], rtol=0.06)
 
 
+@pytest.mark.float64
 @given(st.lists(st.floats(-5, 5), min_size=4, max_size=4))
 def test_every_real_vector_meets_the_constraints_and_comes_back(values):
     learn = {"a": "positive", "b": "unit", "c": "ordered"}
@@ -219,6 +225,7 @@ def test_a_weighted_median_is_the_median_of_the_copies(pairs):
     assert jax.jit(weighted_quantile)(x * 1.0, copies * 1.0) == np.median(np.repeat(x, copies))
 
 
+@pytest.mark.float64
 def test_log_gamma_matches_scipy():
     x = np.geomspace(1e-12, 1e12, 97)
     np.testing.assert_allclose(log_gamma(x), gammaln(x), rtol=1e-12, atol=1e-11)

@@ -25,6 +25,7 @@ def test_fit_finds_the_planted_support_and_says_so():
     assert "&lt;b&gt;" in fit._repr_html_()
 
 
+@pytest.mark.float64
 def test_adaptive_weights_come_from_the_balanced_svd_of_a_ridge_pilot():
     raw = {"rank": 2, "standardize": False}
     ridge = 0.01 * np.linalg.norm(np.tensordot(y - y.mean(), X, 1))
@@ -118,6 +119,7 @@ def test_the_batched_loop_of_accelerators_gives_the_same_fits(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.float64
 def test_vmapped_paths_equal_one_by_one():
     paths = jax.vmap(lambda rank: pmr.path(X, y, rank=rank, max_rank=2))(jnp.array([1, 2]))
     close(paths[1].coef, pmr.path(X, y, rank=2).coef, 1e-6)
@@ -236,7 +238,7 @@ def test_bad_options_name_their_cause(options, message):
 
 
 def test_a_request_that_cannot_fit_is_refused_with_its_size():
-    with pytest.raises(MemoryError, match=r"would need about 7,450.6 GiB"):
+    with pytest.raises(MemoryError, match=r"would need about 3,725.3 GiB"):
         pmr.fit(np.broadcast_to(np.float64(1), (100, 10**5, 10**5)), y)
 
 

@@ -27,6 +27,7 @@ def held_out(fit):
     return ((fit.predict(X_NEW) - Y_NEW) ** 2).sum() + 0.01 * fit.objective
 
 
+@pytest.mark.float64
 def test_the_default_fit_in_lambda_weights_and_data():
     def loss(a):
         return held_out(
@@ -40,6 +41,7 @@ def test_the_default_fit_in_lambda_weights_and_data():
     )
 
 
+@pytest.mark.float64
 def test_penalty_parameters_under_a_first_order_solver():
     def loss(a):
         penalty = (penalties.group_lasso(a["rows"]), penalties.fused(a["l1"]))
@@ -48,6 +50,7 @@ def test_penalty_parameters_under_a_first_order_solver():
     assert_matches_differences(loss, {"rows": np.linspace(1, 3, 6), "l1": np.array(0.5)})
 
 
+@pytest.mark.float64
 def test_a_basis_of_ranks_has_a_gradient_in_the_predictor():
     draws = np.random.default_rng(0)
     x, direction = draws.normal(size=(2, 60, 3, 2))

@@ -47,6 +47,7 @@ def test_what_it_cannot_take_is_named():
         pmr.path(X, y, model="grouped", penalty=("adaptive_group_lasso", "lasso"))
 
 
+@pytest.mark.float64  # which the call on the host computes in
 @pytest.mark.parametrize("method", procedures.METHODS)
 def test_a_batched_procedure_selects_what_its_call_on_the_host_does(method):
     data = jax.vmap(lambda seed: studies.simulate(seed, 300, coef=studies.paper_coef()))(

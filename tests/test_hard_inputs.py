@@ -84,9 +84,10 @@ def test_float32_stops_at_its_precision_and_says_so():
 
 
 def test_zero_starts_and_extreme_lambdas():
-    for result in (fit(init=(np.zeros((6, 2)), np.zeros((4, 2)))), fit(lam=1e9)):
-        assert not result.coef.any()
-        assert float(result.intercept) == pytest.approx(y.mean(), abs=1e-5)
+    close(fit(init=(np.zeros((6, 2)), np.zeros((4, 2)))).coef, fit().coef, 1e-4)
+    empty = fit(lam=1e9)
+    assert not empty.coef.any()
+    assert float(empty.intercept) == pytest.approx(y.mean(), abs=1e-5)
     slope = jax.jit(jax.grad(lambda lam: fit(lam=lam, penalty="group_lasso").coef.sum()))
     assert np.isfinite(slope(0.0))
     assert slope(1e9) == 0

@@ -72,6 +72,7 @@ def test_cox_weights_are_copies():
     same(fit.coef.ravel(), sm.PHReg(time, cells, event, ties="efron").fit().params)
 
 
+@pytest.mark.float64
 def test_weibull_matches_scipy():
     def loss(w):
         life = stats.weibull_min(np.exp(w[-1]), scale=np.exp(DESIGN @ w[:-1]))
@@ -85,6 +86,7 @@ def test_weibull_matches_scipy():
     same(fit.survival(X, [0, 1.5]).T, life.sf([[0], [1.5]]))
 
 
+@pytest.mark.float64
 def test_ordinal_matches_statsmodels():
     fit, model = unpenalised(GRADES, "ordinal"), OrderedModel(GRADES, CELLS, distr="logit")
     other = model.fit(method="newton", disp=False)
@@ -101,6 +103,7 @@ def test_beta_matches_statsmodels():
     same(fit.loss, -other.llf)
 
 
+@pytest.mark.float64
 def test_a_learnt_size_matches_statsmodels_and_may_be_infinite():
     fit = unpenalised(COUNTS, families.negative_binomial("learn"))
     other = sm.NegativeBinomial(COUNTS, DESIGN).fit(gtol=1e-10, maxiter=200, disp=False)
@@ -111,6 +114,7 @@ def test_a_learnt_size_matches_statsmodels_and_may_be_infinite():
     same(coefficients(fit), sm.GLM(regular, DESIGN, sm.families.Poisson()).fit().params)
 
 
+@pytest.mark.float64
 def test_the_loss_holds_every_term_in_the_size():
     @jax.jit
     @functools.partial(jax.value_and_grad, has_aux=True)
@@ -129,6 +133,7 @@ def test_the_loss_holds_every_term_in_the_size():
     assert np.ptp(constants) < 1e-7
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("counts", ["poisson", "negative_binomial"])
 def test_zero_inflated_counts_match_statsmodels(counts):
     fit = unpenalised(INFLATED, f"zero_inflated_{counts}")
@@ -138,6 +143,7 @@ def test_zero_inflated_counts_match_statsmodels(counts):
     same(fit.predict(X), other.predict())
 
 
+@pytest.mark.float64
 def test_student_t_matches_scipy_in_any_units():
     def loss(w):
         return -stats.t.logpdf(HEAVY, np.exp(w[-2]), DESIGN @ w[:-2], np.exp(w[-1])).sum()
@@ -196,6 +202,7 @@ def test_several_responses_each_have_their_own_noise():
     assert "noise level falls to zero" in str(caught[-1].message)
 
 
+@pytest.mark.float64
 def test_a_path_learns_at_every_strength_under_a_first_order_solver():
     options = {"rank": 2, "penalty": "group_lasso"}
     path = pmr.path(X, TIMES, "weibull", n_lams=6, solver="bcd", tol=1e-7, history=True, **options)
@@ -206,6 +213,7 @@ def test_a_path_learns_at_every_strength_under_a_first_order_solver():
     assert not path.coef[-1].any()
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(("family", "y"), [(families.ordinal(4), GRADES), ("cox", TIMES)])
 def test_jit_vmap_and_grad_pass_through_what_is_learnt(family, y):
     def score(lam):

@@ -47,6 +47,7 @@ def test_nested_batches_are_right_and_too_small_to_hang_the_thread_pool(name):
     assert max(lapack_work(invert, stack), default=0) < 2e5
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("name", ["solve", "pinv"])
 def test_batched_gradients_are_right_and_safe(name):
     stack, weights = positive(35, 20), positive(20)

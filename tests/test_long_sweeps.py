@@ -86,6 +86,7 @@ def scaled(scale):
     return lambda a, b: scale * a + b
 
 
+@pytest.mark.float64
 def test_a_checkpoint_refuses_another_function(tmp_path):
     def run(function, **grid):
         return pmr.sweep(function, checkpoint=tmp_path, **grid)
@@ -306,6 +307,7 @@ def traced_in(folder):
     return cell
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("kind", ["threads", "fork"])
 def test_an_executor_gives_the_serial_results_and_compiles_once_in_each_worker(kind, tmp_path):
     cell, threads = traced_in(tmp_path), kind == "threads"

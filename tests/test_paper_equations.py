@@ -76,6 +76,7 @@ def bound_holds(Z, F, b, new_F, new_b, L):
     )
 
 
+@pytest.mark.float64
 def test_autodiff_matches_the_printed_gradient():
     def total(U, b):
         return pmr.families.bernoulli().nll(b + (X * (U @ V0.T)).sum((1, 2)), y).sum()
@@ -86,6 +87,7 @@ def test_autodiff_matches_the_printed_gradient():
         close(ours, printed, 1e-12)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("steps", ["lipschitz", "printed"])
 def test_bcpd_is_equations_14_to_17(steps):
     factors, b = [U0, V0], B0
@@ -116,6 +118,7 @@ def first_constants():
     ]
 
 
+@pytest.mark.float64
 def test_shi_steps_are_equations_10_and_13_to_16():
     strengths = [(0.01, 0.1), (0.02, 0.05)]
     factors, b, Ls = [U0, V0], B0, first_constants()
@@ -169,6 +172,7 @@ def appendix_c(iterations, alpha, beta, lam):
     return now, b, seen
 
 
+@pytest.mark.float64
 def test_accelerated_is_appendix_c():
     events = collections.Counter()
     # The last run empties the model, after which the line search compares only rounding errors.
@@ -180,6 +184,7 @@ def test_accelerated_is_appendix_c():
     assert set(events) == {"momentum", "rise", "turn", ("backtrack", 0), ("backtrack", 1)}
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("solver", ["apalm+", "apalm", "bpg"])
 def test_apalm_is_algorithm_1(solver):
     ridge, limit = 0.5, 3

@@ -74,6 +74,7 @@ def assert_prox_is_optimal(penalty, formula, seed, lam, step):
     )
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("name", CONVEX)
 @cases
 def test_convex_prox_matches_cvxpy(name, seed, lam, step):

@@ -98,6 +98,7 @@ ITERATED = {
 }
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("name", CLOSED | ITERATED)
 @cases
 def test_prox_matches_cvxpy(name, seed, lam, step):
@@ -125,6 +126,7 @@ def test_a_limit_plus_a_lasso_matches_trying_every_subset(seed, lam, step):
     close(prox(penalty, factor, lam, step), min(options, key=cost))
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("name", ["graph + rows", "fused + rows"])
 def test_an_iterated_prox_has_the_right_gradient_and_works_in_float32(name):
     factor, toward = np.random.default_rng(0).normal(size=(2, 6, 3))
@@ -171,6 +173,7 @@ def test_at_rank_one_each_factor_of_a_slope_fit_solves_its_convex_problem():
     close(fit.factors[0][:, 0], u.value, 1e-4)
 
 
+@pytest.mark.float64
 def test_rows_of_weight_zero_stay_and_reach_the_optimum_at_any_strength():
     penalty = (P.group_lasso([0, 1, 0, 1, 1, 1]), ROWS)
     design = np.c_[np.ones(100), X[:, 0], X[:, 2]]

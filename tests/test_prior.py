@@ -117,6 +117,7 @@ def log_means(known):
     return Structure.of((known,), jnp.ones((1, size), bool), min(size, 32), float).log_means[0]
 
 
+@pytest.mark.float64
 def test_the_supports_of_an_order_have_their_closed_form_total():
     """k indices in r runs have k - r links, and there are C(k - 1, r - 1) C(m - k + 1, r) such."""
     m, k, r = 60, np.arange(1, 33)[:, None], np.arange(1, 33)

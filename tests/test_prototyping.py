@@ -47,6 +47,7 @@ def test_a_posterior_refuses_a_derivative_in_its_prior_and_family():
             jax.grad(lambda s, call=call: call(s).coef.sum())(1.0)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("automatic", [False, True])
 def test_a_path_has_the_gradient_that_differences_give(automatic):
     X, y = planted()
@@ -127,6 +128,7 @@ def test_a_value_with_kinks_and_no_prox_is_shown_the_way():
         pmr.fit(*planted(), penalty=penalties.composed("lasso", EDGES))
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("kinks", [None, "entries"])
 @pytest.mark.parametrize("lam", [0.01, 0.3])
 def test_a_prox_that_forgets_its_step_points_to_the_check(kinks, lam):
@@ -174,6 +176,7 @@ def test_accuracy_takes_a_coefficient_for_the_truth():
     close(studies.accuracy(path, np.stack([B, 0 * B])).accuracy, found.accuracy)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("name", ["gaussian", "bernoulli"])
 def test_a_path_has_the_criteria_of_statsmodels_where_nothing_is_shrunk(name):
     X, y = planted(name, n=200)

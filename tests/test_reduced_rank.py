@@ -22,6 +22,7 @@ X, Y = data()
 SOLVERS = ["auto", "forward_backward", "block", "alternating"]
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("shape", [(60, 10), (15, 40)])
 def test_no_penalty_gives_the_closed_form(shape):
     X, Y = data(*shape)
@@ -33,6 +34,7 @@ def test_no_penalty_gives_the_closed_form(shape):
     close(fit.predict(X), Y.mean(0) + centred @ full @ Q @ Q.T)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_full_rank_is_the_multi_task_lasso_and_never_rises(solver):
     fit = pmr.reduced_rank(X, Y, rank=4, lam=12.0, standardize=False, solver=solver, history=True)
@@ -42,6 +44,7 @@ def test_full_rank_is_the_multi_task_lasso_and_never_rises(solver):
     assert np.nanmax(np.diff(fit.history)) < 1e-9
 
 
+@pytest.mark.float64
 @pytest.mark.filterwarnings("ignore::jaxpmr.fitting.results.ConvergenceWarning")
 def test_forward_backward_is_equation_6():
     U = np.random.default_rng(1).normal(size=(10, 2))
@@ -67,6 +70,7 @@ def test_forward_backward_is_equation_6():
     close(pmr.reduced_rank(X, Y, rank=2, lam=300.0, init=U, **options).factors[0], new, 1e-10)
 
 
+@pytest.mark.float64
 def test_wide_and_rank_deficient_problems():
     X, Y = data(15, 40)
     twins = Y[:, [0, 0, 1, 1]]

@@ -100,6 +100,7 @@ def test_probabilities_match_enumeration(name):
     np.testing.assert_allclose(sampled, exact, atol=0.035)
 
 
+@pytest.mark.float64
 def test_the_collapsed_step_keeps_the_posterior_of_a_linear_model():
     draws = np.random.default_rng(0)
     D = draws.normal(size=(8, 20)) + draws.normal(size=20)  # three blocks of two, and a fixed one
@@ -157,6 +158,7 @@ def test_polya_gamma_variates_have_the_right_laplace_transform(count):
     np.testing.assert_allclose(np.exp(-t[:, None] * np.asarray(drawn)).mean(1), exact, rtol=0.015)
 
 
+@pytest.mark.float64
 def test_the_prior_expects_what_the_user_states():
     available, expected = np.array([10.0, 10, 40, 40]), np.array([1.0, 6, 3, 20])
     log_sizes = BoundPrior(log_ranks=rank_prior((1,)), expected=expected).log_sizes(available, 40)[

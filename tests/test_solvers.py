@@ -1,4 +1,4 @@
-"""One bank of problems that every solver must pass."""
+"""What each solver promises beyond the bank of test_solver_bank.py, and the parts of Newton's method."""
 
 import functools
 
@@ -34,6 +34,7 @@ def kkt_violation(X, y, fit, lam):
     return worst
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("solver", MONOTONE)
 @given(seed=st.integers(0, 1000), lam=st.floats(0.5, 20))
 @ANY_STATUS
@@ -62,6 +63,7 @@ OWN_PENALTY = pmr.Penalty(
 )
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("solver", ["auto", "bcpd", "bcd", "apalm+"])
 def test_your_own_family_and_penalty_reach_the_built_in_optimum(solver):
     X, y = planted("poisson")
@@ -74,6 +76,7 @@ def test_your_own_family_and_penalty_reach_the_built_in_optimum(solver):
 SCHEDULE = optax.cosine_decay_schedule(0.03, 2000)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(
     ("solver", "tol"),
     [
@@ -98,8 +101,6 @@ def test_solvers_say_what_they_cannot_do():
         jax.eval_shape(lambda: pmr.fit(X, y, solver=optax.sgd(0.1), penalty="lasso"))
     with pytest.raises(ValueError, match="cannot keep the constraint"):
         pmr.fit(X, y, solver="lbfgs", penalty=penalties.l0(2))
-    with pytest.raises(ValueError, match="declare its kinks"):
-        pmr.fit(X, y, solver="newton", penalty=OWN_PENALTY)
 
 
 @pytest.mark.parametrize(
@@ -166,6 +167,7 @@ def test_reduced_rank_solvers_lower_for_cuda_and_tpu(solver):
         )
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(("outputs", "share"), [(1, 0.2), (1, 0.9), (4, 0.1), (4, 0.5), (4, 1)])
 def test_the_working_set_gives_the_dense_matrices(outputs, share, monkeypatch):
     draws = np.random.default_rng(0)

@@ -143,6 +143,7 @@ def test_a_second_sweep_sees_changed_data_and_otherwise_compiles_nothing(strateg
     assert not compiled
 
 
+@pytest.mark.float64
 @every_strategy
 def test_big_seeds_are_kept_or_reported(strategy):
     def draw(seed):

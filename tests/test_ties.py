@@ -47,6 +47,7 @@ def test_noise_seldom_has_a_cycle(memory):
     assert np.mean([len(cycles_of(one).periods) > 0 for one in series]) <= 0.02
 
 
+@pytest.mark.float64
 def test_cycles_are_the_same_under_a_trace():
     series = 2 * (TIME % 7 >= 5) + y / y.std()
     host, traced = cycles_of(series), jax.jit(cycles_of)(series)

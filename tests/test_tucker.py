@@ -23,6 +23,7 @@ COEF = np.einsum("abc,ia,jb,kc->ijk", draws.normal(size=RANKS), *SIDES)
 X, y = planted(n=200, coef=COEF)
 
 
+@pytest.mark.float64
 def test_it_fits_as_well_as_tensorly_on_the_same_objective():
     options = {"model": "tucker", "rank": RANKS, "penalty": "ridge", "standardize": False}
     centred = X - X.mean(0), y - y.mean()  # TensorLy has no intercept
@@ -48,6 +49,7 @@ def test_a_path_passes_through_the_planted_support_and_is_saved(tmp_path):
     close(pmr.load(tmp_path / "model").core, path.core, 0)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("model", [Factored(2), Tucker(2, RANKS)], ids=["cp", "tucker"])
 def test_designs_and_couplings_are_the_derivatives_of_the_coefficient(model):
     rank = np.array(RANKS) if isinstance(model, Tucker) else 2

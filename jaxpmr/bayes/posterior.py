@@ -16,6 +16,7 @@ from jaxpmr.engine.data import Data
 from jaxpmr.families import Family
 from jaxpmr.inputs.arrays import working_dtype
 from jaxpmr.inputs.curves import check_basis, with_features
+from jaxpmr.inputs.faint_cells import refuse_faint_cells
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import as_key, check_count
 from jaxpmr.inputs.prior import check_prior
@@ -31,7 +32,7 @@ from jaxpmr.sampler.state import Phase
 from jaxpmr.sampler.target import make_target
 from jaxpmr.sampler.ties import Ties
 from jaxpmr.sampler.warmup import Verdict, phases, regrouped, reviewed
-from jaxpmr.solvers.driver import Status
+from jaxpmr.solvers.driver import Status, with_lost_precision
 from jaxpmr.support.compiling import compiled
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced
@@ -95,7 +96,9 @@ def posterior(
     def run(data: Data, samples: Samples) -> tuple[Posterior, doubts.Fitted, Verdict]:
         return _sampled(data, ties_of(samples, data.X), bound, seeds, *lengths)
 
-    data = with_features(prepare(samples, True, dtype), basis)
+    data = prepare(samples, True, dtype)
+    refuse_faint_cells(data, samples)
+    data = with_features(data, basis)
     found = run(data, samples)
     result = doubts.checked(*found, samples, data, lambda *fewer: run(*fewer)[0], "raise sweeps=")
     remember(result, samples)
@@ -147,4 +150,4 @@ def _sampled(
     result = collect.posterior_of(target, verdict.trust, trace, data, shape, fitted, kept, jnp)
     valid = jnp.isfinite(data.X).all() & data.likelihood.is_valid()
     status = jnp.where(valid, result.status, int(Status.INVALID_INPUT))
-    return replace(result, status=status), fitted, verdict
+    return replace(result, status=with_lost_precision(status, data.imprecise)), fitted, verdict

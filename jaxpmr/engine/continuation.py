@@ -17,8 +17,10 @@ from jaxpmr.engine import grid, learning, setup
 from jaxpmr.engine.data import Data
 from jaxpmr.engine.options import StaticOptions, TracedOptions
 from jaxpmr.engine.outcome import Outcome, solved
+from jaxpmr.engine.rivals import cold_rival
 from jaxpmr.models import starts
-from jaxpmr.models.problem import Params, Problem, Regularizer
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.regularizer import Regularizer
 from jaxpmr.penalties.names import kind_of
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.driver import Status
@@ -47,6 +49,7 @@ def _shares_solver(problem: Problem, static: StaticOptions) -> bool:
     return (
         static.solver.suited_to(problem) == Auto().suited_to(problem) == Newton()
         and not problem.likelihood.family.constraints
+        and problem.balance_weight is None
         and all(kind_of(p) == "group lasso" and not p.may_spare_rows for p in penalties)
     )
 
@@ -70,8 +73,9 @@ def _extrapolated(problem: Problem, loop: _Loop, steps: Array) -> Params:
     factors = tuple(
         jnp.where((new * old).sum(1, keepdims=True) > 0, new * (old != 0), 0) for new, old in pairs
     )
-    line = line._replace(factors=factors)
-    return choose(problem.objective(line) < loop.loss + problem.penalty(latest), line, latest)
+    line = problem.feasible(line._replace(factors=factors))
+    at_latest = loop.loss + problem.penalty(latest) + problem.imbalance(latest.factors)
+    return choose(problem.objective(line) < at_latest, line, latest)
 
 
 def _follow(
@@ -115,7 +119,10 @@ def _follow(
         at = setup.with_penalty(setup.adapted(problem, loop.pilot), lam=lam)
         at, options = learning.at_values(at, loop.values), traced
         steps = jnp.diff(loop.lams[jnp.maximum(index + jnp.arange(-2, 1), 0)])
-        start = _extrapolated(at, loop, steps)
+        start, rival = _extrapolated(at, loop, steps), None
+        if traced.start is not None:
+            cold = setup.first_point(at, data, static, None, loop.pilot, None)
+            rival = cold_rival(at, lax.stop_gradient(start), cold, applies=loop.number == 0)
         if shared:
             is_pilot = loop.number < 0
             at = _ridged_if(is_pilot, at, strength)
@@ -123,7 +130,7 @@ def _follow(
                 tol=jnp.where(is_pilot, pilot_tol, traced.tol),
                 max_iter=jnp.where(is_pilot, setup.PILOT_MAX_ITER, traced.max_iter),
             )
-        return solved(at, static, options, start, lam)
+        return solved(at, static, options, start, lam, rival)
 
     def advance(state: tuple[_Loop, Outcome]) -> tuple[_Loop, Outcome]:
         loop, result = state[0], solve_next(state[0])

@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpmr.engine.data import Data, active_modes
+from jaxpmr.engine.outcome import Outcome
 from jaxpmr.engine.units import supports_of
 from jaxpmr.models.problem import Problem
+from jaxpmr.solvers.driver import Status
 
 CRITERIA = ("aic", "bic", "ebic")
 
@@ -65,23 +68,31 @@ def noise_of(problem: Problem) -> tuple[Array, Array, Array]:
 
 
 def criteria_of(
-    problem: Problem, data: Data, noise: tuple[Array, ...], coef: Array, loss: Array, rank: Array
+    problem: Problem, data: Data, noise: tuple[Array, ...], outcome: Outcome, rank: Array
 ) -> dict[str, Array]:
-    """The fields that a ``Path`` has beyond a fit's, for one standardised coefficient.
+    """The fields that a ``Path`` has beyond a fit's, for one of its points.
 
     They follow the extended quasi-likelihood, which is exact for the normal family.
     """
     (least, lowest, highest), likelihood, live = noise, problem.likelihood, data.scaling.live
+    coef, loss = problem.coef(outcome.solution.params), outcome.loss
     modes, family, n = active_modes(live.shape), likelihood.family, likelihood.weights.sum()
     supports, available = supports_of(coef.reshape(-1, *live.shape) * live), supports_of(live[None])
     sizes, outputs = jnp.stack([supports[m].sum() for m in modes]), len(coef) - family.reference
-    df = problem.model.n_parameters(sizes, rank[jnp.array(modes)] if rank.ndim else rank) * outputs
+    rank = rank[jnp.array(modes)] if rank.ndim else rank
+
+    def parameters_of(output: Array) -> Array:
+        own = supports_of(output.reshape(1, *live.shape) * live)
+        return problem.model.n_parameters(jnp.stack([own[m].sum() for m in modes]), rank)
+
+    df = jax.vmap(parameters_of)(coef).sum()
     deviance, n_fixed = 2 * (loss - least), len(likelihood.covariates)
     dispersion = jnp.clip(deviance / n, lowest, highest)
     misfit = deviance / dispersion + n * jnp.log(dispersion)
     # An estimated dispersion heads for zero long before the parameters use up the samples.
     room = jnp.where(lowest == 1, n, 2 * n / 3) * outputs
     saturated = (df > 0) & (df + n_fixed * len(coef) >= room)
+    saturated |= outcome.solution.status == int(Status.SEPARATED)
     given = misfit, df, n, [*zip((available[m] for m in modes), sizes, strict=True)], saturated
     return {
         "df": df,

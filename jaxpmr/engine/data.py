@@ -28,6 +28,7 @@ class Data(NamedTuple):
     covariate_scaling: Scaling
     features: Features | None = None  #: if effects may be curved
     ranks: Any = None  #: for the sampler, which gets X without the features' mode
+    imprecise: Any = False  #: float32 has lost the variation of y, or of a cell
 
 
 def along(vector: Any, mode: int, order: int) -> Any:

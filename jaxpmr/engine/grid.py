@@ -11,6 +11,7 @@ from jax import Array
 from jaxpmr.engine.learning import has_ample_samples
 from jaxpmr.models.base import Factors
 from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.scale import elasticities
 from jaxpmr.penalties.base import row_norms, soft_threshold, with_row_norms
 
 _THRESHOLDS = (0.0, 0.3, 0.55, 0.75, 0.98)
@@ -20,9 +21,7 @@ _RATIO_LIMITS = (1e-5, 2e-2)
 
 def _pressure(problem: Problem, factors: Factors) -> Array:
     """How fast the penalty grows with the log of the coefficient's size, once it is balanced."""
-    pairs = zip(problem.regularizers, factors, strict=True)
-    values, slopes = jnp.stack([jnp.stack(jax.jvp(r.value, (f,), (f,))) for r, f in pairs]).T
-    softness = jnp.where(slopes > 0, values / slopes, 1)  # one over each penalty's degree
+    slopes, softness = elasticities(problem, factors)
     return jnp.prod(slopes ** (softness / softness.sum()))
 
 

@@ -67,11 +67,14 @@ def _refitted(
     """The best parameters and ``fixed``, and with ``resize`` the best multiple of the coefficient."""
     likelihood, first, count = problem.likelihood, params.factors[0], params.fixed.size
     signal = problem.inner(problem.coef(params))
-    penalty = jax.grad(lambda size: problem.regularizers[0].value(size * first))
-    one = jnp.ones((), first.dtype)
-    pressure, bend = jax.jvp(penalty, (one,), (one,))
-    is_free = ~np.bool_(problem.regularizers[0].penalty.may_constrain)
-    resize &= jnp.isfinite(pressure + bend) & is_free
+    one, regularizer = jnp.ones((), first.dtype), problem.regularizers[0]
+
+    def cost(size: Array) -> Array:
+        factors = (size * first, *params.factors[1:])
+        return regularizer.value(factors[0]) + problem.imbalance(factors)
+
+    pressure, bend = jax.jvp(jax.grad(cost), (one,), (one,))
+    resize &= jnp.isfinite(pressure + bend) & jnp.logical_not(regularizer.kinks.constrains)
     pressure, bend = jnp.where(resize, pressure, 0), jnp.where(resize, jnp.maximum(bend, 0), 0)
 
     def objective(point: Array) -> Array:
@@ -113,13 +116,14 @@ def _alternate(
         refitted = _refitted(problem, params, values, later)
         params, values = choose(later | ample, refitted, (params, values))
         current = _rescaled(at_values(problem, values), problem.eta(params))
-        enough = jnp.maximum(tol, jnp.minimum(0.03 * last.gap, _FIRST_TOL))
+        enough = jnp.minimum(0.03 * last.gap, _FIRST_TOL)
+        enough = jnp.where(enough > 30 * tol, enough, tol)
         new = run(solver, current, params, enough, max_iter - used, history)._replace(memory=None)
         gradient, curvature, scale = _in_values(current, current.eta(new.params), values)
         gap = jnp.sqrt(jnp.sum(jnp.square(gradient) / scale) / total)
         descended = new.objective < last.solution.objective - current.rounding(new.objective)
         idle = jnp.where(descended | (gap < 0.9 * last.gap), 0, last.idle + 1)
-        solved = later & (gap <= tol) & ((enough <= tol) | (new.residual <= tol))
+        solved = later & (gap <= tol) & (enough <= tol)
         vanished = current.null.information * 100 * eps > problem.null.information
         stuck = ~solved & ((idle >= _PATIENCE) | vanished | ~jnp.isfinite(gap))
         spent = ~solved & (used + new.n_iter >= max_iter)
@@ -164,16 +168,24 @@ class _Joint:
     def objective(self, point: tuple[Params, Array]) -> Array:
         return at_values(self.problem, point[1]).objective(point[0])
 
-    def short_steps(self, point: tuple[Params, Array]) -> tuple[Array, ...]:
-        return self._near(point).short_steps(point[0])
+    def loss(self, point: tuple[Params, Array]) -> Array:
+        return at_values(self.problem, point[1]).loss(point[0])
+
+    def penalty(self, point: tuple[Params, Array]) -> Array:
+        return self.problem.penalty(point[0])
+
+    def visible_coef(self, point: tuple[Params, Array]) -> Array:
+        return self.problem.visible_coef(point[0])
+
+    def short_steps(self, point: tuple[Params, Array]) -> tuple[Params, Array]:
+        return self._near(point).short_steps(point[0]), 1 / self.curvatures(point)[1]
 
     def curvatures(self, point: tuple[Params, Array]) -> tuple[Params, Array]:
         scale = _in_values(self.problem, self.problem.eta(point[0]), point[1])[2]
         return self._near(point).curvatures(point[0]), scale
 
-    def proximal_gradient(self, point: tuple[Params, Array], steps: Any) -> tuple[Params, Array]:
-        gradient, pull = jax.grad(lambda p: at_values(self.problem, p[1]).loss(p[0]))(point)
-        return self.problem.proximal_gradient(point[0], steps, gradient), pull
+    def prox(self, point: tuple[Params, Array], steps: Any) -> tuple[Params, Array]:
+        return self.problem.prox(point[0], steps[0]), point[1]
 
 
 def _learn_batched(solver: Solver, history: int, *arguments: Any) -> tuple[Solution, Array]:
@@ -187,9 +199,10 @@ _learn = jax.custom_jvp(_learn_batched, nondiff_argnums=(0, 1))
 @usual_promotion()
 def _learn_jvp(solver: Solver, history: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     solution, values = _learn(solver, history, *primals)
+    converged = solution.status == int(Status.CONVERGED)
     with jax.default_matmul_precision("highest"):
         (params, moved), objective = solution_tangent(
-            _Joint(primals[0]), (solution.params, values), _Joint(tangents[0])
+            _Joint(primals[0]), (solution.params, values), converged, _Joint(tangents[0])
         )
     still = jax.custom_derivatives.zero_from_primal(solution)
     return (solution, values), (still._replace(params=params, objective=objective), moved)

@@ -3,13 +3,14 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpmr.engine import learning
 from jaxpmr.engine.options import StaticOptions, TracedOptions
+from jaxpmr.engine.rivals import Rival, best_solution, empty_rival
 from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.scale import grows_at_no_cost
 from jaxpmr.solvers.driver import Solution, Status
 
 _FAR = 1e4
@@ -25,22 +26,36 @@ class Outcome(NamedTuple):
 
 
 def solved(
-    problem: Problem, static: StaticOptions, traced: TracedOptions, start: Params, lam: Array
+    problem: Problem,
+    static: StaticOptions,
+    traced: TracedOptions,
+    start: Params,
+    lam: Array,
+    rival: Rival | None = None,
 ) -> Outcome:
     """Solve from ``start``, and diagnose the solution. ``lam`` is only checked and recorded."""
-    solution, values = learning.solve(
-        static.solver, problem, start, traced.tol, traced.max_iter, static.history
-    )
+
+    def solve(start: Params, wanted: Array) -> tuple[Solution, Array]:
+        limit = traced.max_iter * wanted
+        return learning.solve(static.solver, problem, start, traced.tol, limit, static.history)
+
+    rivals = [] if rival is None else [rival]
+    if problem.balance_weight is not None:
+        rivals.append(empty_rival(lax.stop_gradient(problem)))
+    solution, values = best_solution(solve, start, rivals)
     problem = learning.at_values(problem, values)
     in_range = (traced.rank >= 1) & (traced.rank <= jnp.asarray(static.max_rank))
     valid = (lam >= 0).all() & in_range.all()
-    loss = solution.objective - problem.penalty(solution.params)  # spares a pass over X
+    if problem.balance_weight is None:  # this spares a pass over X
+        loss = solution.objective - problem.penalty(solution.params)
+    else:
+        loss = problem.likelihood.loss(problem.eta(solution.params))
     return Outcome(_diagnosed(problem, solution, valid), values, loss, lam)
 
 
 def _diagnosed(problem: Problem, solution: Solution, input_is_valid: Array) -> Solution:
     """Add the statuses that the solver cannot see: separation, and bad input under a trace."""
-    problem, params = jax.lax.stop_gradient((problem, solution.params))
+    problem, params = lax.stop_gradient((problem, solution.params))
     likelihood = problem.likelihood
     family, valid = likelihood.family, input_is_valid & likelihood.is_valid()
 
@@ -52,6 +67,7 @@ def _diagnosed(problem: Problem, solution: Solution, input_is_valid: Array) -> S
         no_worse = loss <= likelihood.loss(eta) + problem.rounding(eta.ravel()[0])
         return no_worse & problem.coef(params).any()
 
-    separated = jax.lax.cond(problem.penalty(params) == 0, runs_away, lambda: jnp.asarray(False))
+    is_unchecked = grows_at_no_cost(problem, params)
+    separated = lax.cond(is_unchecked, runs_away, lambda: jnp.asarray(False))
     status = jnp.where(separated, int(Status.SEPARATED), solution.status)
     return solution._replace(status=jnp.where(valid, status, int(Status.INVALID_INPUT)))

@@ -13,6 +13,7 @@ from jaxpmr.engine.criteria import criteria_of, noise_of
 from jaxpmr.engine.data import Data
 from jaxpmr.engine.options import StaticOptions, TracedOptions
 from jaxpmr.engine.outcome import Outcome, solved
+from jaxpmr.engine.rivals import Rival, cold_rival
 from jaxpmr.engine.units import in_users_units
 from jaxpmr.models import starts
 from jaxpmr.models.problem import Params, Problem
@@ -30,21 +31,31 @@ def compiled_fit(
         pilot = setup.fit_pilot(problem, jnp.minimum(traced.tol, 1e-4))
         problem = setup.adapted(problem, pilot)
     start = setup.first_point(problem, data, static, traced.start, pilot, traced.key)
-    result = _best_of_starts(static, problem, traced, start, lam)
+    rival = None
+    if traced.start is not None:
+        rival = cold_rival(
+            problem, start, setup.first_point(problem, data, static, None, pilot, None)
+        )
+    result = _best_of_starts(static, problem, traced, start, lam, rival)
     return in_users_units(static, problem, data, result, traced.rank)
 
 
 def _best_of_starts(
-    static: StaticOptions, problem: Problem, traced: TracedOptions, first: Params, lam: Array
+    static: StaticOptions,
+    problem: Problem,
+    traced: TracedOptions,
+    first: Params,
+    lam: Array,
+    rival: Rival | None,
 ) -> Outcome:
     def run(start: Params) -> Outcome:
-        return solved(problem, static, traced, start, lam)
+        return solved(problem, static, traced, start, lam, rival)
 
     if static.n_starts == 1:
         return run(first)
     frozen = lax.stop_gradient(problem)
     keys = jax.random.split(traced.key, static.n_starts - 1)
-    others = lax.map(lambda key: starts.feasible(frozen, starts.random(frozen, key)), keys)
+    others = lax.map(lambda key: frozen.feasible(starts.random(frozen, key)), keys)
     results = lax.map(run, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others))
     objectives = results.solution.objective
     best = jnp.argmin(jnp.where(jnp.isnan(objectives), jnp.inf, objectives))
@@ -66,8 +77,7 @@ def compiled_path(
     noise = noise_of(problem)
 
     def reported(result: Outcome) -> dict[str, Any]:
-        at = problem.coef(result.solution.params), result.loss, traced.rank
         fields = in_users_units(static, problem, data, result, traced.rank)
-        return fields | criteria_of(problem, data, noise, *at)
+        return fields | criteria_of(problem, data, noise, result, traced.rank)
 
     return jax.vmap(reported)(follow(static, problem, data, traced, lams, min_ratio))

@@ -11,13 +11,16 @@ from jaxpmr.engine.data import Data, active_modes
 from jaxpmr.engine.options import Start, StaticOptions
 from jaxpmr.engine.units import standardised_start
 from jaxpmr.models import starts
-from jaxpmr.models.problem import Params, Problem, Regularizer
+from jaxpmr.models.probing import probed_kinks
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.regularizer import Regularizer
+from jaxpmr.models.scale import typical_size, with_balance_term
 from jaxpmr.penalties import as_penalty, ridge, row_norms
-from jaxpmr.penalties.base import Penalty
+from jaxpmr.penalties.base import Penalty, at_noise_level
 from jaxpmr.penalties.sums import asks_for_width
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.solve import solve
-from jaxpmr.support.trees import cast_floats
+from jaxpmr.support.trees import cast_floats, choose
 
 PILOT_RIDGE = 0.01  # as a share of the strength that would empty the model
 PILOT_MAX_ITER = 500
@@ -53,7 +56,26 @@ def make_problem(
         )
     X, energy = data.X.reshape(*sizes, n), data.scaling.energy.reshape(sizes)
     likelihood = data.likelihood.without_idle_intercept().calibrated().in_own_units()
-    return Problem(X, energy, likelihood, likelihood.null(), tuple(regularizers), model)
+    problem = Problem(
+        X,
+        energy,
+        likelihood,
+        likelihood.null(),
+        tuple(regularizers),
+        model,
+        symmetric=static.symmetric and len(modes) > 1,
+    )
+    size, total = typical_size(problem), likelihood.weights.sum()
+    sized = [replace(r, penalty=at_noise_level(r.penalty, size, total)) for r in regularizers]
+    probed = [
+        r if r.penalty.kinks else replace(r, probed_kinks=probed_kinks(r, size)) for r in sized
+    ]
+    problem = replace(problem, regularizers=tuple(probed))
+    # With a strength for each mode, one may be zero.
+    all_grow = not (jnp.ndim(lam) or any(penalty.may_be_bounded for penalty in penalties))
+    if all_grow or len(probed) == 1 or is_unpenalised(penalties):
+        return problem
+    return with_balance_term(problem)
 
 
 def with_penalty(problem: Problem, **changes: Any) -> Problem:
@@ -74,6 +96,7 @@ def fit_pilot(problem: Problem, tol: Array) -> Params:
     that leaves their row norms alone.
     """
     ridged = with_penalty(problem, penalty=ridge(), lam=pilot_strength(problem))
+    ridged = replace(ridged, balance_weight=None)
     start = starts.score(jax.lax.stop_gradient(ridged), None)
     return solve(Auto(), ridged, start, tol, jnp.asarray(PILOT_MAX_ITER)).params
 
@@ -101,15 +124,16 @@ def first_point(
     static: StaticOptions,
     given: Start | None,
     pilot: Params | None,
-    key: Array,
+    key: Array | None,
 ) -> Params:
     """The user's start, or the pilot if there is one, or the start that is named."""
     problem, data, given, pilot = jax.lax.stop_gradient((problem, data, given, pilot))
-    constrained = any(r.penalty.may_constrain for r in problem.regularizers)
     if given is not None:
         start = standardised_start(problem, data, given)
-    elif static.init == "auto" and pilot is not None and not constrained:
-        start = starts.nudged(problem, pilot)
-    else:
+    elif static.init != "auto" or pilot is None:
         start = starts.STARTS[static.init](problem, key)
-    return starts.feasible(problem, start)
+    else:
+        start = starts.nudged(problem, pilot)
+        if any(r.penalty.may_constrain for r in problem.regularizers):
+            start = choose(starts.is_constrained(problem), starts.score(problem, key), start)
+    return problem.feasible(start)

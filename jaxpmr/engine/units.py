@@ -13,6 +13,7 @@ from jaxpmr.engine.options import Start, StaticOptions
 from jaxpmr.engine.outcome import Outcome
 from jaxpmr.models.factored import both_ways
 from jaxpmr.models.problem import Params, Problem
+from jaxpmr.solvers.driver import with_lost_precision
 from jaxpmr.solvers.spared import spared_rows
 
 
@@ -127,7 +128,7 @@ def in_users_units(
         loss=outcome.loss,
         residual=solution.residual,
         n_iter=solution.n_iter,
-        status=solution.status,
+        status=with_lost_precision(solution.status, data.imprecise),
         history=solution.history,
         center=center,
         center_eta=center_eta,

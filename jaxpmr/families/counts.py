@@ -36,7 +36,7 @@ def _log_mean(eta: Array, y: Array, weights: Array, **_: Any) -> tuple[Array, di
     return jnp.log((weights * y).sum() / (weights * jnp.exp(eta)).sum()), {}
 
 
-def negative_binomial(size: ArrayLike | str = 1.0) -> Family:
+def negative_binomial(size: ArrayLike | str = "learn") -> Family:
     """Counts of variance ``mu + mu^2 / size``, with the log link.
 
     Args:

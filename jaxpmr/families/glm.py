@@ -34,8 +34,21 @@ def gaussian() -> Family:
     return Family(_gaussian, identity, name="gaussian", dispersion="free", **more)
 
 
+def _logit_loss(eta: Array, successes: Array, trials: ArrayLike) -> Array:
+    """``trials * log(1 + e^eta) - successes * eta``.
+
+    In float32, cancellation would take a well-fitted sample's loss and its derivatives. So there it
+    is written for the less likely outcome.
+    """
+    if jnp.result_type(eta) == jnp.float64:
+        return trials * softplus(eta) - successes * eta
+    flipped = jnp.where(eta > 0, -eta, eta)
+    rarer = jnp.where(eta > 0, trials - successes, successes)
+    return trials * jnp.log1p(jnp.exp(flipped)) - rarer * flipped
+
+
 def _bernoulli(eta: Array, y: Array) -> Array:
-    return softplus(eta) - y * eta
+    return _logit_loss(eta, y, 1)
 
 
 def _draw_share(key: Array, mean: Array, dispersion: Array) -> Array:
@@ -57,8 +70,7 @@ def bernoulli() -> Family:
 
 
 def _binomial(eta: Array, y: Array) -> Array:
-    successes, trials = y
-    return trials * softplus(eta) - successes * eta
+    return _logit_loss(eta, y[0], y[1])
 
 
 def _trials(y: Array) -> Array:

@@ -106,6 +106,15 @@ def _quantile(eta: Array, y: Array, level: Array, smoothing: Array, scale: Array
     return level * z + width * softplus(-z / width) + jnp.log(scale * width) + total
 
 
+def _draw_quantile(
+    key: Array, eta: Array, dispersion: Array, level: Array, smoothing: Array, scale: Array
+) -> Array:
+    """From the density ``exp(-loss / dispersion)``: the logit of a beta, stretched."""
+    width = smoothing / (2 * jnp.sqrt(level * (1 - level)))
+    above, below = random.loggamma(key, width * jnp.stack([1 - level, level]) / dispersion)
+    return eta + scale * width * (above - below)
+
+
 def _start_quantile(
     eta: Array, y: Array, weights: Array, level: Array, **_: Any
 ) -> tuple[Array, dict[str, Any]]:
@@ -134,5 +143,11 @@ def quantile(
         scale=(scale, 1.0, "positive"),
     )
     return Family(
-        _quantile, identity, name="quantile", dispersion="free", start=_start_quantile, **learnt
+        _quantile,
+        identity,
+        name="quantile",
+        dispersion="free",
+        sample=_draw_quantile,
+        start=_start_quantile,
+        **learnt,
     )

@@ -25,7 +25,9 @@ def _is_inside(y: Array) -> Array:
 
 def _draw_beta(key: Array, eta: Array, dispersion: Array, precision: Array) -> Array:
     precision = jnp.maximum((1 + precision) / dispersion - 1, 1e-3)
-    return random.beta(key, precision * logistic(eta), precision * logistic(-eta))
+    share = random.beta(key, precision * logistic(eta), precision * logistic(-eta))
+    limits = jnp.finfo(share.dtype)
+    return jnp.clip(share, limits.tiny, 1 - limits.epsneg)  # rounding can reach either end
 
 
 def beta(precision: ArrayLike | str = "learn") -> Family:

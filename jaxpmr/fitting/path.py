@@ -8,10 +8,11 @@ from jax.typing import ArrayLike
 from jaxpmr.engine import programs
 from jaxpmr.engine.setup import is_unpenalised
 from jaxpmr.families import Family
-from jaxpmr.fitting.request import make_request, warn_of_unused
+from jaxpmr.fitting.request import make_request, penalty_name, warn_of_unused
 from jaxpmr.fitting.results import Path
 from jaxpmr.inputs.arrays import working_dtype
 from jaxpmr.inputs.curves import check_basis, expanded
+from jaxpmr.inputs.faint_cells import refuse_faint_cells
 from jaxpmr.inputs.memory import check_fit_memory
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import Penalties, check_grid, check_min_ratio
@@ -116,6 +117,10 @@ def path(
     check_fit_memory(samples.X, samples.expanded_shape, static, len(lams), dtype)
     wide, features = expanded(samples, dtype)
     data = prepare(wide, standardize, dtype)._replace(features=features)
-    result = Path(**compiled_path(static, data, traced, lams, min_ratio))
+    if standardize:
+        refuse_faint_cells(data, samples)
+    fields = compiled_path(static, data, traced, lams, min_ratio)
+    result = Path(**fields, penalty=penalty_name(traced.penalties))
+    result = labelled(result, samples)  # while the program runs
     warn_if_failed(result, traced.penalties)
-    return labelled(result, samples)
+    return result

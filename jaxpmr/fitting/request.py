@@ -17,6 +17,7 @@ from jaxpmr.models.grouped import Grouped
 from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
 from jaxpmr.penalties.base import Penalty
+from jaxpmr.penalties.sums import describe
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.solvers import as_solver
 from jaxpmr.support.basics import lookup
@@ -67,6 +68,12 @@ def make_request(
     )
     start = None if named else _check_start(init, samples, room, dtype)
     return static, TracedOptions(penalties, rank, start, key, tol, max_iter)
+
+
+def penalty_name(penalties: tuple[Penalty, ...]) -> str:
+    """The modes' penalties in words, once if they are all the same."""
+    names = [describe(one) + " for each class" * one.per_class for one in penalties]
+    return names[0] if len(set(names)) == 1 else "; ".join(names)
 
 
 def _check_penalties(penalty: Any, samples: Samples, dtype: np.dtype) -> tuple[Penalty, ...]:

@@ -1,7 +1,7 @@
 """What ``fit`` and ``path`` return: pytrees, so that they can be batched."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import InitVar, dataclass, field, fields, replace
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jaxpmr.display.summary import curve_lines, forced_lines, support_lines
 from jaxpmr.display.svg import heatmap_html
 from jaxpmr.engine.features import Features
 from jaxpmr.engine.options import Start as Start
+from jaxpmr.engine.units import supports_of
 from jaxpmr.families import Family
 from jaxpmr.fitting import curves
 from jaxpmr.fitting.curves import Curve
@@ -62,6 +63,8 @@ class Fit(Result):
         curve_coef: Then ``coef`` with a last axis: the weight of each feature, less its best line.
         forced: For each mode, a mask of the indices that were not open to selection: those that
             the penalty spares, or that the prior has ``always``. ``None`` in older files.
+        penalty: The penalty's name, or each mode's. It is empty for a posterior's fit, in older
+            files, and once JAX or a sweep has rebuilt the fit from its arrays.
     """
 
     coef: Any
@@ -86,6 +89,14 @@ class Fit(Result):
     features: Features | None = None
     curve_coef: Any = None
     forced: tuple[Any, ...] | None = None
+    # No field, and so no part of the pytree: fits stack whatever their penalties, also with stored ones.
+    penalty: InitVar[str] = field(default="", kw_only=True)
+
+    def __post_init__(self, penalty: str) -> None:
+        object.__setattr__(self, "penalty", penalty)
+
+    def __getitem__(self, index: Any) -> Self:
+        return replace(super().__getitem__(index), penalty=self.penalty)
 
     @property
     def rows(self) -> Any:
@@ -184,6 +195,26 @@ class Fit(Result):
         eta = self.linear_predictor(X, offset=offset, covariates=covariates)
         return survival_of(self.family, eta, times, strata, np.ndim(self.status))
 
+    def _penalty_lines(self) -> list[tuple[str, str]]:
+        return [("penalty", self.penalty)] if self.penalty else []
+
+    def _output_lines(self) -> list[tuple[str, str]]:
+        """Each class's or response's own selection, if they differ, as under ``per_class``."""
+        if self.family.n_outputs == 1:
+            return []
+        nonzero = np.asarray(self.coef != 0) | (
+            self.features is not None and self.curve_coef.any(-1)
+        )
+        each = [supports_of(own[None]) for own in nonzero[: len(nonzero) - self.family.reference]]
+        if all(np.array_equal(*pair) for own in each for pair in zip(own, each[0], strict=True)):
+            return []
+        noun = "class" if self.family.classes else "output"
+        return [
+            (f"{noun} {k} {label}", text)
+            for k, own in enumerate(each)
+            for label, text in support_lines(own, self.names)
+        ]
+
     def _learnt_lines(self) -> list[tuple[str, str]]:
         values = {name: np.asarray(self.family.params[name]) for name, _ in self.family.learn}
         lines = [(name, np.array2string(value, precision=4)) for name, value in values.items()]
@@ -199,8 +230,10 @@ class Fit(Result):
         lam = ", ".join(f"{value:.4g}" for value in np.ravel(self.lam))
         lines = [
             *support_lines(self.supports, self.names),
+            *self._output_lines(),
             *forced_lines(self.forced, self.names),
             *curve_lines(self.curved, self.names),
+            *self._penalty_lines(),
             *self._learnt_lines(),
             self._status_line(),
         ]
@@ -217,7 +250,7 @@ class Path(Fit):
 
     Attributes:
         df: The degrees of freedom of the coefficient: ``r (p + q - r)`` for each output, where it
-            has rank r on p rows and q columns. Shrinkage is not allowed for.
+            has rank r on p rows and q columns of its own. Shrinkage is not allowed for.
         dispersion: The noise level that each fit leaves; 1 where the family has none.
         aic: Akaike's criterion, and
         bic: Schwarz's, and
@@ -254,9 +287,11 @@ class Path(Fit):
             for i in changes
         ]
         title = f"Path: {self.family.name}, rank {_ranks(self.rank[0])}, {len(self)} lambdas"
-        return title, [*lines, self._status_line()]
+        return title, [*lines, *self._penalty_lines(), self._status_line()]
 
 
 def retyped(fit: Fit, kind: Any, **more: Any) -> Any:
     """The fields of a :class:`Fit`, in one of its relatives."""
-    return kind(**{**{f.name: getattr(fit, f.name) for f in fields(Fit)}, **more})
+    return kind(
+        **{**{f.name: getattr(fit, f.name) for f in fields(Fit)}, "penalty": fit.penalty, **more}
+    )

@@ -42,8 +42,8 @@ def as_numbers(name: str, value: Any, keep_on_device: bool = False) -> Any:
         if isinstance(value, list | tuple) and any(map(np.ma.isMA, value)):
             value = np.ma.stack(value)
         array = np.asarray(unmasked(value) if np.ma.isMA(value) else value)
-        if array.dtype.kind in "biuf":
-            return array
+        if array.dtype.kind in "biuf":  # float16 would overflow in any sum of squares
+            return array.astype(np.float32) if array.dtype == np.float16 else array
         if array.dtype.kind == "O" and is_pandas(value):
             array = np.where(np.asarray(value.isna()), np.nan, array)
         if array.dtype.kind in "OV":

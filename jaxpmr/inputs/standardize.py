@@ -5,8 +5,10 @@ matrix, which changes its rank. Scaling rows and columns only rescales the rows 
 scales are those that give every row and column a mean variance of 1.
 """
 
+import functools
 import itertools
 import math
+import operator
 from typing import Any
 
 import jax
@@ -16,9 +18,10 @@ from jax import Array
 
 from jaxpmr.engine.data import Data, Scaling, along, outer
 from jaxpmr.inputs.arrays import aligned_empty
+from jaxpmr.inputs.precision import loses_variation
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.likelihood import Likelihood
-from jaxpmr.support.tracing import namespace
+from jaxpmr.support.tracing import is_traced, namespace
 from jaxpmr.support.trees import cast_floats
 
 _BALANCING_SWEEPS = 8
@@ -90,13 +93,13 @@ def _on_host(
 
 
 def _traced(
-    X: Array, weights: Array, scale: bool, symmetric: bool, dtype: np.dtype
+    X: Array, weights: Array, scale: bool, symmetric: bool, dtype: np.dtype, origin: Any = 0
 ) -> tuple[Any, Scaling]:
     with jax.default_matmul_precision("highest"):
         Z = jnp.moveaxis(X, 0, -1).astype(dtype)
         # A product picks the sample without gathering a sharded X.
         anchor = Z @ (jnp.arange(len(X)) == jnp.argmax(weights > 0)).astype(dtype)
-        return _finish(Z - anchor[..., None], anchor, weights, scale, symmetric, jnp)
+        return _finish(Z - anchor[..., None], anchor + origin, weights, scale, symmetric, jnp)
 
 
 _on_device = jax.jit(_traced, static_argnums=(2, 3, 4))
@@ -113,6 +116,11 @@ def standardized(
     """One standardised copy of ``X`` with the samples last. Samples of weight 0 become zeros."""
     if namespace(X, weights) is np:
         return _on_host(X, weights, scale, symmetric, dtype, out)
+    if isinstance(
+        X, np.ndarray
+    ):  # only the weights are traced, so a large mean can still be removed
+        origin = np.median(X[:: max(len(X) // 16, 1)], axis=0).astype(np.float64)
+        return _on_device(X - origin, weights, scale, symmetric, dtype, origin)
     return _on_device(X, weights, scale, symmetric, dtype)
 
 
@@ -135,4 +143,14 @@ def prepare(
     likelihood = Likelihood(
         family, y, weights, offset, xp.concatenate([np.ones((1, n)), covariates])
     )
-    return cast_floats(Data(X, likelihood, scaling, covariate_scaling), dtype)
+    data = Data(X, likelihood, scaling, covariate_scaling, imprecise=_is_imprecise(samples, dtype))
+    return cast_floats(data, dtype)
+
+
+def _is_imprecise(samples: Samples, dtype: np.dtype) -> Any:
+    """Whether y, or an array that JAX narrowed before it could be centred, has lost its variation."""
+    if dtype != np.float32:
+        return False
+    narrowed = [a for a in (samples.X, samples.covariates) if is_traced(a) and a.size]
+    arrays = [samples.y, *(narrowed if jax.dtypes.canonicalize_dtype(float) == dtype else [])]
+    return functools.reduce(operator.or_, (loses_variation(a, samples.weights) for a in arrays))

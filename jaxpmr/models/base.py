@@ -59,6 +59,10 @@ class Model(ABC):
     def n_parameters(self, sizes: Array, rank: Array) -> Array:
         """Free parameters of one output, on a support of these sizes."""
 
+    @abstractmethod
+    def imbalance(self, factors: Factors) -> Array:
+        """Differences that are zero just where no equivalent factors have a smaller sum of squares."""
+
     def leading_term(self, coef: Array) -> Factors:
         """Factors of the simplest coefficient that resembles ``coef``."""
         return self.factorize(coef, 1)

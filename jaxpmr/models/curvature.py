@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxpmr.models.problem import Params, Problem
 
@@ -80,4 +81,9 @@ def gauss_newton_matrix(problem: Problem, params: Params, curvature: Array) -> A
 
 def coupling_matrix(problem: Problem, params: Params, pulled: Array) -> Array:
     """What the Hessian has beyond Gauss-Newton, given the loss's gradient in the coefficient."""
-    return jnp.pad(problem.model.coupling(pulled, params.factors), (0, params.fixed.size))
+    matrix = problem.model.coupling(pulled, params.factors)
+    if problem.balance_weight is not None:
+        flat, unravel = ravel_pytree(params.factors)
+        balance = jax.hessian(lambda flat: problem.imbalance(unravel(flat)))
+        matrix = lax.cond(problem.needs_balance(), lambda: matrix + balance(flat), lambda: matrix)
+    return jnp.pad(matrix, (0, params.fixed.size))

@@ -78,6 +78,15 @@ class Factored(Model):
         floor = 1e-4 * unit ** (2 * len(others) / len(factors))
         return jnp.mean(math.prod(others, start=jnp.ones_like(unit))) + floor
 
+    def imbalance(self, factors: Factors) -> Array:
+        """``U'U - V'V`` for each output. A tensor's components can only trade their own lengths."""
+        split = [factor.reshape(len(factor), self.n_outputs, -1) for factor in factors]
+        if len(factors) == 2:
+            U, V = (jnp.einsum("jkr,jks->krs", factor, factor) for factor in split)
+            return U - V
+        squares = jnp.stack([jnp.square(factor).sum(0) for factor in split])
+        return 2**0.5 * (squares - squares.mean(0))
+
     def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
         """Which entries may be nonzero: components in use, in rows with a cell that varies."""
         components = (outputs[:, None] & (jnp.arange(room) < rank)).ravel()

@@ -3,25 +3,19 @@
 Methods that a program calls many times are jitted, so that they are traced and lowered only once.
 """
 
-import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr.models.base import Factors, Model
 from jaxpmr.models.likelihood import Likelihood, Null
-from jaxpmr.penalties.base import Penalty
+from jaxpmr.models.regularizer import Regularizer
 from jaxpmr.support.basics import STATIC
-from jaxpmr.support.trees import choose
 
-_WRONG_SHAPE: dict[str, Any] = {
-    "custom_message": "a penalty's value must be one number, and its prox a whole factor",
-    "exception_type": ValueError,
-}
+_UNSEEN_RIDGE = 1e-3  # of the loss's curvature
 
 
 class Params(NamedTuple):
@@ -37,38 +31,6 @@ class Params(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Regularizer:
-    """A penalty bound to its strength, and to the entries of its factor that may be nonzero."""
-
-    penalty: Penalty
-    lam: Array
-    free: Array
-    n_outputs: int = field(default=1, metadata=STATIC)
-
-    @jax.jit
-    def value(self, factor: Array) -> Array:
-        """The penalty at ``factor``."""
-        return self._apply(self.penalty.value, factor, out_axis=0).sum().astype(factor.dtype)
-
-    @jax.jit
-    def prox(self, factor: Array, step: Array) -> Array:
-        """The proximal map, with the entries that are not free held at zero."""
-        moved = self._apply(self.penalty.prox, jnp.where(self.free, factor, 0), step, out_axis=1)
-        return jnp.where(self.free, moved.reshape(factor.shape), 0).astype(factor.dtype)
-
-    def _apply(self, function: Any, factor: Array, *step: Array, out_axis: int) -> Array:
-        def call(part: Array) -> Array:
-            result = jnp.asarray(function(part, self.lam, *step, **self.penalty.params))
-            chex.assert_shape(result, part.shape if step else (), **_WRONG_SHAPE)
-            return result
-
-        if not self.penalty.per_class:
-            return call(factor)
-        return jax.vmap(call, 1, out_axis)(factor.reshape(len(factor), self.n_outputs, -1))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class Problem:
     """Minimise ``loss(baseline + <coef(factors), X>) + sum of the factors' penalties``."""
 
@@ -78,10 +40,23 @@ class Problem:
     null: Null
     regularizers: tuple[Regularizer, ...]
     model: Model = field(metadata=STATIC)
+    balance_weight: Array | None = None  #: of :meth:`imbalance`, if the penalties may need that
+    symmetric: bool = field(default=False, metadata=STATIC)  #: X is, in its first two modes
 
     def coef(self, params: Params) -> Array:
         """The coefficient, (outputs, *modes)."""
         return self.model.coef(params.factors)
+
+    def visible_coef(self, params: Params) -> Array:
+        """The coefficient, less the parts that neither the data nor the penalties settle."""
+        coef = self.coef(params) * (self.energy > 0)
+        if self.likelihood.family.classes:  # a shift of all classes changes nothing
+            coef -= (self.penalty(params) == 0) * coef.mean(0)
+        return (coef + coef.swapaxes(1, 2)) / 2 if self.symmetric else coef
+
+    def coef_unit(self) -> Array:
+        """The size of a coefficient that would explain all of y through one typical cell."""
+        return self.null.unit / jnp.sqrt(jnp.where(self.energy.any(), self.energy.mean(), 1))
 
     def inner(self, coef: Array) -> Array:
         """``<coef, X_i>`` for each sample and each leading index of ``coef``."""
@@ -97,8 +72,29 @@ class Problem:
         return self.likelihood.baseline(params.fixed) + self.inner(self.coef(params))
 
     def loss(self, params: Params) -> Array:
-        """The negative log-likelihood, summed over samples."""
-        return self.likelihood.loss(self.eta(params))
+        """The objective's smooth part: the summed negative log-likelihood, and any balance term."""
+        return self.likelihood.loss(self.eta(params)) + self.imbalance(params.factors)
+
+    def needs_balance(self) -> Array:
+        """Whether one factor could grow at no cost, while another's penalty fell by shrinking."""
+        pairs = [(r.growth, r.lam > 0) for r in self.regularizers if r.growth is not None]
+        grows = jnp.array([g.may_grow & (g.bounded | ~acts) for g, acts in pairs], bool)
+        gains = jnp.array([g.rewards_shrinking & acts for g, acts in pairs], bool)
+        return (grows[:, None] & gains & ~jnp.eye(len(pairs), dtype=bool)).any()
+
+    def imbalance(self, factors: Factors) -> Array:
+        """The balance term, ``weight * |U'U - V'V|^2`` for a matrix, or 0 where it is not needed."""
+        if self.balance_weight is None:
+            return jnp.zeros((), self.X.dtype)
+        counted = tuple(jnp.where(self.needs_balance(), factor, 0) for factor in factors)
+        term = self.balance_weight * jnp.square(self.model.imbalance(counted)).sum()
+        if (
+            self.symmetric
+        ):  # or one node's row and column could grow together, unseen on the diagonal
+            at = Params(counted, self.null.fixed)
+            unseen = jnp.square(self.coef(at) - self.visible_coef(at)).sum()
+            term += _UNSEEN_RIDGE * self.null.information * unseen
+        return term
 
     def penalty(self, params: Params) -> Array:
         """The sum of the factors' penalties."""
@@ -128,21 +124,26 @@ class Problem:
         spread = jnp.square(likelihood.covariates) @ likelihood.weights / likelihood.weights.sum()
         return Params(tuple(rows), information * jnp.where(spread > 0, spread, 1)[:, None])
 
-    def short_steps(self, params: Params) -> tuple[Array, ...]:
+    def short_steps(self, params: Params) -> Params:
         """For each factor, a step that is safely short, yet long enough for the dtype to resolve."""
-        limit = 1e-6 / float(jnp.finfo(self.X.dtype).eps)
-        pairs = zip(self.curvatures(params).factors, params.factors, strict=True)
-        return tuple(1 / (rows.max() * min(4 * factor.size, limit)) for rows, factor in pairs)
+        limit, curvatures = 1e-6 / float(jnp.finfo(self.X.dtype).eps), self.curvatures(params)
+        pairs = zip(curvatures.factors, params.factors, strict=True)
+        steps = tuple(1 / (rows.max() * min(4 * factor.size, limit)) for rows, factor in pairs)
+        return Params(steps, 1 / curvatures.fixed)
 
-    def proximal_gradient(
-        self, params: Params, steps: tuple[Array, ...], gradient: Params | None = None
-    ) -> Params:
+    def prox(self, params: Params, steps: Params) -> Params:
+        """Each factor's proximal map, with that factor's step."""
+        blocks = zip(self.regularizers, params.factors, steps.factors, strict=True)
+        return params._replace(factors=tuple(r.prox(x, step) for r, x, step in blocks))
+
+    def proximal_gradient(self, params: Params, gradient: Params | None = None) -> Params:
         """``(x - prox(x - step * gradient)) / step``, which is zero just at stationary points."""
         if gradient is None:
             gradient = jax.grad(self.loss)(params)
-        blocks = zip(self.regularizers, params.factors, gradient.factors, steps, strict=True)
-        factors = tuple((x - r.prox(x - step * g, step)) / step for r, x, g, step in blocks)
-        return Params(factors, gradient.fixed)
+        steps = self.short_steps(params)
+        moved = self.prox(jax.tree.map(lambda x, t, g: x - t * g, params, steps, gradient), steps)
+        blocks = zip(self.regularizers, params.factors, moved.factors, steps.factors, strict=True)
+        return Params(tuple(r.difference(x, z) / step for r, x, z, step in blocks), gradient.fixed)
 
     def residual(self, params: Params, gradient: Params | None = None) -> Array:
         """How far ``params`` is from stationary, as a number without units.
@@ -150,7 +151,7 @@ class Problem:
         It is the proximal gradient, measured by how far it would move the linear predictor, as a
         share of the predictor's typical size.
         """
-        slopes = self.proximal_gradient(params, self.short_steps(params), gradient)
+        slopes = self.proximal_gradient(params, gradient)
         squares = jax.tree.map(
             lambda slope, scale: jnp.sum(jnp.square(slope / self.null.unit) / scale),
             slopes,
@@ -158,25 +159,16 @@ class Problem:
         )
         return jnp.sqrt(sum(jax.tree.leaves(squares)) / self.null.information)
 
+    def has_kinks_off_zero(self) -> Array:
+        """Whether some penalty has kinks at other places than zero rows and zero entries."""
+        return jnp.array([r.kinks.elsewhere for r in self.regularizers]).any()
+
     def masked(self, params: Params) -> Params:
         """Zero the entries that are not free."""
         pairs = zip(self.regularizers, params.factors, strict=True)
         return params._replace(factors=tuple(jnp.where(r.free, x, 0) for r, x in pairs))
 
-    def rebalance(self, params: Params) -> Params:
-        """Trade scale between the factors to lower the penalty. The coefficient does not change.
-
-        Near its current scale, a penalty behaves like ``c ** degree``. The best scales then make
-        ``degree * value`` equal across the modes.
-        """
-        if len(params.factors) == 1:
-            return params
+    def feasible(self, params: Params) -> Params:
+        """Project onto the penalties' constraints, and zero the entries that are not free."""
         pairs = zip(self.regularizers, params.factors, strict=True)
-        values, slopes = jnp.stack([jnp.stack(jax.jvp(r.value, (f,), (f,))) for r, f in pairs]).T
-        softness = jnp.where(slopes > 0, values / slopes, 1)
-        # Relative, since the rounding of large logs would leave the scales' product short of 1.
-        levels = jnp.log(jnp.maximum(slopes / slopes.max(), 1e-3))
-        shifts = softness * ((softness * levels).sum() / softness.sum() - levels)
-        scales = jnp.exp(shifts / jnp.maximum(1, abs(shifts).max() / math.log(4)))
-        trial = params._replace(factors=tuple(f * scales[m] for m, f in enumerate(params.factors)))
-        return choose(self.penalty(trial) < values.sum(), trial, params)
+        return params._replace(factors=tuple(r.project(x) for r, x in pairs))

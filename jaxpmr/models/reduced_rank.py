@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.models.problem import Regularizer
-from jaxpmr.support.linalg import thin_svd
+from jaxpmr.models.regularizer import Regularizer
+from jaxpmr.support.linalg import solve_positive, thin_svd
 
 
 def polar(matrix: Array) -> Array:
@@ -38,6 +38,8 @@ class ReducedRank:
     def coef(self, U: Array) -> Array:
         """What the stopping rule watches. U has the row norms of ``U V'``, and is cheaper."""
         return U
+
+    visible_coef = coef
 
     def spread(self, U: Array) -> Array:
         """``|X U|^2 / 2``, the loss's only curved term once V is fixed."""
@@ -68,17 +70,37 @@ class ReducedRank:
         """Changes of the objective below this are rounding error."""
         return 16 * jnp.finfo(self.total.dtype).eps * (self.total + abs(objective))
 
-    def curvatures(self) -> Array:
-        """The diagonal of X'X."""
+    def curvatures(self, U: Array | None = None) -> Array:
+        """The diagonal of X'X, as a column. It is the same at every U."""
         diagonal = jnp.square(self.X).sum(1) if self.gram is None else jnp.diag(self.gram)
-        return jnp.where(diagonal > 0, diagonal, jnp.maximum(diagonal.max(), 1e-30))
+        return jnp.where(diagonal > 0, diagonal, jnp.maximum(diagonal.max(), 1e-30))[:, None]
+
+    def coef_unit(self) -> Array:
+        """The size of a coefficient that would explain all of Y through one typical predictor."""
+        return jnp.sqrt(self.total / self.curvatures().mean())
+
+    def short_steps(self, U: Array) -> Array:
+        """A step that is short, yet long enough for float32 to resolve."""
+        return 1 / (8 * self.curvatures().max())
+
+    def prox(self, U: Array, step: Array) -> Array:
+        """The penalty's proximal map."""
+        return self.regularizer.prox(U, step)
 
     def residual(self, U: Array) -> Array:
         """The proximal gradient, as the share of Y's size by which it would move the fit."""
-        curvatures = self.curvatures()
-        step = 1 / (8 * curvatures.max())
-        slope = (U - self.regularizer.prox(U - step * jax.grad(self.loss)(U), step)) / step
-        return jnp.sqrt(jnp.sum(jnp.square(slope) / curvatures[:, None]) / self.total)
+        curvatures, step = self.curvatures(), self.short_steps(U)
+        slope = (U - self.prox(U - step * jax.grad(self.loss)(U), step)) / step
+        return jnp.sqrt(jnp.sum(jnp.square(slope) / curvatures) / self.total)
+
+    def pilot(self, Y: Array, ridge: Array) -> Array:
+        """:meth:`ridge_solution` for a ridge that is far from 0, which needs no SVD of X."""
+        if self.gram is None:
+            return self.ridge_solution(Y, ridge)
+        ridged = self.gram + ridge * jnp.eye(len(self.gram), dtype=self.gram.dtype)
+        full, free = solve_positive(ridged, self.cross), self.regularizer.free
+        directions = thin_svd(self.cross.T @ full)[2][: free.shape[1]].T
+        return jnp.where(free, full @ directions, 0)
 
     def ridge_solution(self, Y: Array, ridge: Array) -> Array:
         """The paper's closed form, ``W* Q_r``. With ``ridge = 0`` it is the least-norm solution."""

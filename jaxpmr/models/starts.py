@@ -1,5 +1,6 @@
 """Starting points. Each maps a problem and a key to parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -30,11 +31,9 @@ def _unit_columns(factor: Array) -> Array:
     return factor / jnp.where(norms > 0, norms, 1)
 
 
-def feasible(problem: Problem, params: Params) -> Params:
-    """Project onto the penalties' constraints, by a prox with a step of zero."""
-    zero = jnp.zeros((), problem.X.dtype)
-    pairs = zip(problem.regularizers, params.factors, strict=True)
-    return params._replace(factors=tuple(r.prox(factor, zero) for r, factor in pairs))
+def is_constrained(problem: Problem) -> Array:
+    """Whether any penalty forbids some values."""
+    return jnp.array([r.kinks.constrains for r in problem.regularizers]).any()
 
 
 def nudged(problem: Problem, params: Params) -> Params:
@@ -62,7 +61,6 @@ def _scaled(problem: Problem, factors: Factors) -> Params:
 
 def _within_constraints(problem: Problem, target: Array, factors: Factors) -> Factors:
     """Truncated power iteration: refit each factor to ``target``, then project it."""
-    zero = jnp.zeros((), target.dtype)
     repeated = jnp.repeat(target, _rank(problem), axis=0)
     sizes = row_norms(factors[0].T)
 
@@ -72,7 +70,7 @@ def _within_constraints(problem: Problem, target: Array, factors: Factors) -> Fa
             overlap = jnp.triu(jnp.prod(jnp.stack(others), axis=0), 1)
             overlap *= jnp.kron(jnp.eye(len(target)), jnp.ones((_rank(problem),) * 2)).astype(bool)
             explained = (units[m] * sizes ** len(units)) @ overlap  # by the earlier components
-            update = regularizer.prox((reduce_to(repeated, (m,), units) - explained), zero)
+            update = regularizer.project(reduce_to(repeated, (m,), units) - explained)
             units = (*units[:m], _unit_columns(update), *units[m + 1 :])
         return units
 
@@ -92,7 +90,7 @@ def _downhill(problem: Problem, gradient: Array, factors: Factors) -> Factors:
     first, regularizer = factors[0], problem.regularizers[0]
     turns = jnp.vdot(problem.model.coef(factors), gradient) > 0
     if regularizer.penalty.may_constrain:
-        turns &= (regularizer.prox(-first, jnp.zeros((), first.dtype)) == -first).all()
+        turns &= (regularizer.project(-first) != 0).sum() >= (regularizer.project(first) != 0).sum()
     return (jnp.where(turns, -first, first), *factors[1:])
 
 
@@ -105,9 +103,10 @@ def score(problem: Problem, key: Any) -> Params:
     target = -gradient / jnp.where(problem.energy > 0, problem.energy, 1)
     target /= jnp.maximum(abs(target).max(), jnp.finfo(target.dtype).tiny)
     factors = problem.model.factorize(target, _rank(problem))
-    constrained = any(r.penalty.may_constrain for r in problem.regularizers)
-    if constrained and problem.model.sum_of_terms and len(factors) > 1:
-        factors = _within_constraints(problem, target, factors)
+    may_constrain = any(r.penalty.may_constrain for r in problem.regularizers)
+    if may_constrain and problem.model.sum_of_terms and len(factors) > 1:
+        within = functools.partial(_within_constraints, problem, target)
+        factors = lax.cond(is_constrained(problem), within, lambda factors: factors, factors)
     factors = _downhill(problem, gradient, _masked(problem, factors))
     return nudged(problem, _scaled(problem, factors))
 
@@ -157,7 +156,7 @@ def random(problem: Problem, key: Any) -> Params:
     return _scaled(problem, (-jnp.sign(jnp.vdot(direction, problem.null.slope)) * first, *rest))
 
 
-STARTS: dict[str, Callable[[Problem, Array], Params]] = {
+STARTS: dict[str, Callable[[Problem, Any], Params]] = {
     "auto": score,
     "marginal": marginal,
     "mean": mean,

@@ -115,6 +115,15 @@ class Tucker(Model):
         entries = self.ranks[mode] if mode < len(sides) else cores[0].size
         return squares.sum() / (entries * self.n_outputs) + 1e-4 * unit ** (2 - 2 / len(factors))
 
+    def imbalance(self, factors: Factors) -> Array:
+        """For each mode, its factor's Gram matrix less that of the core unfolded along it."""
+
+        def of_one(sides: list[Array], core: Array) -> Array:
+            pairs = [(side, _unfolded(core, m)) for m, side in enumerate(sides)]
+            return jnp.concatenate([(a.T @ a - b @ b.T).ravel() for a, b in pairs])
+
+        return jax.vmap(of_one)(*self._split(factors))
+
     def mode_means(self, cells: Array) -> Factors:
         return *super().mode_means(cells), jnp.full(math.prod(self.ranks), cells.mean())
 

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpmr.penalties import sums
 from jaxpmr.penalties.iterative import smooth_prox
-from jaxpmr.penalties.names import BUILT_IN
+from jaxpmr.penalties.names import BUILT_IN, kind_of
 from jaxpmr.support.basics import STATIC, check_choice, lookup
 
 
@@ -49,12 +49,13 @@ class Penalty:
         prox: ``prox(factor, lam, step, **params)``, the minimiser over ``z`` of
             ``|z - factor|^2 / 2 + step * value(z, lam)``. Leave it out if ``value`` is smooth.
         params: Numbers passed to both. They are pytree leaves: new values do not recompile. An
-            entry ``width=None`` is replaced by the number of components in use.
+            entry ``width=None`` is replaced by the number of components in use. An entry
+            ``noise_level`` is replaced by the size up to which an entry of the factor may be noise.
         name: Shown in summaries.
         adaptive: Pass both functions ``weights``: for each row, one over its norm in a pilot fit.
         kinks: Where ``value`` is not smooth: where whole ``"rows"`` are zero, where single
             ``"entries"`` are, or ``"none"``. Giving it promises that ``value`` is otherwise
-            smooth, and lets the default solver take Newton steps.
+            smooth. It shortens compilation, and does not change the fit.
         constrains: The penalty forbids some values. Needed only together with ``kinks``.
         check: ``check(size, **params)`` raises if the parameters do not suit a mode of that size.
         per_class: With several classes, penalise each class's factor alone. By default they
@@ -103,6 +104,18 @@ class Penalty:
         return False
 
     @property
+    def may_be_bounded(self) -> bool:
+        """False if it is known to grow without bound as its factor is scaled up, as a norm does."""
+        return self.is_custom or any(
+            kind_of(p) in ("folded", "none") for _, p in sums.terms_of(self)
+        )
+
+    @property
+    def may_be_nonconvex(self) -> bool:
+        """False if it is known to be convex."""
+        return self.is_custom or any(kind_of(p) in sums.NOT_CONVEX for _, p in sums.terms_of(self))
+
+    @property
     def may_spare_rows(self) -> bool:
         """Whether it has weights of the user's for each row, of which some could be 0."""
         return not self.adaptive and any(np.ndim(x) for x in jax.tree.leaves(self.params))
@@ -140,6 +153,21 @@ class Penalty:
 def as_penalty(penalty: str | Penalty) -> Penalty:
     """Look a penalty up by name, or pass one through."""
     return penalty if isinstance(penalty, Penalty) else lookup("penalty", penalty, BUILT_IN)()
+
+
+def at_noise_level(penalty: Penalty, size: Array, n: Array) -> Penalty:
+    """Set each parameter called ``noise_level``, in every term, to ``size * sqrt(log(n) / n)``.
+
+    If an entry of that ``size`` would explain all of y, its standard error from n samples is about
+    ``size / sqrt(n)``. BIC keeps an entry that is ``sqrt(log(n))`` times as large.
+    """
+    n = jnp.maximum(n, 3)
+    level = size * jnp.sqrt(jnp.log(n) / n)
+
+    def filled(path: tuple[Any, ...], leaf: Any) -> Any:
+        return level if path[-1] == jax.tree_util.DictKey("noise_level") else leaf
+
+    return jax.tree.map_with_path(filled, penalty)
 
 
 def per_class(penalty: Penalty) -> Penalty:

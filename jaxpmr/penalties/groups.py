@@ -158,14 +158,24 @@ def _folded(norm: Array, start: Any, knot: Any) -> Array:
     return capped - jnp.maximum(capped - start, 0) ** 2 / (2 * (knot - start))
 
 
-def _folded_value(factor: Array, lam: Array, start: Any, knot: Any, **scales: Any) -> Array:
-    return jnp.sum(_strengths(factor, lam, **scales) * _folded(row_norms(factor), start, knot))
+def _folded_value(
+    factor: Array, lam: Array, start: Any, knot: Any, noise_level: Any = 1.0, **scales: Any
+) -> Array:
+    folded = _folded(row_norms(factor), start * noise_level, knot * noise_level)
+    return jnp.sum(_strengths(factor, lam, **scales) * folded)
 
 
 @prox_of("folded")
 def _folded_prox(
-    factor: Array, lam: Array, step: Array, start: Any, knot: Any, **scales: Any
+    factor: Array,
+    lam: Array,
+    step: Array,
+    start: Any,
+    knot: Any,
+    noise_level: Any = 1.0,
+    **scales: Any,
 ) -> Array:
+    start, knot = start * noise_level, knot * noise_level
     # The best of the three pieces' minimisers, so that it is exact for any step.
     norm, tau = row_norms(factor), step * _strengths(factor, lam, **scales)
     bend = 1 - tau / (knot - start)
@@ -177,15 +187,26 @@ def _folded_prox(
     return with_row_norms(factor, jnp.take_along_axis(candidates, cost.argmin(0)[None], 0)[0])
 
 
-def group_mcp(knot: ArrayLike = 1.0, weights: Weights = None) -> Penalty:
+def _knots(knot: Any, gamma: Any, start_share: Any) -> dict[str, Any]:
+    """The parameters of a folded penalty. Without a knot, it is ``gamma`` times the noise level."""
+    if knot is None:
+        return {"start": start_share * gamma, "knot": gamma, "noise_level": 1.0}
+    return {"start": start_share * knot, "knot": knot}
+
+
+def group_mcp(knot: ArrayLike | None = None, weights: Weights = None) -> Penalty:
     """The minimax concave penalty: a group lasso whose slope falls to 0 at the norm ``knot``.
 
-    The textbook form has ``knot = gamma * lam``. The loss here is a sum over samples, so ``lam``
-    grows with n, and the knot is given apart from it.
+    The textbook knot is 3 times the threshold ``lam``. The loss here is a sum over samples, so
+    ``lam`` grows with n, and the knot is given apart from it. By default it is 3 times the size up
+    to which an entry of the factor may be noise, so it follows n and the units of y.
     """
-    return _weighted("group MCP", _folded_value, _folded_prox, weights, start=0.0, knot=knot)
+    return _weighted("group MCP", _folded_value, _folded_prox, weights, **_knots(knot, 3.0, 0.0))
 
 
-def group_scad(knot: Any = 1.0, a: Any = 3.7, weights: Weights = None) -> Penalty:
-    """SCAD: a group lasso up to the norm ``knot / a``, whose slope then falls to 0 at ``knot``."""
-    return _weighted("group SCAD", _folded_value, _folded_prox, weights, start=knot / a, knot=knot)
+def group_scad(knot: Any = None, a: Any = 3.7, weights: Weights = None) -> Penalty:
+    """SCAD: a group lasso up to the norm ``knot / a``, whose slope then falls to 0 at ``knot``.
+
+    By default the slope begins to fall at the size up to which an entry of the factor may be noise.
+    """
+    return _weighted("group SCAD", _folded_value, _folded_prox, weights, **_knots(knot, a, 1 / a))

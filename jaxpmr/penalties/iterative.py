@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.support.linalg import pseudo_inverse
+from jaxpmr.support.linalg import inverse
 
 Prox = Callable[[Array, Array], Array]  #: of a point and a step
 
 _MAX_ITER = 10_000
+_REFINEMENTS = 5
 _PATIENCE = 50  # iterations without a shorter move, once moves are near rounding error
 
 
@@ -79,12 +80,18 @@ def _fixed_point(
         close = end.shortest <= eps ** (1 / 3) * end.rate * jnp.fmax(size, abs(end.point).max())
         return jnp.where(close & (end.rate > eps), end.point, jnp.nan)
 
-    def least_norm(linear: Callable[[Array], Array], right: Array) -> Array:
+    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        # The system may be singular, so a slightly shifted one is solved, and the result refined.
         matrix = jax.jacfwd(linear)(jnp.zeros_like(start)).reshape(start.size, start.size)
-        return (pseudo_inverse(matrix, eps**0.7) @ right.ravel()).reshape(start.shape)
+        shifted = inverse(matrix + max(8 * eps, 1e-10) * jnp.eye(start.size, dtype=start.dtype))
+
+        def refined(_: int, guess: Array) -> Array:
+            return guess + (shifted @ (right - linear(guess)).ravel()).reshape(start.shape)
+
+        return lax.fori_loop(0, _REFINEMENTS, refined, jnp.zeros_like(right))
 
     rate = jnp.ones((), start.dtype)
-    return lax.custom_root(lambda point: point - update(point, rate), start, solve, least_norm)
+    return lax.custom_root(lambda point: point - update(point, rate), start, solve, tangent_solve)
 
 
 def as_floats(factor: Array) -> Array:
@@ -141,12 +148,16 @@ def composed_prox(prox: Prox, operator: Array, factor: Array, step: Array) -> Ar
     sizes = lax.stop_gradient(abs(operator))
     bound = times(sizes.T, sizes.sum(1)).max()  # on the operator's squared norm
     bound = jnp.where(bound > 0, bound, 1)
+    mapped = times(operator, factor)
 
     def primal(dual: Array) -> Array:
         return factor - times(operator.T, dual) / bound**0.5
 
     def update(dual: Array, _: Array) -> Array:
-        target = bound**0.5 * dual + times(operator, primal(dual))
+        # A small dual would be lost in rounding if it were first added to the factor.
+        target = bound**0.5 * dual + (
+            mapped - times(operator, times(operator.T, dual)) / bound**0.5
+        )
         return (target - prox(target, bound * step).astype(factor.dtype)) / bound**0.5
 
     start = jnp.zeros((len(operator), factor.shape[1]), factor.dtype)
@@ -154,5 +165,8 @@ def composed_prox(prox: Prox, operator: Array, factor: Array, step: Array) -> Ar
 
 
 def _with_zeros(z: Array, size: Array) -> Array:
-    """An iteration reaches them only in the limit."""
-    return jnp.where(abs(z) <= jnp.finfo(z.dtype).eps ** 0.75 * size, 0, z)
+    """Round tiny entries to the zeros that an iteration reaches only in the limit.
+
+    The derivative stays that of the prox, which Newton's method needs to be symmetric.
+    """
+    return z - lax.stop_gradient(jnp.where(abs(z) <= jnp.finfo(z.dtype).eps ** 0.75 * size, z, 0))

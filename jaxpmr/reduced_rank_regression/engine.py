@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxpmr.engine.data import Scaling
 from jaxpmr.engine.setup import PILOT_RIDGE, adaptive_weights
-from jaxpmr.models.problem import Regularizer
 from jaxpmr.models.reduced_rank import ReducedRank
-from jaxpmr.penalties.base import Penalty, row_norms
+from jaxpmr.models.regularizer import Regularizer
+from jaxpmr.penalties.base import Penalty, at_noise_level, row_norms
 from jaxpmr.penalties.sums import without_smooth_terms
 from jaxpmr.reduced_rank_regression.results import ReducedRankFit
 from jaxpmr.solvers.driver import Solution, Solver, Status
@@ -52,12 +52,13 @@ def compiled_path(
     free = (X != 0).any(1)[:, None] & (jnp.arange(room) < rank)
     if "width" in penalty.params:  # the paper's penalty has no factor for the length of a row
         penalty = penalty.with_params(width=1.0)
+    penalty = at_noise_level(penalty, jnp.sqrt(jnp.square(Y).sum() / weights.sum()), weights.sum())
     gram = X @ X.T if len(X) <= 2 * X.shape[1] else None
     problem = ReducedRank(
         X, gram, X @ Y, jnp.square(Y).sum(), Regularizer(penalty, jnp.ones_like(tol), free)
     )
 
-    pilot = problem.ridge_solution(Y, PILOT_RIDGE * problem.curvatures().mean())
+    pilot = problem.pilot(Y, PILOT_RIDGE * problem.curvatures().mean())
     if penalty.adaptive:
         penalty = penalty.with_params(weights=adaptive_weights(pilot))
     # Each row's penalty per unit of length gives the strength at which zero becomes the optimum.

@@ -31,6 +31,7 @@ _DEFAULT_MAX_RANK = 8
 _FOLDS = 5
 _LEVEL = 0.05  # of the test for any signal
 _ROUNDS = 2  # of estimating the dependence from a fit's residuals
+_LEAST_NOISE = 0.01  # of a response's spread, so that one without noise does not drown the rest
 
 
 @on_host
@@ -50,6 +51,9 @@ def reduced_rank_select(
     **settings: Any,
 ) -> ReducedRankFit:
     """Tune :func:`reduced_rank`. It computes in float64 on the CPU and returns NumPy arrays.
+
+    Each response is measured against its own noise, so their units do not matter. ``lam``, ``loss``
+    and ``scores`` refer to the responses so scaled. ``standardize=False`` leaves them as they are.
 
     Args:
         criterion: ``"cv"``, ``"aic"``, ``"bic"`` or ``"ebic"``. The last three count
@@ -80,6 +84,11 @@ def reduced_rank_select(
     splits = make_folds(samples, folds, None, draws) if criterion == "cv" else []
     cautions += leaks(samples, splits)
 
+    units = np.ones(samples.y.shape[1])
+    if settings.get("standardize", True):
+        units = _noise_levels(tuner, samples)
+        samples = replace(samples, y=samples.y / units)
+
     white = samples
     if dependent:
         tuner = replace(tuner, settings={**settings, "intercept": False})
@@ -106,7 +115,7 @@ def reduced_rank_select(
         cautions += alike_neighbours(_residuals(samples, fit), samples)
     warn_once(cautions)
     U, V = (factor[:, : tried[place[0]]] for factor in fit.factors)
-    fit = replace(fit, factors=(U, V), grid=paths.lam, scores=scores)
+    fit = _in_units(replace(fit, factors=(U, V), grid=paths.lam, scores=scores), units)
     return replace(labelled(fit, samples), cautions=cautions, notes=notes)
 
 
@@ -158,14 +167,44 @@ def _residuals(samples: Samples, fit: ReducedRankFit) -> np.ndarray:
     return samples.y - fit.center_eta - (samples.X - fit.center) @ fit.coef
 
 
+def _likely_predictors(tuner: _Tuner, samples: Samples) -> np.ndarray:
+    """A quick selection, by EBIC."""
+    paths = tuner.paths(samples)
+    scores, chosen = tuner.choose(samples, paths, "ebic")
+    return paths[np.unravel_index(chosen, scores.shape)].rows
+
+
+def _noise_levels(tuner: _Tuner, samples: Samples) -> np.ndarray:
+    """Each response's residual spread, over their geometric mean.
+
+    The residuals are of least squares, on the predictors that are selected when each response is
+    measured against its whole spread.
+    """
+    root = np.sqrt(samples.weights)[:, None]
+    X, Y = (root * (a - np.average(a, 0, samples.weights)) for a in (samples.X, samples.y))
+    spreads = np.linalg.norm(Y, axis=0)
+    evened = samples.y * np.exp(np.log(spreads).mean()) / spreads
+    kept = X[:, _likely_predictors(tuner, replace(samples, y=evened))]
+    noise = np.linalg.norm(Y - kept @ np.linalg.lstsq(kept, Y)[0], axis=0)
+    logs = np.log(np.maximum(noise, _LEAST_NOISE * spreads))
+    return np.exp(logs - logs.mean())
+
+
+def _in_units(fit: ReducedRankFit, units: np.ndarray) -> ReducedRankFit:
+    """The fit to ``Y * units``, from that to Y. V stays orthonormal."""
+    U, stretched = fit.factors[0], units[:, None] * fit.factors[1]
+    left, _, right = np.linalg.svd(stretched, full_matrices=False)
+    V = left @ right
+    scaled = {name: getattr(fit, name) * units for name in ("coef", "intercept", "center_eta")}
+    return replace(fit, factors=(U @ stretched.T @ V, V), **scaled)
+
+
 def _dependence(tuner: _Tuner, samples: Samples, intercept: bool) -> Whitening:
     """Start from Y itself, since a spurious fit would hide the drift that it feeds on."""
     whitening = Whitening.of(samples, samples.y)
     for _ in range(_ROUNDS):
         white = whitening.independent(samples, intercept)[0]
-        paths = tuner.paths(white)
-        scores, chosen = tuner.choose(white, paths, "ebic")
-        kept = paths[np.unravel_index(chosen, scores.shape)].rows
+        kept = _likely_predictors(tuner, white)
         if not kept.any():
             break
         root = np.sqrt(samples.weights)[:, None]  # refit, so that shrinkage leaves no signal behind

@@ -10,6 +10,7 @@ import numpy as np
 from jaxpmr.engine.data import Data
 from jaxpmr.engine.options import StaticOptions, TracedOptions
 from jaxpmr.fitting.path import compiled_path
+from jaxpmr.fitting.request import penalty_name
 from jaxpmr.fitting.results import Path
 from jaxpmr.inputs.curves import expanded
 from jaxpmr.inputs.padding import FLOAT, prepared
@@ -59,6 +60,7 @@ class PathFitter:
         paths = stack([replace(path, center=None) for path in found])  # all have the same one
         paths = replace(
             paths,
+            penalty=penalty_name(self.traced.penalties),
             center=np.broadcast_to(found[0].center[0], (*grids.shape, *found[0].center.shape[1:])),
         )
         return _cropped(paths, shape) if self.pads_modes else paths

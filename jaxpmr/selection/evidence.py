@@ -12,6 +12,7 @@ from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.rounds import Sampled
 from jaxpmr.engine.data import Data, outer
 from jaxpmr.inputs.curves import with_features
+from jaxpmr.inputs.faint_cells import refuse_faint_cells
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.ties import with_cycles
 from jaxpmr.inputs.weights import merged
@@ -33,6 +34,8 @@ def by_evidence(choice: Choice, samples: Samples, may_grow: bool) -> Selection:
     """Sample the posterior, and keep what matters more likely than not."""
     samples = merged(samples)
     fitter, data = choice.fitter, centred(choice.fitter, samples)
+    if fitter.standardize:
+        refuse_faint_cells(data, samples)
     for_paths, samples = data_for_paths(choice, samples, data)
     sampled = weigh(choice, samples, data, None, may_grow)
     posterior = sampled.posterior

@@ -15,6 +15,7 @@ from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.engine.data import Data
 from jaxpmr.fitting.results import Fit, Path
+from jaxpmr.inputs.faint_cells import refuse_faint_cells
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.inputs.training import labelled
 from jaxpmr.reporting.cautions import warn_unused
@@ -34,6 +35,8 @@ def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Sele
     """Take the point that the criterion likes best, and refit its support if that was asked for."""
     fitter, cv, posterior, remarks = choice.fitter, None, None, samples.remarks
     data = fitter.prepare(samples)
+    if checked and fitter.standardize:
+        refuse_faint_cells(data, samples)
     paths = fitter.paths(data, choice.grids, samples.shape)
     if choice.folds:
         del data  # so that only one standardised copy of X exists at a time

@@ -74,6 +74,10 @@ class Selection(Remarked, Fit):
     posterior: Posterior | None = None
     remarks: Remarks = field(default=(), metadata=STATIC)
 
+    def __post_init__(self, penalty: str | None = None) -> None:
+        Fit.__post_init__(self, self.penalty if penalty is None else penalty)
+        Remarked.__post_init__(self)
+
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
         return value() if type(value) is Deferred else value
@@ -114,7 +118,8 @@ class Selection(Remarked, Fit):
 
     def _with_fields(self, **changes: Any) -> Self:
         """``dataclasses.replace``, without fitting paths that nobody has asked for."""
-        return type(self)(**{f.name: vars(self)[f.name] for f in fields(self)} | changes)
+        kept = {f.name: vars(self)[f.name] for f in fields(self)}
+        return type(self)(**kept | changes, penalty=self.penalty)
 
     @property
     def sets(self) -> tuple[list[np.ndarray], ...]:
@@ -221,7 +226,8 @@ class Selection(Remarked, Fit):
             return f"{title}; {verdict}", lines + forced + notes
         if self.posterior is None:
             lines = [*support_lines(self.supports, self.names, self.probabilities), *forced, *lines]
-            lines += curve_lines(self.curved, self.names)
+            lines += [*self._output_lines(), *curve_lines(self.curved, self.names)]
+            lines += self._penalty_lines()
             title += f", rank {int(self.rank)}, lam {float(self.lam):.4g}"
         else:
             lines = self.posterior.lines()

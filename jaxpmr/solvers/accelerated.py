@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.scale import rebalanced
 from jaxpmr.solvers.blocks import (
     Block,
     Point,
@@ -56,12 +57,13 @@ class Accelerated(Solver):
             )
             params, Ls = block.put(params, point), Ls.at[mode].set(L)
             k = jnp.where(restarted, 1, k)
-        previous = state.params.factors
+        previous, objective = state.params.factors, loss + problem.penalty(params)
         if self.tuned:
-            landed, params = params, problem.rebalance(params)
+            landed, (params, saved) = params, rebalanced(problem, params)
+            objective -= saved
             # Rescaling is no move of the coefficient, so it must not enter the momentum.
             previous = tuple(
                 before * jnp.nan_to_num(jnp.linalg.norm(new) / jnp.linalg.norm(old))
                 for before, old, new in zip(previous, landed.factors, params.factors, strict=True)
             )
-        return State(params, loss + problem.penalty(params), (previous, Ls, k + 1))
+        return State(params, objective, (previous, Ls, k + 1))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr.models.curvature import flatten
-from jaxpmr.models.problem import Params, Problem, Regularizer
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.regularizer import Regularizer
 from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
 from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.support.basics import check_choice

@@ -10,13 +10,13 @@ from jaxpmr.solvers.driver import Solver
 from jaxpmr.solvers.newton import Newton
 
 _NEWTON_ENTRIES = 384, 2048  # up to which a Hessian always saves more than it costs; and may
-_NEWTON_PASSES = 64  # between those, the most passes over X that its operations may amount to
+_NEWTON_PASSES = 64  # between those, the most passes over a wide X that it may amount to
 _INNER_STEP_GAIN = 16  # how much smaller than X a block's design must be for inner steps to pay
 
 
 @dataclass(frozen=True)
 class Auto(Solver):
-    """Newton where the Hessian is affordable and the penalties allow it; otherwise first order."""
+    """Newton where the Hessian is affordable; otherwise first order."""
 
     max_iter: ClassVar[int] = 2000
 
@@ -25,13 +25,14 @@ class Auto(Solver):
         sizes = [regularizer.free.size for regularizer in problem.regularizers]
         total, n, outputs = sum(sizes), problem.X.shape[-1], problem.model.n_outputs
         penalties = [regularizer.penalty for regularizer in problem.regularizers]
-        affordable = total <= _NEWTON_ENTRIES[0] * outputs**0.5 or (
+        is_wide = problem.energy.size >= _INNER_STEP_GAIN * max(sizes)
+        operations = total**2 * (n + total / 3)
+        if total <= _NEWTON_ENTRIES[0] * outputs**0.5 or (
             total <= _NEWTON_ENTRIES[1]
-            and total**2 * (n + total / 3) <= _NEWTON_PASSES * outputs * problem.X.size
+            and (not is_wide or operations <= _NEWTON_PASSES * outputs * problem.X.size)
             and not any(p.constrains for p in penalties)  # which leaves no working set
-        )
-        if affordable and all(p.kinks is not None for p in penalties):
+        ):
             return Newton()
-        if problem.energy.size >= _INNER_STEP_GAIN * max(sizes):
+        if is_wide:
             return BCD(inner_iter=6, tuned=True)
         return Accelerated(tuned=True)

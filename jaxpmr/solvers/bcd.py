@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.scale import rebalanced
 from jaxpmr.solvers.blocks import (
     Block,
     Point,
@@ -61,9 +62,9 @@ class BCD(Solver):
             block = Block.of(problem, params, mode, scaled=True)
             solved = self._minimise(block, params, Ls[mode])
             params, Ls = block.put(params, solved.point), Ls.at[mode].set(solved.L)
-        if self.tuned:
-            params = problem.rebalance(params)
-        return State(params, solved.loss + problem.penalty(params), Ls)
+        objective = solved.loss + problem.penalty(params)
+        params, saved = rebalanced(problem, params) if self.tuned else (params, 0)
+        return State(params, objective - saved, Ls)
 
     def _minimise(self, block: Block, params: Params, L: Array) -> _Inner:
         tol = max(self.inner_tol, 4 * float(jnp.finfo(L.dtype).eps))

@@ -26,15 +26,15 @@ class Block(NamedTuple):
     mode: int
     design: Array  #: (size, components, n)
     fixed_rate: Array | float  #: how much longer than the factor's the step in ``fixed`` is
+    factors: tuple[Array, ...]  #: of which all but this mode's are held fixed
 
     @classmethod
     def of(cls, problem: Problem, params: Params, mode: int, scaled: bool = False) -> "Block":
         """Hold the other factors fixed. ``scaled`` sizes the intercept's step by its curvature."""
         design = problem.model.design(problem.X, params.factors, mode)
         scale = problem.curvatures(params)
-        return cls(
-            problem, mode, design, scale.factors[mode].mean() / scale.fixed if scaled else 1.0
-        )
+        rate = scale.factors[mode].mean() / scale.fixed if scaled else 1.0
+        return cls(problem, mode, design, rate, params.factors)
 
     def point(self, params: Params) -> Point:
         """This block's part of ``params``."""
@@ -55,8 +55,13 @@ class Block(NamedTuple):
         return self.problem.likelihood.baseline(point.fixed) + signal
 
     def loss(self, point: Point) -> Array:
-        """The negative log-likelihood."""
-        return self.problem.likelihood.loss(self.eta(point))
+        """The negative log-likelihood, and any balance term."""
+        return self.problem.likelihood.loss(self.eta(point)) + self.imbalance(point.factor)
+
+    def imbalance(self, factor: Array) -> Array:
+        """The problem's balance term."""
+        mode = self.mode
+        return self.problem.imbalance((*self.factors[:mode], factor, *self.factors[mode + 1 :]))
 
     def penalty(self, point: Point) -> Array:
         """This factor's penalty."""
@@ -93,7 +98,11 @@ def lipschitz_constant(block: Block, printed: bool = False) -> Array:
 
     size = jnp.linalg.norm(likelihood.covariates, axis=0) + norms(block.design)
     other = norms(1 + block.design) if printed else size
-    return 2**0.5 * jnp.sum(likelihood.weights * curvature * size * other)
+    constant = 2**0.5 * jnp.sum(likelihood.weights * curvature * size * other)
+    if (weight := block.problem.balance_weight) is None:
+        return constant
+    squares = sum(jnp.square(factor).sum() for factor in block.factors)  # it is a quartic
+    return constant + jnp.where(block.problem.needs_balance(), 24 * weight * squares, 0)
 
 
 def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Point, Array, Array]:
@@ -101,7 +110,9 @@ def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Poin
     likelihood = block.problem.likelihood
     eta, pull_back = jax.vjp(block.eta, point)
     loss, slope = jax.value_and_grad(likelihood.loss)(eta)
-    (gradient,) = pull_back(slope)
+    (gradient,), balance = pull_back(slope), jax.value_and_grad(block.imbalance)
+    imbalance, pull = balance(point.factor)
+    gradient = gradient._replace(factor=gradient.factor + pull)
     noise = 100 * block.problem.rounding(loss)
     Search = tuple[Point, Array, Array, Array, Array]
 
@@ -110,17 +121,21 @@ def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Poin
         trial = block.descend(point, gradient, L)
         trial_eta = block.eta(trial)
         trial_loss, trial_slope = jax.value_and_grad(likelihood.loss)(trial_eta)
+        (trial_imbalance, trial_pull), move = balance(trial.factor), trial.factor - point.factor
         excess = trial_loss - loss - jnp.vdot(slope, trial_eta - eta)
+        excess += trial_imbalance - imbalance - jnp.vdot(pull, move)
         # Near the optimum that difference is all rounding; the change of slope still resolves it.
         precise = 0.5 * jnp.vdot(trial_slope - slope, trial_eta - eta)
+        precise += 0.5 * jnp.vdot(trial_pull - pull, move)
         excess = jnp.where(abs(excess) < noise, precise, excess)
-        return trial, trial_loss, L, search[3] + 1, excess <= 0.5 * L * block.distance(trial, point)
+        holds = excess <= 0.5 * L * block.distance(trial, point)
+        return trial, trial_loss + trial_imbalance, L, search[3] + 1, holds
 
     start = (point, loss, L, jnp.asarray(0), jnp.asarray(False))
     trial, trial_loss, found, _, holds = lax.while_loop(
         lambda search: ~search[4] & (search[3] < _MAX_BACKTRACKS), attempt, start
     )
-    return choose(holds, (trial, trial_loss, found), (point, loss, L))
+    return choose(holds, (trial, trial_loss, found), (point, loss + imbalance, L))
 
 
 def first_guesses(problem: Problem, params: Params) -> Array:

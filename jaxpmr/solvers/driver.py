@@ -10,6 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr.solvers.linearization import newton_distance
+
 
 class Status(enum.IntEnum):
     """Why a solver stopped. Results hold it as an integer array, so that it can be batched."""
@@ -20,6 +22,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     SEPARATED = 4
     INVALID_INPUT = 5
+    PRECISION_LOST = 6
 
     @property
     def message(self) -> str:
@@ -39,11 +42,23 @@ _MESSAGES = {
         "check_family or check_penalty"
     ),
     Status.SEPARATED: (
-        "found perfect separation, so no finite unpenalised estimate exists; use lam > 0"
+        "found perfect separation, so no finite estimate exists; use lam > 0, with a penalty that "
+        "keeps growing, such as the group lasso or a ridge"
     ),
     Status.INVALID_INPUT: "was given an invalid response, weight, rank or lam under a trace",
+    Status.PRECISION_LOST: (
+        "was given values of X or y so far from zero that float32 has lost their variation; "
+        "subtract their mean first, or use float64"
+    ),
 }
 _RUNNING = -1
+
+
+def with_lost_precision(status: Array, is_lost: Any) -> Array:
+    """``PRECISION_LOST`` in place of any status that it would explain."""
+    return jnp.where(
+        is_lost & (status != int(Status.INVALID_INPUT)), int(Status.PRECISION_LOST), status
+    )
 
 
 class State(NamedTuple):
@@ -73,6 +88,7 @@ class Solver:
     max_iter: ClassVar[int] = 10_000  #: the default iteration limit
     min_tol: ClassVar[float] = 0.0  #: the default tolerance is no tighter than this
     patience: ClassVar[int] = 200  #: iterations without progress before it counts as stalled
+    spaces_checks: ClassVar[bool] = True  #: :meth:`distance` is too dear for every iteration
 
     def _require(self, name: str, holds: Callable[[Any], bool], expected: str) -> None:
         """Refuse a setting that makes no sense."""
@@ -111,6 +127,10 @@ class Solver:
         """The stationarity residual at ``state``."""
         return problem.residual(state.params)
 
+    def distance(self, problem: Any, old: State, new: State, residual: Array) -> Array:
+        """The coefficient's relative distance from the optimum, as a Newton step estimates it."""
+        return newton_distance(problem, new.params, residual)
+
     def gives_up(self, settled: Array) -> Array:
         """Whether to stop although the residual is still large."""
         return jnp.zeros_like(settled)
@@ -123,20 +143,22 @@ class _Loop(NamedTuple):
     residual: Array
     best: Array  # the objective and the residual when each last improved
     idle: Array
+    next_check: Array  # the residual at which the distance is next worth estimating
     history: Array | None
 
 
 def run(
     solver: Solver, problem: Any, params: Any, tol: Array, max_iter: Array, history: int = 0
 ) -> Solution:
-    """Iterate until the solver's own rule holds *and* the stationarity residual is within ``tol``.
+    """Iterate until the solver's own rule holds, the stationarity residual is within ``tol``, and
+    the coefficient is within ``sqrt(tol)`` of the optimum, relative to its size.
 
-    A short step can look like convergence, so the rule alone is not trusted. The residual costs
-    two passes over X and is computed only once progress has become small.
+    A short step can look like convergence, and where X is ill-conditioned so can a small residual.
+    Each test costs more than the one before, and is made only once that has passed.
 
     Args:
         solver: The algorithm.
-        problem: Anything with ``coef``, ``objective``, ``residual`` and ``rounding``.
+        problem: A :class:`Problem`, or anything with the methods that the solver calls.
         params: The start.
         tol: Tolerance for the rule and the residual.
         max_iter: Iteration limit.
@@ -144,7 +166,7 @@ def run(
     """
     first = solver.init(problem, params)
     unknown = jnp.full_like(first.objective, jnp.inf)
-    eps = jnp.finfo(unknown.dtype).eps
+    eps, wanted = jnp.finfo(unknown.dtype).eps, jnp.sqrt(tol)
 
     def iterate(loop: _Loop) -> _Loop:
         state, n_iter = solver.step(problem, loop.state), loop.n_iter + 1
@@ -159,9 +181,17 @@ def run(
         improved = jnp.stack([descended, residual < 0.99 * loop.best[1]])
         idle = jnp.where(improved.any(), 0, loop.idle + 1)
         stuck = (idle >= solver.patience) | solver.gives_up(settled)
+        is_due = (settled & (residual <= loop.next_check)) | ((stuck | last) & (residual <= tol))
+        distance = lax.cond(
+            is_due, lambda: solver.distance(problem, loop.state, state, residual), lambda: unknown
+        )
+        next_check = loop.next_check
+        if solver.spaces_checks:  # wait until the residual has fallen as far as the distance must
+            fall = jnp.clip(jnp.nan_to_num(wanted / distance), 0.1, 0.7)
+            next_check = jnp.where(is_due, fall * residual, next_check)
         outcomes = {
             Status.NON_FINITE: ~jnp.isfinite(state.objective) | jnp.isnan(residual),
-            Status.CONVERGED: (settled | stuck) & (residual <= tol),
+            Status.CONVERGED: (settled | stuck) & (distance <= wanted),
             Status.STALLED: stuck,
             Status.MAX_ITER: last,
         }
@@ -170,14 +200,15 @@ def run(
             status = jnp.where(happened, int(outcome), status)
         best = jnp.where(improved, jnp.stack([state.objective, residual]), loop.best)
         record = None if loop.history is None else loop.history.at[n_iter].set(state.objective)
-        return _Loop(state, n_iter, status, residual, best, idle, record)
+        return _Loop(state, n_iter, status, residual, best, idle, next_check, record)
 
     zero = jnp.zeros((), jnp.int32)
     record = (
         jnp.full(history, jnp.nan, unknown.dtype).at[0].set(first.objective) if history else None
     )
     status = jnp.where(max_iter > 0, zero + _RUNNING, int(Status.MAX_ITER))
-    start = _Loop(first, zero, status, unknown, jnp.stack([first.objective, unknown]), zero, record)
+    best = jnp.stack([first.objective, unknown])
+    start = _Loop(first, zero, status, unknown, best, zero, jnp.full_like(unknown, tol), record)
     end = lax.while_loop(lambda loop: loop.status == _RUNNING, iterate, start)
     state = end.state
     return Solution(

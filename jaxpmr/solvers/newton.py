@@ -1,21 +1,27 @@
-"""Damped Newton steps on all factors at once, restricted to the entries that are nonzero."""
+"""Damped proximal Newton steps on all factors at once."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxpmr.models.curvature import coupling_matrix, flatten, unflatten
+from jaxpmr.models.factored import generic_direction
 from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.scale import rebalanced
+from jaxpmr.solvers.active_set import active_set_proposal
 from jaxpmr.solvers.driver import Solver, State
-from jaxpmr.solvers.support import penalty_model, reach
-from jaxpmr.solvers.working_set import gauss_newton, in_play, solve_on
+from jaxpmr.solvers.linearization import relative_change, resolution
+from jaxpmr.solvers.splitting import splitting_proposal
+from jaxpmr.solvers.subproblem import Proposal, Subproblem
+from jaxpmr.solvers.working_set import gauss_newton, in_play
 from jaxpmr.support.trees import choose
 
-_MAX_TRIALS = 60
+_MAX_TRIALS = 30
+_NEAR = 1e-3  # the residual below which a prox that drops an entry has jumped, and not slid
+_BALANCED = 0.03  # the residual below which Newton's steps balance the factors as quickly
 
 
 class _Local(NamedTuple):
@@ -25,6 +31,7 @@ class _Local(NamedTuple):
     curvature: Array  # in each sample's linear predictor
     pulled: Array  # the gradient in the coefficient
     gradient: Array  # in the flattened parameters
+    probe: Array  # the same of a random linear function of the coefficient
     residual: Array
     needed: Array | None  # the working set
 
@@ -32,112 +39,166 @@ class _Local(NamedTuple):
     def at(cls, problem: Problem, params: Params, eta: Array) -> "_Local":
         slope, curvature = problem.likelihood.derivatives(eta)
         pulled = problem.adjoint(slope)
-        (gradient,) = jax.vjp(problem.coef, params)[1](pulled)
+        random = generic_direction((pulled.size,), pulled).reshape(pulled.shape)
+        (both,) = jax.vmap(jax.vjp(problem.visible_coef, params)[1])(jnp.stack([pulled, random]))
+        gradient, probe = (jax.tree.map(lambda part, k=k: part[k], both) for k in (0, 1))
+        if problem.balance_weight is not None:
+            balance = jax.grad(problem.imbalance)(params.factors)
+            gradient = gradient._replace(factors=jax.tree.map(jnp.add, gradient.factors, balance))
         gradient = gradient._replace(fixed=problem.likelihood.covariates @ slope.T)
         residual, needed = problem.residual(params, gradient), in_play(problem, params, gradient)
-        return cls(eta, curvature, pulled, flatten(gradient), residual, needed)
+        return cls(eta, curvature, pulled, flatten(gradient), flatten(probe), residual, needed)
+
+
+class _Memory(NamedTuple):
+    local: _Local
+    caution: Array  # the damping, relative to the residual
+    proposal: Array  # the last that was accepted, stacked
+    metric: Array  # that it was made in
 
 
 class _Trial(NamedTuple):
-    point: Array  # its zeros are the entries held at zero
-    caution: Array  # the damping, relative to the residual
+    proposal: Array  # stacked, since a loop copies each array that it carries
     eta: Array
     objective: Array
+    caution: Array
+    shortening: Array  # of the prox's step
     tries: Array
-    accepted: Array
-    fresh: Array  # the point is yet to be seeded by a proximal step
 
 
 @dataclass(frozen=True)
 class Newton(Solver):
-    """The default for small and medium problems, and penalties that declare their ``kinks``.
+    """The default for small and medium problems, with any penalty.
 
-    Each iteration builds the exact Hessian of the loss. A proximal gradient step picks the
-    support, on which the objective is smooth, and a Levenberg-Marquardt step follows there.
-    Whatever that step would carry through zero is dropped, and the step is solved again. The
-    damping shrinks with the residual, which gives quadratic convergence although the factors are
-    not unique. The objective never rises by more than rounding error.
+    Each iteration builds the exact Hessian of the loss, damps it as Levenberg and Marquardt do, and
+    minimises that quadratic plus the penalties: on an active set if their only kinks are at zeros,
+    and otherwise by ADMM and semismooth Newton steps. The damping shrinks with the residual, which
+    gives quadratic convergence although the factors are not unique. The objective never rises by
+    more than rounding error.
     """
 
     max_iter: ClassVar[int] = 500
-    patience: ClassVar[int] = 5
+    patience: ClassVar[int] = 8
+    spaces_checks: ClassVar[bool] = False
 
     def init(self, problem: Problem, params: Params) -> State:
         """Start with light damping."""
-        for regularizer in problem.regularizers:
-            if regularizer.penalty.kinks is None:
-                raise ValueError(
-                    f"The Newton solver needs {regularizer.penalty} to declare its kinks. "
-                    "Set kinks=, or use solver='auto'."
-                )
         eta, objective = _evaluated(problem, params)
-        return State(
-            params, objective, (_Local.at(problem, params, eta), jnp.full_like(objective, 1))
-        )
+        start = flatten(params)
+        local, one = _Local.at(problem, params, eta), jnp.ones_like(objective)
+        return State(params, objective, _Memory(local, one, _no_proposal(start), start))
 
     def residual(self, problem: Any, state: State) -> Array:
         """It came with the last step."""
-        return state.memory[0].residual
+        return state.memory.local.residual
 
     def settled(self, problem: Any, old: State, new: State, tol: Array) -> Array:
-        """The error left after a Newton step is about the square of that step.
+        """:meth:`distance` looks at the length of the step."""
+        return self.residual(problem, new) <= tol
+
+    def distance(self, problem: Any, old: State, new: State, residual: Array) -> Array:
+        """The length of the last step, had it not been damped. The error is about its square.
 
         float32's tolerance is too loose for that to hold yet, so it gets a margin.
         """
-        margin = 0.1 if new.objective.dtype == jnp.float32 else 1
-        return super().settled(problem, old, new, margin * jnp.sqrt(tol))
+        proposal = Proposal(*new.memory.proposal)
+        step, null = proposal.newton_point - flatten(old.params), problem.null
+        change = jax.jvp(problem.visible_coef, (old.params,), (unflatten(step, old.params),))
+        understatement = proposal.understatement(
+            step, old.memory.local.probe, new.memory.metric, null.information * null.unit**2
+        )
+        margin = 10 if step.dtype == jnp.float32 else 1
+        factor = jnp.where(understatement > 0, jnp.maximum(understatement, margin), 0)
+        return factor * relative_change(problem, *change)
 
     def step(self, problem: Problem, state: State) -> State:
         """One Hessian, and as many trial steps as it takes to descend."""
-        params, (local, caution) = state.params, state.memory
-        gradient, needed, start = local.gradient, local.needed, flatten(params)
-        hessian = gauss_newton(problem, params, local.curvature, needed)
-        metric = _metric(problem, params, jnp.diag(hessian))
-        hessian += coupling_matrix(problem, params, local.pulled)
-        is_fixed = np.arange(len(start)) >= len(start) - params.fixed.size
-        floor = 16 * jnp.finfo(start.dtype).eps
+        params, (local, caution, *_) = state.params, state.memory
+        model, floor = _subproblem(problem, params, local), 16 * resolution(caution.dtype)
         ceiling = state.objective + problem.rounding(state.objective)
 
-        def attempt(trial: _Trial) -> _Trial:
-            damping = trial.caution * (local.residual + floor) + floor
-            seeded = _proximal_step(problem, params, gradient, metric * (2 + damping))
-            seeded = seeded if needed is None else jnp.where(needed, seeded, 0)
-            point = jnp.where(trial.fresh, seeded, trial.point)
-            shift = point - start
-            pull, bend = penalty_model(problem, unflatten(point, params))
-            slope = gradient + pull + hessian @ shift + damping * metric * shift
-            step = -solve_on((point != 0) | is_fixed, hessian + bend, damping * metric, slope)
-            shares = reach(problem, unflatten(point, params), unflatten(step, params))
-            first, solved = shares.min(), jnp.isfinite(step).all()
-            # Go as far as the first kink, and drop whatever is at least halfway to its own.
-            moved = point + jnp.minimum(first, 1) * step
-            moved = jnp.where(shares <= jnp.minimum(2 * first, 1), 0, moved)
-            whole = solved & (first > 1)
+        def attempt(last: _Trial) -> _Trial:
+            damping = last.caution * (local.residual + floor) + floor
+            proposal = _proposal(model._replace(damping=damping), last.shortening)
             eta, objective = lax.cond(
-                whole,
-                lambda: _evaluated(problem, unflatten(moved, params)),
-                lambda: (local.eta, ceiling),
+                jnp.isfinite(proposal.point).all(),
+                lambda: _evaluated(problem, unflatten(proposal.point, params)),
+                lambda: (local.eta, jnp.inf + ceiling),
             )
-            accepted = whole & (objective <= ceiling)
-            failed = ~accepted & (whole | ~solved)
-            caution = jnp.where(failed, 4 * trial.caution, trial.caution)
-            return _Trial(moved, caution, eta, objective, trial.tries + 1, accepted, failed)
+            jumped = _may_have_jumped(model, proposal, last.shortening)
+            caution = jnp.where((objective <= ceiling) | jumped, 1, 4) * last.caution
+            shortening = jnp.where(jumped, 4, 1) * last.shortening
+            return _Trial(jnp.stack(proposal), eta, objective, caution, shortening, last.tries + 1)
 
-        no, yes = jnp.asarray(False), jnp.asarray(True)
-        first = _Trial(start, caution, local.eta, state.objective, jnp.asarray(0), no, yes)
-        last = lax.while_loop(lambda t: ~t.accepted & (t.tries < _MAX_TRIALS), attempt, first)
-        trial = choose(last.accepted, last, first)
-        landed = unflatten(trial.point, params)
-        balanced = problem.rebalance(landed)
-        objective = trial.objective - (problem.penalty(landed) - problem.penalty(balanced))
+        def has_failed(trial: _Trial) -> Array:
+            return ~(trial.objective <= ceiling) & (trial.tries < _MAX_TRIALS)
+
+        one, stay = jnp.ones_like(caution), _no_proposal(model.start)
+        first = _Trial(stay, local.eta, jnp.nan * one, caution, one, jnp.asarray(0))
+        last = lax.while_loop(has_failed, attempt, first)
+        proposal, eta, objective = choose(
+            last.objective <= ceiling, last[:3], (stay, local.eta, state.objective)
+        )
+        landed = unflatten(Proposal(*proposal).point, params)
+        balanced, saved = lax.cond(
+            local.residual > _BALANCED,
+            lambda: rebalanced(problem, landed),
+            lambda: (landed, 0 * one),
+        )
         caution = jnp.clip(last.caution / 2, 1e-6, 1e12)
-        return State(balanced, objective, (_Local.at(problem, balanced, trial.eta), caution))
+        memory = _Memory(_Local.at(problem, balanced, eta), caution, proposal, model.metric)
+        return State(balanced, objective - saved, memory)
+
+
+def _no_proposal(start: Array) -> Array:
+    return jnp.stack(Proposal(start, *[jnp.full_like(start, jnp.nan)] * 3))
+
+
+def _may_have_jumped(model: Subproblem, proposal: Proposal, shortening: Array) -> Any:
+    """Whether a nonconvex penalty's prox may have left a good support for a worse one.
+
+    The remedy is then a shorter proximal step. More damping would hide how near the optimum is.
+    """
+    if not any(r.penalty.may_be_nonconvex for r in model.problem.regularizers):
+        return False
+    has_dropped = ((proposal.point == 0) & (model.start != 0)).any()
+    return has_dropped & (model.residual < _NEAR) & (shortening < len(model.start))
 
 
 def _evaluated(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The linear predictor and the objective."""
     eta = problem.eta(params)
-    return eta, problem.likelihood.loss(eta) + problem.penalty(params)
+    smooth = problem.likelihood.loss(eta) + problem.imbalance(params.factors)
+    return eta, smooth + problem.penalty(params)
+
+
+def _subproblem(problem: Problem, params: Params, local: _Local) -> Subproblem:
+    """The model of the objective around ``params``, as yet without damping."""
+    hessian = gauss_newton(problem, params, local.curvature, local.needed)
+    coupling = coupling_matrix(problem, params, local.pulled)
+    return Subproblem(
+        problem,
+        params,
+        start=flatten(params),
+        gradient=local.gradient,
+        hessian=hessian + coupling,
+        coupling=coupling,
+        metric=_metric(problem, params, jnp.diag(hessian)),
+        needed=local.needed,
+        probe=local.probe,
+        residual=local.residual,
+        damping=jnp.zeros_like(local.residual),
+    )
+
+
+def _proposal(model: Subproblem, shortening: Array) -> Proposal:
+    if all(r.penalty.kinks is not None for r in model.problem.regularizers):
+        return active_set_proposal(model, shortening)
+    return lax.cond(
+        model.problem.has_kinks_off_zero(),
+        lambda: splitting_proposal(model, shortening),
+        lambda: active_set_proposal(model, shortening),
+    )
 
 
 def _metric(problem: Problem, params: Params, diagonal: Array) -> Array:
@@ -148,12 +209,3 @@ def _metric(problem: Problem, params: Params, diagonal: Array) -> Array:
     )
     rows = [abs(own).max(1, keepdims=True) + 1e-6 * typical + 0 * own for own, typical in pairs]
     return jnp.concatenate([row.ravel() for row in rows])
-
-
-def _proximal_step(problem: Problem, params: Params, gradient: Array, metric: Array) -> Array:
-    slopes, scales = unflatten(gradient, params).factors, unflatten(metric, params).factors
-    factors = []
-    for m, regularizer in enumerate(problem.regularizers):
-        step = 1 / scales[m].max()
-        factors.append(regularizer.prox(params.factors[m] - step * slopes[m], step))
-    return flatten(Params(tuple(factors), params.fixed))

@@ -7,7 +7,7 @@ import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxpmr.solvers.driver import Solution, Solver, run
+from jaxpmr.solvers.driver import Solution, Solver, Status, run
 from jaxpmr.solvers.implicit import solution_tangent
 from jaxpmr.solvers.spared import with_spared_rows
 from jaxpmr.support.settings import usual_promotion
@@ -62,7 +62,9 @@ def _solve_jvp(
 ) -> tuple[Solution, Solution]:
     solution = _solve(solver, history, *primals)
     with jax.default_matmul_precision("highest"):
-        params, objective = solution_tangent(primals[0], solution.params, tangents[0])
+        params, objective = solution_tangent(
+            primals[0], solution.params, solution.status == int(Status.CONVERGED), tangents[0]
+        )
     still = jax.custom_derivatives.zero_from_primal(solution)
     return solution, still._replace(params=params, objective=objective)
 

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpmr.models import starts
-from jaxpmr.models.problem import Params, Problem, Regularizer
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.regularizer import Regularizer
+from jaxpmr.models.scale import rescaled
 from jaxpmr.solvers.driver import Solution
 
 #: From a problem, a start and an iteration limit to a solution and whatever goes with it.
@@ -31,14 +33,17 @@ def spared_rows(regularizer: Regularizer, like: Array) -> Array:
 
 
 def _toward_limit(problem: Problem, solution: Solution, grows: Array) -> Solution:
-    """Move the scale into the factor that ``grows`` marks, until the penalty is rounding error."""
+    """Move the scale into the factor that ``grows`` marks, until the penalty is rounding error.
+
+    Where a constraint forbids that, the objective is infinite.
+    """
     params, others = solution.params, len(grows) - 1
     share = problem.rounding(solution.objective) / problem.penalty(params)
     least = float(jnp.finfo(share.dtype).max) ** (-1 / (3 * others))
     share = lax.stop_gradient(jnp.where(grows.any(), jnp.clip(share, least, 1), 1))
-    scales = jnp.where(grows, share**-others, share)
-    params = params._replace(factors=tuple(f * scales[m] for m, f in enumerate(params.factors)))
-    left = jnp.where(grows.any(), lax.stop_gradient(problem.penalty(params)), 0)
+    params, allowed = rescaled(problem, params, jnp.where(grows, share**-others, share))
+    left = jnp.where(allowed, lax.stop_gradient(problem.penalty(params)), jnp.inf)
+    left = jnp.where(grows.any(), left, 0)
     return solution._replace(params=params, objective=solution.objective + left)
 
 
@@ -64,7 +69,7 @@ def with_spared_rows(
         first = lax.cond(
             ordinary | ~wanted,
             lambda _: start,
-            lambda at: starts.feasible(at, starts.score(at, None)),
+            lambda at: at.feasible(starts.score(at, None)),
             lax.stop_gradient(at),
         )
         solution, extra = solve(at, first, max_iter * wanted)

@@ -33,10 +33,11 @@ def in_play(problem: Problem, params: Params, gradient: Params) -> Array | None:
     size = sum(part.size for part in (*params.factors, params.fixed))
     if size**2 * problem.X.shape[-1] < _DEAR_PRODUCT or problem.likelihood.family.coupling:
         return None
-    slopes = problem.proximal_gradient(params, problem.short_steps(params), gradient).factors
+    slopes = problem.proximal_gradient(params, gradient).factors
+    anywhere = problem.has_kinks_off_zero()
     masks = tuple(
-        # What a limit lets in depends on the length of the step.
-        r.free if r.penalty.constrains else (factor != 0) | (slope != 0)
+        # What a limit or a splitting step lets in depends on the length of the step.
+        (factor != 0) | (slope != 0) | (r.free & (anywhere | r.kinks.constrains))
         for r, factor, slope in zip(problem.regularizers, params.factors, slopes, strict=True)
     )
     return flatten(Params(masks, jnp.ones_like(params.fixed, bool)))
@@ -85,7 +86,7 @@ def solve_on(active: Array, matrix: Array, damping: Array, right: Array) -> Arra
     def solved(active: Array, matrix: Array, damping: Array, right: Array) -> Array:
         diagonal = jnp.where(jnp.eye(len(active), dtype=bool), jnp.where(active, damping, 1), 0)
         system = jnp.where(active & active[:, None], matrix, 0) + diagonal
-        return solve_positive(system, jnp.where(active, right, 0))
+        return solve_positive(system, jnp.where(active, right.T, 0).T)
 
     if len(active) < _DEAR_SOLVE:
         return solved(active, matrix, damping, right)

@@ -13,12 +13,15 @@ from jaxpmr.engine.units import supports_of
 from jaxpmr.families import Family, as_family
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.options import as_key
+from jaxpmr.studies.responses import draw_responses
 from jaxpmr.support.basics import lookup
 from jaxpmr.support.linalg import lower_root
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import namespace, surely
 
 Sampler = Callable[..., Array]
+
+_DEFAULT_LABELS = 3  # classes or grades, where the family leaves their number to the data
 
 
 class Simulation(NamedTuple):
@@ -103,34 +106,6 @@ DESIGNS = {
 }
 
 
-def _tweedie(key: Array, mean: Array, phi: Any, power: Any) -> Array:
-    count_key, amount_key = random.split(key)
-    count = random.poisson(count_key, mean ** (2 - power) / (phi * (2 - power)))
-    amount = random.gamma(amount_key, jnp.maximum(count, 1) * (2 - power) / (power - 1))
-    return jnp.where(count > 0, amount * phi * (power - 1) * mean ** (power - 1), 0)
-
-
-def _negative_binomial(key: Array, mean: Array, phi: Any, size: Any) -> Array:
-    rate_key, count_key = random.split(key)
-    return random.poisson(count_key, mean * random.gamma(rate_key, size, mean.shape) / size)
-
-
-_SAMPLERS: dict[str, Sampler] = {
-    "gaussian": lambda key, mean, phi: mean + phi**0.5 * random.normal(key, mean.shape),
-    "bernoulli": lambda key, mean, phi: random.bernoulli(key, mean),
-    "probit": lambda key, mean, phi: random.bernoulli(key, mean),
-    "binomial": lambda key, mean, phi, trials: random.binomial(key, trials, mean),
-    "poisson": lambda key, mean, phi: random.poisson(key, mean),
-    "negative_binomial": _negative_binomial,
-    "gamma": lambda key, mean, phi: mean * phi * random.gamma(key, 1 / phi, mean.shape),
-    "exponential": lambda key, mean, phi: mean * random.exponential(key, mean.shape),
-    "inverse_gaussian": lambda key, mean, phi: random.wald(key, mean * phi) / phi,
-    "tweedie": _tweedie,
-    "huber": lambda key, mean, phi, delta: mean + phi**0.5 * random.t(key, 3, mean.shape),
-    "multinomial": lambda key, mean, phi: random.categorical(key, jnp.log(mean)),
-}
-
-
 @usual_promotion()
 def simulate(
     key: Any,
@@ -155,13 +130,15 @@ def simulate(
     Args:
         key: A JAX key or a seed.
         n: The number of samples.
-        family: For ``"multinomial"``, ``coef`` has a leading axis of classes.
+        family: Any family. If it has several linear predictors, ``coef`` has a leading axis for
+            them. Classes and grades are three, unless the family or ``coef`` says otherwise.
         coef: The truth. By default a new :func:`random_coef` for each key; see :func:`paper_coef`.
         design: ``"iid"``, ``"row_correlated"`` or ``"spatio_temporal"``.
         correlation: In place of a design: that of neighbouring rows, which falls as its power with
             their distance, or a matrix. A tuple has one for each mode, or ``None``.
         response: ``"draw"`` samples y from the family. ``"mean"`` is its mean, such as a
-            proportion. For a family of your own, pass ``sampler(key, mean)``.
+            proportion. A function ``sampler(key, means)`` draws all of y in another way.
+            Lifetimes are (time, event), uncensored, and Cox's baseline hazard is 1.
         nsr: The noise-to-signal ratio.
         noise_scale: The noise's spread is ``nsr`` times that of an ``"entry"`` of X, or, by the
             paper's ``"formula"``, times the mean Frobenius norm of X.
@@ -171,10 +148,12 @@ def simulate(
         trials: For the binomial family.
     """
     family = as_family(family)
+    if family.kind == "grades" and family.sized is not None:
+        family = family.sized(family, np.arange(_DEFAULT_LABELS), np.ones(_DEFAULT_LABELS))
     classes = family.n_outputs != 1
     keys = random.split(as_key(key), 5)
     if coef is None:
-        count = family.n_outputs or 3
+        count = family.n_outputs or _DEFAULT_LABELS
         coef = (
             jax.vmap(random_coef)(random.split(keys[0], count)) if classes else random_coef(keys[0])
         )
@@ -195,16 +174,13 @@ def simulate(
     norm = jnp.linalg.norm(X.reshape(n, -1), axis=1).mean()
     sigma = nsr * lookup("noise_scale", noise_scale, {"entry": 1.0, "formula": norm})
     noisy = X + sigma * random.normal(keys[2], X.shape)
-    eta = intercept + noisy.reshape(n, -1) @ coef.reshape(*coef.shape[:classes], -1).T
-    mean = jax.vmap(family.mean)(eta)
+    eta = noisy.reshape(n, -1) @ coef.reshape(*coef.shape[:classes], -1).T + intercept
     if callable(response):
-        y = response(keys[3], mean)
+        y = response(keys[3], jax.vmap(family.mean_at)(eta))
     elif lookup("response", response, {"draw": True, "mean": False}):
-        extra = {"trials": trials} if family.name == "binomial" else family.params
-        name = family.name.removesuffix("_reference")
-        y = lookup("family to draw from", name, _SAMPLERS)(keys[3], mean, dispersion, **extra)
+        y = draw_responses(keys[3], family, eta, dispersion, trials)
     else:
-        y = mean
+        y = jax.vmap(family.mean_at)(eta)
     seen = lookup("observe", observe, {"noisy": noisy, "clean": X})
     return Simulation(seen, y.astype(X.dtype), coef, supports_of(coef.reshape(-1, *shape)))
 

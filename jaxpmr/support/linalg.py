@@ -57,6 +57,8 @@ _substitute = functools.partial(lax.linalg.triangular_solve, left_side=True, low
 _forward = _in_safe_batches(_substitute)
 _backward = _in_safe_batches(functools.partial(_substitute, transpose_a=True))
 _svd = _in_safe_batches(lambda m: tuple(jnp.linalg.svd(m, full_matrices=False)), _ITERATIVE)
+_eigh = _in_safe_batches(lambda m: tuple(jnp.linalg.eigh(m)), _ITERATIVE)
+_inverse = _in_safe_batches(jnp.linalg.inv, _ITERATIVE)
 
 
 def lower_root(matrix: Array) -> Array:
@@ -79,6 +81,16 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     product = functools.partial(jnp.matmul, matrix, precision="highest")
     solution = lax.custom_linear_solve(product, columns, solve, solve)
     return solution[..., 0] if is_vector else solution
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a square matrix, by its LU factorisation. It has no gradient."""
+    return _inverse(lax.stop_gradient(matrix))
+
+
+def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors (as columns) of a symmetric matrix. It has no gradient."""
+    return _eigh(lax.stop_gradient(matrix))
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
