@@ -215,6 +215,19 @@ def test_declaring_kinks_does_not_change_the_fit(penalty, declared, x64):
         assert distance(plain.coef, told.coef) < (1e-6 if x64 else 0.03)
 
 
+@pytest.mark.parametrize("solver", ["auto", "accelerated"])
+def test_a_prox_may_call_out_of_jax(solver):
+    def prox(factor, lam, step):
+        def shrink(u, tau):
+            return np.sign(u) * np.maximum(abs(u) - tau, 0)
+
+        return jax.pure_callback(shrink, factor, factor, lam * step)
+
+    outside = pmr.Penalty(lambda factor, lam: lam * abs(factor).sum(), prox)
+    fit = pmr.fit(X, x + e, lam=20.0, penalty=outside, solver=solver)
+    close(fit.coef, pmr.fit(X, x + e, lam=20.0, penalty="lasso").coef, 1e-2)
+
+
 @pytest.mark.parametrize("name", ["fused", "trend", "log-sum"])
 def test_value_and_prox_suffice_on_the_hydraulic_accumulator(name, x64):
     data = np.load(shared("hydraulic.npz"))

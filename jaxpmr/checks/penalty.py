@@ -173,7 +173,7 @@ def _check_kinks(penalty: Penalty, value: Any, slope: Any, factor: np.ndarray) -
 def _check_declared(
     penalty: Penalty, value: Any, prox: Any, slope: Callable[..., Any], factor: np.ndarray
 ) -> None:
-    """``kinks`` brings on Newton steps, which rely on what it promises."""
+    """The solvers take ``kinks`` at its word, and do not probe the penalty."""
     if penalty.constrains:
         return
     if not np.allclose(prox(100 * factor, 1.0, 0.0), 100 * factor):

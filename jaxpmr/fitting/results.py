@@ -96,7 +96,7 @@ class Fit(Result):
         object.__setattr__(self, "penalty", penalty)
 
     def __getitem__(self, index: Any) -> Self:
-        return replace(super().__getitem__(index), penalty=self.penalty)
+        return replace(super().__getitem__(index), penalty=self.penalty)  # type: ignore[attr-defined]
 
     @property
     def rows(self) -> Any:
@@ -196,7 +196,7 @@ class Fit(Result):
         return survival_of(self.family, eta, times, strata, np.ndim(self.status))
 
     def _penalty_lines(self) -> list[tuple[str, str]]:
-        return [("penalty", self.penalty)] if self.penalty else []
+        return [("penalty", self.penalty)] if self.penalty else []  # type: ignore[attr-defined]
 
     def _output_lines(self) -> list[tuple[str, str]]:
         """Each class's or response's own selection, if they differ, as under ``per_class``."""
@@ -293,5 +293,5 @@ class Path(Fit):
 def retyped(fit: Fit, kind: Any, **more: Any) -> Any:
     """The fields of a :class:`Fit`, in one of its relatives."""
     return kind(
-        **{**{f.name: getattr(fit, f.name) for f in fields(Fit)}, "penalty": fit.penalty, **more}
+        **{**{f.name: getattr(fit, f.name) for f in fields(Fit)}, "penalty": fit.penalty, **more}  # type: ignore[attr-defined]
     )

@@ -88,9 +88,8 @@ class Problem:
             return jnp.zeros((), self.X.dtype)
         counted = tuple(jnp.where(self.needs_balance(), factor, 0) for factor in factors)
         term = self.balance_weight * jnp.square(self.model.imbalance(counted)).sum()
-        if (
-            self.symmetric
-        ):  # or one node's row and column could grow together, unseen on the diagonal
+        # In a network, one node's row and column could still grow together, unseen on the diagonal.
+        if self.symmetric:
             at = Params(counted, self.null.fixed)
             unseen = jnp.square(self.coef(at) - self.visible_coef(at)).sum()
             term += _UNSEEN_RIDGE * self.null.information * unseen

@@ -83,7 +83,7 @@ class Remarked(Result):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.__post_init__()
+        Remarked.__post_init__(self)
 
     @property
     def cautions(self) -> tuple[str, ...]:

@@ -74,8 +74,8 @@ class Selection(Remarked, Fit):
     posterior: Posterior | None = None
     remarks: Remarks = field(default=(), metadata=STATIC)
 
-    def __post_init__(self, penalty: str | None = None) -> None:
-        Fit.__post_init__(self, self.penalty if penalty is None else penalty)
+    def __post_init__(self, penalty: str) -> None:  # type: ignore[override]
+        Fit.__post_init__(self, penalty)
         Remarked.__post_init__(self)
 
     def __getattribute__(self, name: str) -> Any:

@@ -12,12 +12,14 @@ That system gives Newton's method for any penalty, the distance to the optimum, 
 the solution. Everything here works on flat vectors.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
 Linear = Callable[[Array], Array]
@@ -43,9 +45,24 @@ def flat_prox(problem: Any, like: Any, steps: Any) -> Linear:
     return lambda vector: ravel_pytree(problem.prox(unravel(vector), steps))[0]
 
 
+def central_difference(prox: Linear, argument: Array, direction: Array) -> Array:
+    """The prox's derivative along ``direction``, without autodiff."""
+    tiny, width = jnp.finfo(argument.dtype).tiny, jnp.finfo(argument.dtype).eps ** (1 / 3)
+    moved = direction != 0
+    sizes = jnp.where(moved, abs(argument) + 0.1 * jnp.median(abs(argument)), 0)
+    length = width * jnp.linalg.norm(sizes) / (jnp.linalg.norm(direction) + tiny) + tiny
+    above, below = lax.map(prox, argument + length * jnp.stack([direction, -direction]))
+    return jnp.where(moved.any(), (above - below) / (2 * length), 0)
+
+
 def linearized_prox(prox: Linear, argument: Array) -> tuple[Array, Linear]:
     """``prox(argument)``, and the product with its Jacobian there."""
-    point, along = jax.linearize(prox, argument)
+    try:
+        point, along = jax.linearize(prox, argument)
+    except ValueError:  # it calls out of JAX
+        return prox(argument), sequential_vmap(
+            functools.partial(central_difference, prox, argument)
+        )
     # The derivative of a norm is NaN at a row of zeros.
     undefined = (point == 0) & jnp.isnan(along(jnp.ones_like(argument)))
     return point, lambda vector: jnp.where(undefined, 0, along(jnp.where(undefined, 0, vector)))

@@ -6,15 +6,16 @@ prox's argument, as :mod:`jaxpmr.solvers.linearization` describes, so every poin
 exact zeros and ties, and meets the constraints.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.models.curvature import unflatten
 from jaxpmr.solvers.linearization import (
     Linear,
+    central_difference,
     flat_prox,
     linearized_prox,
     newton_system,
@@ -106,22 +107,18 @@ def _admm(split: _Split) -> _Iterate:
     return jax.tree.map(lambda stack: stack[-1 - jnp.argmax(is_best[::-1])], iterates)
 
 
-def _prox_jacobian(prox: Linear, argument: Array, sizes: Array) -> tuple[Array, Array]:
+def _prox_jacobian(prox: Linear, argument: Array) -> tuple[Array, Array]:
     """The prox's Jacobian, and its error. The true one is symmetric, so asymmetry shows the error.
 
     Autodiff fails through a bisection or at tied singular values. Finite differences then take over.
     """
-    width = jnp.finfo(argument.dtype).eps ** (1 / 3)
     identity = jnp.eye(len(argument), dtype=argument.dtype)
     matrix = jax.vmap(linearized_prox(prox, argument)[1])(identity)
-
-    def by_differences() -> Array:
-        widths = width * jnp.where(argument == 0, 1, sizes)
-        shifts = jnp.concatenate([identity * widths, -identity * widths])
-        above, below = jnp.split(lax.map(prox, argument + shifts), 2)
-        return (above - below) / (2 * widths[:, None])
-
-    matrix = lax.cond(abs(matrix - matrix.T).max() <= width, lambda: matrix, by_differences)
+    matrix = lax.cond(
+        abs(matrix - matrix.T).max() <= jnp.finfo(argument.dtype).eps ** (1 / 3),
+        lambda: matrix,
+        lambda: lax.map(functools.partial(central_difference, prox, argument), identity),
+    )
     return (matrix + matrix.T) / 2, abs(matrix - matrix.T).max(1)
 
 
@@ -132,8 +129,7 @@ def _polished(split: _Split, first: _Iterate) -> Proposal:
 
     def advance(state: State) -> State:
         here, _, count, _ = state
-        sizes = jax.tree.map(lambda part: abs(part).max(), unflatten(here.argument, model.params))
-        P, error = _prox_jacobian(split.prox, here.argument, spread_over(sizes, model.params))
+        P, error = _prox_jacobian(split.prox, here.argument)
         doubt = error / split.steps  # the curvature that the error could add or hide
         hessian = split.hessian + jnp.diag(doubt)
         system = newton_system(P.dot, hessian.dot, split.steps[:, None])(identity)

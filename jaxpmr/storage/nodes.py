@@ -94,7 +94,7 @@ class Encoder:
                 fields["axes"] = {name: self._axis(axis) for name, axis in value.axes.items()}
             if isinstance(value, Remarked):
                 fields["remarks"] = to_stored(value.remarks, np.shape(value.status))
-            if is_record(value) and getattr(value, "penalty", ""):
+            if is_record(value) and getattr(value, "penalty", None):
                 fields["penalty"] = value.penalty
             if is_record(value):
                 return {"type": type(value).__name__, "fields": self._named(fields, place)}
