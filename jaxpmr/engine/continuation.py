@@ -122,7 +122,7 @@ def _follow(
         start, rival = _extrapolated(at, loop, steps), None
         if traced.start is not None:
             cold = setup.first_point(at, data, static, None, loop.pilot, None)
-            rival = cold_rival(at, lax.stop_gradient(start), cold, applies=loop.number == 0)
+            rival = cold_rival(at, traced, lax.stop_gradient(start), cold, applies=loop.number == 0)
         if shared:
             is_pilot = loop.number < 0
             at = _ridged_if(is_pilot, at, strength)

@@ -39,3 +39,4 @@ class TracedOptions(NamedTuple):
     key: Any
     tol: Any
     max_iter: Any
+    start_rank: Any = None  #: if the start is an earlier fit

@@ -33,9 +33,8 @@ def compiled_fit(
     start = setup.first_point(problem, data, static, traced.start, pilot, traced.key)
     rival = None
     if traced.start is not None:
-        rival = cold_rival(
-            problem, start, setup.first_point(problem, data, static, None, pilot, None)
-        )
+        cold = setup.first_point(problem, data, static, None, pilot, None)
+        rival = cold_rival(problem, traced, start, cold)
     result = _best_of_starts(static, problem, traced, start, lam, rival)
     return in_users_units(static, problem, data, result, traced.rank)
 

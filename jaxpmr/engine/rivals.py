@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr.engine.options import TracedOptions
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.driver import Solution, Status
 from jaxpmr.solvers.linearization import relative_change
@@ -22,16 +23,21 @@ class Rival(NamedTuple):
     is_wanted: Callable[[Solution], Array]  #: given the best solution so far
 
 
-def cold_rival(problem: Problem, warm: Params, cold: Params, applies: Any = True) -> Rival:
+def cold_rival(
+    problem: Problem, traced: TracedOptions, warm: Params, cold: Params, applies: Any = True
+) -> Rival:
     """The default start, for a ``warm`` one with zeros.
 
     Zero factors are stationary at every strength, and a zero row tends to stay zero. So a start
-    from a sparser model competes with the cold one, unless it already was a solution.
+    from a sparser model competes with the cold one, unless it already was a solution. One that
+    is empty always competes, and so does one with a zero component, unless a fit of this rank left it so.
     """
     problem = lax.stop_gradient(problem)
     zeros = [(f == 0) & r.free for f, r in zip(warm.factors, problem.regularizers, strict=True)]
     pairs = zip(zeros, warm.factors, strict=True)
     lacks_component = jnp.stack([(mask.any(0) & ~f.any(0)).any() for mask, f in pairs]).any()
+    if traced.start_rank is not None:
+        lacks_component &= jnp.any(traced.start_rank != traced.rank) | ~problem.coef(warm).any()
     applies &= jnp.stack([mask.any() for mask in zeros]).any()
 
     def is_wanted(solution: Solution) -> Array:

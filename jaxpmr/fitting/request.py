@@ -67,7 +67,8 @@ def make_request(
         samples.symmetric,
     )
     start = None if named else _check_start(init, samples, room, dtype)
-    return static, TracedOptions(penalties, rank, start, key, tol, max_iter)
+    start_rank = getattr(init, "rank", None)
+    return static, TracedOptions(penalties, rank, start, key, tol, max_iter, start_rank)
 
 
 def penalty_name(penalties: tuple[Penalty, ...]) -> str:

@@ -128,8 +128,11 @@ class Solver:
         return problem.residual(state.params)
 
     def distance(self, problem: Any, old: State, new: State, residual: Array) -> Array:
-        """The coefficient's relative distance from the optimum, as a Newton step estimates it."""
-        return newton_distance(problem, new.params, residual)
+        """The coefficient's relative distance from the optimum, as a Newton step estimates it.
+
+        In a curved valley that step falls short, so it gets a margin.
+        """
+        return 5 * newton_distance(problem, new.params, residual)
 
     def gives_up(self, settled: Array) -> Array:
         """Whether to stop although the residual is still large."""

@@ -10,6 +10,7 @@ from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.linearization import resolution
 
 _NEGLIGIBLE, _ALL = 0.03, 0.9  # the damping's share of the curvature
+_NEAR_FLOOR = 64  # times the least curvature that the floats resolve
 
 
 class Subproblem(NamedTuple):
@@ -58,7 +59,8 @@ class Proposal(NamedTuple):
         directions in which the coefficient can move dominate the response to the probe, so the
         damping's share of the curvature there tells these cases apart:
 
-        - Next to none: the step is Newton's, and the result is 1.
+        - Next to none: the step is Newton's, and the result is 1. The probe misses a plateau along which
+          the coefficient hardly moves, so once the damping is near its floor the next test holds too.
         - Some: c is taken to be the least that the floats resolve. But if the damping holds back a
           gradient that is more than rounding error, c may be far less, and the result is infinite.
         - All, and that gradient is rounding error: the optimum is not unique, as with a repeated
@@ -77,4 +79,5 @@ class Proposal(NamedTuple):
         bound = 1 + jnp.where(self.response != 0, self.damping, 0).max() / least
         is_flat = (damped > _ALL * whole) & (held_back <= least / 2)
         is_open = ~(held_back <= 2 * least)
-        return jnp.select([damped <= _NEGLIGIBLE * whole, is_flat, is_open], [1, 0, jnp.inf], bound)
+        is_negligible = (damped <= _NEGLIGIBLE * whole) & ~(is_open & (bound < _NEAR_FLOOR))
+        return jnp.select([is_negligible, is_flat, is_open], [1, 0, jnp.inf], bound)
