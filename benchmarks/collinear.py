@@ -53,8 +53,8 @@ def precisions(context: Context) -> Iterator[str]:
         yield remark(
             f"float32 against float64 on {name}",
             f"{narrow.converged.sum()} of 20 converged, within "
-            f"{_largest_gap(narrow.coef, wide.coef, narrow.converged):.2%}; {compared.sum()} gradients "
-            f"within {_largest_gap(slopes, wide_slopes, compared):.2%}, and {np.isnan(slopes).sum()} NaN",
+            f"{_largest_gap(narrow.coef, wide.coef, narrow.converged):.0e}; {compared.sum()} gradients "
+            f"within {_largest_gap(slopes, wide_slopes, compared):.0e}, and {np.isnan(slopes).sum()} NaN",
         )
 
 

@@ -68,7 +68,8 @@ def make_problem(
     size, total = typical_size(problem), likelihood.weights.sum()
     sized = [replace(r, penalty=at_noise_level(r.penalty, size, total)) for r in regularizers]
     probed = [
-        r if r.penalty.kinks else replace(r, probed_kinks=probed_kinks(r, size)) for r in sized
+        replace(r, probed_kinks=probed_kinks(r, size)) if r.penalty.needs_probing else r
+        for r in sized
     ]
     problem = replace(problem, regularizers=tuple(probed))
     # With a strength for each mode, one may be zero.

@@ -51,7 +51,7 @@ class Regularizer:
         """What the penalty declares, or else what probing it found."""
         kinks, constrains = self.penalty.kinks, self.penalty.constrains
         if kinks is None:
-            return self.probed_kinks or Kinks(True, True, True, True)
+            return self.probed_kinks or Kinks(True, True, True, self.penalty.may_constrain)
         return Kinks(kinks != "none", kinks == "entries", False, constrains)
 
     @jax.jit

@@ -123,7 +123,12 @@ class Penalty:
     @property
     def may_constrain(self) -> bool:
         """True unless the penalty has said enough about itself to rule that out."""
-        return self.constrains or self.kinks is None
+        return self.constrains or self.needs_probing
+
+    @property
+    def needs_probing(self) -> bool:
+        """Whether its kinks are unknown. Those of the fused lasso and SLOPE are known to be at ties."""
+        return self.kinks is None and kind_of(self) not in ("fused", "slope")
 
     def with_params(self, **params: Any) -> "Penalty":
         """A copy with some parameters changed."""

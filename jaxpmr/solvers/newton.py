@@ -192,7 +192,10 @@ def _subproblem(problem: Problem, params: Params, local: _Local) -> Subproblem:
 
 
 def _proposal(model: Subproblem, shortening: Array) -> Proposal:
-    if all(r.penalty.kinks is not None for r in model.problem.regularizers):
+    known = [r.kinks.elsewhere for r in model.problem.regularizers if not r.penalty.needs_probing]
+    if any(known):
+        return splitting_proposal(model, shortening)
+    if len(known) == len(model.problem.regularizers):
         return active_set_proposal(model, shortening)
     return lax.cond(
         model.problem.has_kinks_off_zero(),
