@@ -134,6 +134,10 @@ class Solver:
         """
         return 5 * newton_distance(problem, new.params, residual)
 
+    def diverges(self, problem: Any, state: State) -> Any:
+        """Whether the coefficient is known to be on its way to infinity."""
+        return False
+
     def gives_up(self, settled: Array) -> Array:
         """Whether to stop although the residual is still large."""
         return jnp.zeros_like(settled)
@@ -184,6 +188,7 @@ def run(
         improved = jnp.stack([descended, residual < 0.99 * loop.best[1]])
         idle = jnp.where(improved.any(), 0, loop.idle + 1)
         stuck = (idle >= solver.patience) | solver.gives_up(settled)
+        stuck |= solver.diverges(problem, state)
         is_due = (settled & (residual <= loop.next_check)) | ((stuck | last) & (residual <= tol))
         distance = lax.cond(
             is_due, lambda: solver.distance(problem, loop.state, state, residual), lambda: unknown

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpmr.models.curvature import coupling_matrix, flatten, unflatten
 from jaxpmr.models.factored import generic_direction
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.models.scale import rebalanced
+from jaxpmr.models.scale import grows_at_no_cost, rebalanced
 from jaxpmr.solvers.active_set import active_set_proposal
 from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.solvers.linearization import relative_change, resolution
@@ -21,6 +21,7 @@ from jaxpmr.support.trees import choose
 
 _MAX_TRIALS = 30
 _NEAR = 1e-3  # the residual below which a prox that drops an entry has jumped, and not slid
+_FLAT = 1e-5  # of the curvature without X
 _BALANCED = 0.03  # the residual below which Newton's steps balance the factors as quickly
 
 
@@ -110,6 +111,18 @@ class Newton(Solver):
         margin = 10 if step.dtype == jnp.float32 else 1
         factor = jnp.where(understatement > 0, jnp.maximum(understatement, margin), 0)
         return factor * relative_change(problem, *change)
+
+    def diverges(self, problem: Any, state: State) -> Any:
+        """So it is if the loss has gone flat, as where classes are separated, and no penalty resists."""
+        if not any(r.penalty.may_be_bounded for r in problem.regularizers):
+            return False
+        local = state.memory.local
+        is_flat = abs(jnp.trace(local.curvature)).sum() < _FLAT * problem.null.information
+        return lax.cond(
+            is_flat & (local.residual < _FLAT),
+            lambda: grows_at_no_cost(problem, state.params),
+            lambda: jnp.asarray(False),
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         """One Hessian, and as many trial steps as it takes to descend."""
