@@ -22,7 +22,7 @@ def _accuracies(penalty: str, data: pmr.studies.Simulation) -> jax.Array:
 
         paths = jax.vmap(path)(jnp.arange(1, 4))
         best = paths[jnp.unravel_index(paths.bic.argmin(), paths.bic.shape)]
-        return 100 * pmr.studies.accuracy(best, data).accuracy
+        return pmr.studies.accuracy(best, data).accuracy
 
     return jax.lax.map(once, data)
 
