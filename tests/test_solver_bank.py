@@ -50,6 +50,20 @@ def allowed_distance(solver, x64):
     return 3 * max(1e-7 if x64 else 1e-4, solvers.as_solver(solver).min_tol) ** 0.5
 
 
+def _on_support(factor, lam, step, support):
+    return support * factor / (1 + step * lam)
+
+
+def ridge_on(factor):
+    """What a limit is near this factor. Under the limit itself, a solver may hop to another support."""
+    support = {"support": 1.0 * (np.asarray(factor) != 0)}
+    return pmr.Penalty(_ridge, _on_support, support, kinks="none", constrains=True)
+
+
+def _ridge(factor, lam, support):
+    return lam / 2 * (factor**2).sum()
+
+
 def tight(fit, X, y, **model):
     with jax.enable_x64(True):
         return pmr.fit(X, y, init=jax.device_get(fit), tol=1e-10, **model)
@@ -69,6 +83,8 @@ def test_converged_means_near_the_optimum(penalty, solver, x64):
         assert np.isfinite(fit.objective)
         assert fit.converged or solver != "auto" or (name == "collinear" and not x64), name
         if fit.converged:
+            if penalty == "limits":
+                model["penalty"] = tuple(map(ridge_on, fit.factors))
             gap = distance(fit.coef, tight(fit, X, y, **model).coef)
             assert gap <= allowed_distance(chosen, x64), name
 

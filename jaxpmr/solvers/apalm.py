@@ -57,6 +57,7 @@ class APALM(Solver):
     gamma: float = 1.5
     rule_only: bool = False
     min_tol: ClassVar[float] = 1e-3
+    margin: ClassVar[float] = 5.0 * 10**0.5  #: as near the optimum as the others get at 1e-4
 
     def __post_init__(self) -> None:
         check_choice("momentum", self.momentum, ["adaptive", "nesterov", "none"])

@@ -88,6 +88,9 @@ class Solver:
     max_iter: ClassVar[int] = 10_000  #: the default iteration limit
     min_tol: ClassVar[float] = 0.0  #: the default tolerance is no tighter than this
     patience: ClassVar[int] = 200  #: iterations without progress before it counts as stalled
+    margin: ClassVar[float] = (
+        5.0  #: on :meth:`distance`, since a step falls short in a curved valley
+    )
     spaces_checks: ClassVar[bool] = True  #: :meth:`distance` is too dear for every iteration
 
     def _require(self, name: str, holds: Callable[[Any], bool], expected: str) -> None:
@@ -128,11 +131,8 @@ class Solver:
         return problem.residual(state.params)
 
     def distance(self, problem: Any, old: State, new: State, residual: Array) -> Array:
-        """The coefficient's relative distance from the optimum, as a Newton step estimates it.
-
-        In a curved valley that step falls short, so it gets a margin.
-        """
-        return 5 * newton_distance(problem, new.params, residual)
+        """The coefficient's relative distance from the optimum, as a Newton step estimates it."""
+        return self.margin * newton_distance(problem, new.params, residual)
 
     def diverges(self, problem: Any, state: State) -> Any:
         """Whether the coefficient is known to be on its way to infinity."""

@@ -30,6 +30,7 @@ class Optax(Solver):
     batch_size: int | None = None
     seed: int = 0
     max_iter: ClassVar[int] = 5000
+    margin: ClassVar[float] = 1.0  #: minibatches keep it jittering around the optimum
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
