@@ -3,8 +3,8 @@
 Penalties that grow without bound, as norms do, settle that trade themselves, and
 :func:`rebalanced` only hastens it. A bounded penalty does not: one factor would grow at no further
 cost while the others, and their penalties, shrank to nothing. There the objective gets a balance
-term, which gives it a minimum. Every change of scale goes through :func:`rescaled`, which never
-leaves a constraint's set.
+term, which gives it a minimum. A trade of scale goes through :func:`rescaled`, which tells
+whether it would leave a constraint's set.
 """
 
 import math
@@ -19,7 +19,7 @@ from jaxpmr.models.probing import probed_growth
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.support.trees import choose
 
-_BALANCE = 1 / 8  # of the loss's curvature; the weight in Tu et al. (2016), "Procrustes flow"
+_BALANCE = 1 / 8  # of the loss's curvature
 
 
 def typical_size(problem: Problem) -> Array:
