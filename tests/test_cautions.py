@@ -140,13 +140,12 @@ def test_rare_spikes_that_go_with_the_response_are_signal():
     assert "4 wild" in tamed(spiky)[1][0]
 
 
-@pytest.mark.float64
 def test_a_trace_tames_the_same_cells():
     wild, used = X.copy(), np.arange(200) % 7 > 0
     wild[::12, 2], wild[5, 0, 1], wild[7, 3, 3] = -9999, 60, 1e5
     traced = jax.jit(lambda X, used: tamed(X, weights=used)[0].X)
     np.testing.assert_allclose(traced(wild, used), tamed(wild, weights=used)[0].X)
-    assert np.array_equal(traced(X, used), X)
+    assert np.array_equal(traced(X, used), X.astype(np.float32))
 
 
 def test_skewed_sparse_and_two_regime_data_are_left_alone():
@@ -182,7 +181,6 @@ def test_sampling_weights_sum_to_kish_size_at_any_scale(scale):
     assert f"worth {size:.0f}" in line
 
 
-@pytest.mark.float64
 def test_whole_numbers_are_counts_unless_the_class_decides_them():
     counts, balanced = np.arange(200) % 3, 1 + 18 * RARE
     assert np.array_equal(counted(counts)[0], counts)
@@ -191,7 +189,7 @@ def test_whole_numbers_are_counts_unless_the_class_decides_them():
     assert counted(balanced)[0].sum() == pytest.approx(38)
     assert counted(balanced, "counts")[0].sum() == 380
     traced = jax.jit(lambda weights, y: counted(weights, y=y)[0])
-    np.testing.assert_allclose(traced(balanced, RARE), counted(balanced)[0])
+    np.testing.assert_allclose(traced(balanced, RARE), counted(balanced)[0], rtol=1e-6)
     with pytest.warns(UserWarning, match="weight_kind has no effect"):
         counted(None, "sampling")
 

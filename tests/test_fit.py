@@ -119,10 +119,9 @@ def test_the_batched_loop_of_accelerators_gives_the_same_fits(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.float64
-def test_vmapped_paths_equal_one_by_one():
+def test_vmapped_paths_equal_one_by_one(x64):
     paths = jax.vmap(lambda rank: pmr.path(X, y, rank=rank, max_rank=2))(jnp.array([1, 2]))
-    close(paths[1].coef, pmr.path(X, y, rank=2).coef, 1e-6)
+    close(paths[1].coef, pmr.path(X, y, rank=2).coef, 1e-6 if x64 else 1e-4)
 
 
 def test_a_penalty_may_close_over_a_batched_value():

@@ -228,6 +228,14 @@ def test_a_prox_may_call_out_of_jax(solver):
     close(fit.coef, pmr.fit(X, x + e, lam=20.0, penalty="lasso").coef, 1e-2)
 
 
+@pytest.mark.parametrize("name", ["formation", "lam_etch"])
+def test_a_path_converges_where_the_best_factors_differ_greatly_in_size(name):
+    data = np.load(shared(f"{name}.npz"))
+    family = "gaussian" if name == "formation" else "bernoulli"
+    path = pmr.path(data["X"], data["y"], family, rank=2, penalty=own.LOG_SUM)
+    assert path.converged.all()
+
+
 @pytest.mark.parametrize("name", ["fused", "trend", "log-sum"])
 def test_value_and_prox_suffice_on_the_hydraulic_accumulator(name, x64):
     data = np.load(shared("hydraulic.npz"))
@@ -272,6 +280,16 @@ def test_reduced_rank_selects_alike_whatever_the_responses_units(criterion):
     U, V = scaled.factors
     close(U @ V.T, scaled.coef)
     close(V.T @ V, np.eye(V.shape[1]))
+
+
+@pytest.mark.parametrize("constant", [0.0, 1.3])
+def test_a_constant_response_changes_nothing_for_the_others(constant):
+    X, Y = np.split(np.random.default_rng(0).normal(size=(200, 13)), [10], axis=1)
+    Y += X[:, :2] @ [[1, 0.8, -1], [0.7, 1, -0.9]]
+    options = {"penalty": "adaptive_group_lasso", "ranks": [1, 2]}
+    wider = pmr.reduced_rank_select(X, np.c_[Y, np.full(200, constant)], **options)
+    close(wider.coef[:, :3], pmr.reduced_rank_select(X, Y, **options).coef, 1e-3)
+    close(wider.predict(X)[:, 3], np.full(200, constant))
 
 
 def test_the_negative_binomial_learns_its_size():

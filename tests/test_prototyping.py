@@ -128,10 +128,9 @@ def test_a_value_with_kinks_and_no_prox_is_shown_the_way():
         pmr.fit(*planted(), penalty=penalties.composed("lasso", EDGES))
 
 
-@pytest.mark.float64
 @pytest.mark.parametrize("kinks", [None, "entries"])
 @pytest.mark.parametrize("lam", [0.01, 0.3])
-def test_a_prox_that_forgets_its_step_points_to_the_check(kinks, lam):
+def test_a_prox_that_forgets_its_step_points_to_the_check(kinks, lam, x64):
     wrong = pmr.Penalty(
         lambda u, lam: lam * abs(u).sum(),
         lambda u, lam, step: penalties.soft_threshold(u, lam),
@@ -139,7 +138,7 @@ def test_a_prox_that_forgets_its_step_points_to_the_check(kinks, lam):
     )
     with pytest.warns(pmr.ConvergenceWarning, match="check_penalty") as caught:
         pmr.fit(*planted(), penalty=wrong, lam=lam)
-    assert "float64" not in str(caught[0].message)
+    assert ("float64" in str(caught[0].message)) != x64
 
 
 @pytest.mark.parametrize("effect", [0, 1])

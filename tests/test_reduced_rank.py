@@ -22,9 +22,8 @@ X, Y = data()
 SOLVERS = ["auto", "forward_backward", "block", "alternating"]
 
 
-@pytest.mark.float64
 @pytest.mark.parametrize("shape", [(60, 10), (15, 40)])
-def test_no_penalty_gives_the_closed_form(shape):
+def test_no_penalty_gives_the_closed_form(shape, x64):
     X, Y = data(*shape)
     centred = X - X.mean(0)
     full = np.linalg.pinv(centred, 1e-10) @ (Y - Y.mean(0))

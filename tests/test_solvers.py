@@ -63,13 +63,13 @@ OWN_PENALTY = pmr.Penalty(
 )
 
 
-@pytest.mark.float64
 @pytest.mark.parametrize("solver", ["auto", "bcpd", "bcd", "apalm+"])
-def test_your_own_family_and_penalty_reach_the_built_in_optimum(solver):
+def test_your_own_family_and_penalty_reach_the_built_in_optimum(solver, x64):
     X, y = planted("poisson")
     expected = pmr.fit(X, y, "poisson", lam=30.0, penalty="lasso")
-    fit = pmr.fit(X, y, OWN_FAMILY, lam=30.0, penalty=OWN_PENALTY, solver=solver, tol=1e-7)
-    close(fit.coef, expected.coef, 1e-4)
+    tol = 1e-7 if x64 else 1e-4
+    fit = pmr.fit(X, y, OWN_FAMILY, lam=30.0, penalty=OWN_PENALTY, solver=solver, tol=tol)
+    close(fit.coef, expected.coef, 1e-4 if x64 else 1e-2)
     assert np.array_equal(fit.rows, expected.rows)
 
 

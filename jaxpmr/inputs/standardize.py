@@ -116,9 +116,8 @@ def standardized(
     """One standardised copy of ``X`` with the samples last. Samples of weight 0 become zeros."""
     if namespace(X, weights) is np:
         return _on_host(X, weights, scale, symmetric, dtype, out)
-    if isinstance(
-        X, np.ndarray
-    ):  # only the weights are traced, so a large mean can still be removed
+    if isinstance(X, np.ndarray):
+        # Only the weights are traced, so a large mean can still be removed.
         origin = np.median(X[:: max(len(X) // 16, 1)], axis=0).astype(np.float64)
         return _on_device(X - origin, weights, scale, symmetric, dtype, origin)
     return _on_device(X, weights, scale, symmetric, dtype)

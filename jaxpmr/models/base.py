@@ -52,7 +52,7 @@ class Model(ABC):
         """Balanced factors that come close to ``coef``. ``rank`` is the first one's width per output."""
 
     @abstractmethod
-    def leverage(self, factors: Factors, mode: int, unit: Array) -> Array:
+    def leverage(self, factors: Factors, mode: int) -> Array:
         """The mean squared change of the coefficient for a unit step in one entry of a factor."""
 
     @abstractmethod

@@ -72,11 +72,10 @@ class Factored(Model):
                 blocks[b][a] = blocks[a][b].T
         return jnp.block(blocks)
 
-    def leverage(self, factors: Factors, mode: int, unit: Array) -> Array:
+    def leverage(self, factors: Factors, mode: int) -> Array:
         """The mean squared change of the coefficient for a unit step in one entry of a factor."""
         others = [jnp.square(f).sum(0) for m, f in enumerate(factors) if m != mode]
-        floor = 1e-4 * unit ** (2 * len(others) / len(factors))
-        return jnp.mean(math.prod(others, start=jnp.ones_like(unit))) + floor
+        return jnp.mean(math.prod(others, start=jnp.ones((), factors[0].dtype)))
 
     def imbalance(self, factors: Factors) -> Array:
         """``U'U - V'V`` for each output. A tensor's components can only trade their own lengths."""

@@ -16,6 +16,7 @@ from jaxpmr.models.regularizer import Regularizer
 from jaxpmr.support.basics import STATIC
 
 _UNSEEN_RIDGE = 1e-3  # of the loss's curvature
+_LEAST_SIZE = 1e-4  # of the squared coefficient, over one that would explain all of y
 
 
 class Params(NamedTuple):
@@ -115,9 +116,11 @@ class Problem:
         It needs no pass over X, and follows the units of X and y and the balance of the factors.
         """
         information, unit = self.null.information, self.null.unit
-        rows = []
+        rows, typical = [], unit ** (2 / len(params.factors))  # the square of a balanced entry
         for mode, energy in enumerate(self.model.mode_means(self.energy)):
-            leverage = self.model.leverage(params.factors, mode, unit)
+            # The floor is for a coefficient near zero, and not for a large factor's small partner.
+            own = jnp.maximum(jnp.square(params.factors[mode]).max(), typical)
+            leverage = self.model.leverage(params.factors, mode) + _LEAST_SIZE * unit**2 / own
             rows.append(information * leverage * jnp.where(energy > 0, energy, 1)[:, None])
         likelihood = self.likelihood
         spread = jnp.square(likelihood.covariates) @ likelihood.weights / likelihood.weights.sum()

@@ -39,7 +39,20 @@ class ReducedRank:
         """What the stopping rule watches. U has the row norms of ``U V'``, and is cheaper."""
         return U
 
-    visible_coef = coef
+    def visible_coef(self, U: Array) -> Array:
+        """U, less the part that X does not see if there is no penalty to settle it."""
+
+        def seen() -> Array:
+            left, _, _, kept = self._singular()
+            return left @ (kept[:, None] * (left.T @ U))
+
+        return lax.cond(self.regularizer.lam == 0, seen, lambda: U)
+
+    def _singular(self) -> tuple[Array, Array, Array, Array]:
+        """The SVD of X, and which of its singular values are more than rounding error."""
+        left, values, right = thin_svd(self.X)
+        least = values.max() * max(self.X.shape) * jnp.finfo(values.dtype).eps
+        return left, values, right, values > least
 
     def spread(self, U: Array) -> Array:
         """``|X U|^2 / 2``, the loss's only curved term once V is fixed."""
@@ -104,8 +117,7 @@ class ReducedRank:
 
     def ridge_solution(self, Y: Array, ridge: Array) -> Array:
         """The paper's closed form, ``W* Q_r``. With ``ridge = 0`` it is the least-norm solution."""
-        left, values, right = thin_svd(self.X)
-        kept = values > values.max() * max(self.X.shape) * jnp.finfo(values.dtype).eps
+        left, values, right, kept = self._singular()
         scale = jnp.where(kept, lax.rsqrt(jnp.where(kept, values**2 + ridge, 1)), 0)[:, None]
         whitened = scale * values[:, None] * (right @ Y)
         width = self.regularizer.free.shape[1]

@@ -105,7 +105,7 @@ class Tucker(Model):
         corner = jnp.zeros((self.n_outputs, math.prod(self.ranks)), coef.dtype).at[:, 0].set(1)
         return self._joined(sides, corner)
 
-    def leverage(self, factors: Factors, mode: int, unit: Array) -> Array:
+    def leverage(self, factors: Factors, mode: int) -> Array:
         sides, cores = self._split(factors)
         squares = jnp.square(cores) if mode < len(sides) else jnp.ones_like(cores)
         for m, side in enumerate(sides):
@@ -113,7 +113,7 @@ class Tucker(Model):
                 shape = [-1 if axis == m else 1 for axis in range(len(sides))]
                 squares *= jnp.square(side).sum(1).reshape(self.n_outputs, *shape)
         entries = self.ranks[mode] if mode < len(sides) else cores[0].size
-        return squares.sum() / (entries * self.n_outputs) + 1e-4 * unit ** (2 - 2 / len(factors))
+        return squares.sum() / (entries * self.n_outputs)
 
     def imbalance(self, factors: Factors) -> Array:
         """For each mode, its factor's Gram matrix less that of the core unfolded along it."""

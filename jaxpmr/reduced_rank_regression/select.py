@@ -175,19 +175,23 @@ def _likely_predictors(tuner: _Tuner, samples: Samples) -> np.ndarray:
 
 
 def _noise_levels(tuner: _Tuner, samples: Samples) -> np.ndarray:
-    """Each response's residual spread, over their geometric mean.
+    """Each response's residual spread over their geometric mean, or 1 for one that is constant.
 
     The residuals are of least squares, on the predictors that are selected when each response is
     measured against its whole spread.
     """
+    varies = np.ptp(samples.y[samples.weights > 0], axis=0) > 0
+
+    def relative(sizes: np.ndarray) -> np.ndarray:
+        logs = np.log(np.where(varies, sizes, 1))
+        return np.where(varies, np.exp(logs - logs.sum() / max(varies.sum(), 1)), 1)
+
     root = np.sqrt(samples.weights)[:, None]
     X, Y = (root * (a - np.average(a, 0, samples.weights)) for a in (samples.X, samples.y))
     spreads = np.linalg.norm(Y, axis=0)
-    evened = samples.y * np.exp(np.log(spreads).mean()) / spreads
-    kept = X[:, _likely_predictors(tuner, replace(samples, y=evened))]
+    kept = X[:, _likely_predictors(tuner, replace(samples, y=samples.y / relative(spreads)))]
     noise = np.linalg.norm(Y - kept @ np.linalg.lstsq(kept, Y)[0], axis=0)
-    logs = np.log(np.maximum(noise, _LEAST_NOISE * spreads))
-    return np.exp(logs - logs.mean())
+    return relative(np.maximum(noise, _LEAST_NOISE * spreads))
 
 
 def _in_units(fit: ReducedRankFit, units: np.ndarray) -> ReducedRankFit:

@@ -88,9 +88,7 @@ class Solver:
     max_iter: ClassVar[int] = 10_000  #: the default iteration limit
     min_tol: ClassVar[float] = 0.0  #: the default tolerance is no tighter than this
     patience: ClassVar[int] = 200  #: iterations without progress before it counts as stalled
-    margin: ClassVar[float] = (
-        5.0  #: on :meth:`distance`, since a step falls short in a curved valley
-    )
+    margin: ClassVar[float] = 5.0  #: on :meth:`distance`: a step falls short in a curved valley
     spaces_checks: ClassVar[bool] = True  #: :meth:`distance` is too dear for every iteration
 
     def _require(self, name: str, holds: Callable[[Any], bool], expected: str) -> None:

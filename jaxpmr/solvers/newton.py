@@ -153,8 +153,10 @@ class Newton(Solver):
             last.objective <= ceiling, last[:3], (stay, local.eta, state.objective)
         )
         landed = unflatten(Proposal(*proposal).point, params)
+        # Under a user's penalty that grows slowly, such as a log, the best scales lie far apart.
+        is_custom = any(r.penalty.is_custom for r in problem.regularizers)
         balanced, saved = lax.cond(
-            local.residual > _BALANCED,
+            is_custom or local.residual > _BALANCED,
             lambda: rebalanced(problem, landed),
             lambda: (landed, 0 * one),
         )

@@ -153,10 +153,5 @@ def _polished(split: _Split, first: _Iterate) -> Proposal:
         proposal = Proposal(point, here.point + P @ change, P @ response, damping)
         return there, proposal, count + 1, ~helps | (share == 1)
 
-    start = (
-        first,
-        Proposal(*[first.point] * 4),
-        jnp.asarray(0),
-        jnp.asarray(False),
-    )
+    start = (first, Proposal(*[first.point] * 4), jnp.asarray(0), jnp.asarray(False))
     return lax.while_loop(lambda s: ~s[3] & (s[2] < _NEWTON_STEPS), advance, start)[1]
