@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import batches, collinear, peers, resources, selections, tucker, waiting
+from benchmarks import batches, collinear, long_run, peers, resources, selections, tucker, waiting
 from benchmarks.measure import Context
 
 CASES = {
@@ -31,6 +31,8 @@ CASES = {
         resources.memory,
         resources.growth,
         resources.long_table,
+        long_run.many_fits,
+        long_run.many_selections,
     ]
 }
 

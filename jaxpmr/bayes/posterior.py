@@ -34,6 +34,7 @@ from jaxpmr.sampler.ties import Ties
 from jaxpmr.sampler.warmup import Verdict, phases, regrouped, reviewed
 from jaxpmr.solvers.driver import Status, with_lost_precision
 from jaxpmr.support.compiling import compiled
+from jaxpmr.support.limits import MAX_RECORDED, MAX_RUNS
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced
 from jaxpmr.support.trees import stack
@@ -90,8 +91,8 @@ def posterior(
     samples = with_cycles(for_sampling(samples, weight_kind))
     dtype = working_dtype(samples.X)
     bound = check_prior(samples, ranks, expected, dtype, prior)
-    lengths = check_count("sweeps", sweeps, least=4), check_count("warmup", warmup, least=8)
-    seeds = jax.random.bits(as_key(key), (check_count("chains", chains), 2), jnp.uint32)
+    lengths = (check_count("sweeps", sweeps, 4, MAX_RECORDED), check_count("warmup", warmup, 8, MAX_RECORDED))
+    seeds = jax.random.bits(as_key(key), (check_count("chains", chains, most=MAX_RUNS), 2), jnp.uint32)
 
     def run(data: Data, samples: Samples) -> tuple[Posterior, doubts.Fitted, Verdict]:
         return _sampled(data, ties_of(samples, data.X), bound, seeds, *lengths)

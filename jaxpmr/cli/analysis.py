@@ -60,7 +60,7 @@ class Analysis:
     def explanation(self) -> Explanation:
         """The findings in the plant's own units."""
         with quietly():
-            given = {"skill": self.skill, "covariates": self.table.covariates, "level": LEVEL}
+            given: dict[str, Any] = {"skill": self.skill, "level": LEVEL}
             return explain(self.selection, self.table, response=self.response, **given)
 
     def _names(self, mode: int) -> tuple[str, ...]:
@@ -181,8 +181,7 @@ class Analysis:
 
 
 def _options(table: Table, settings: dict[str, Any]) -> dict[str, Any]:
-    sides = {"groups": table.groups, "order": table.order, "covariates": table.covariates}
-    options = {name: side for name, side in sides.items() if side is not None} | settings
+    options = dict(settings)
     if table.spans is not None and options.get("criterion", "evidence") == "evidence":
         options["prior"] = pmr.Prior(neighbours=(None, "ordered"))  # the columns are slices of time
     return options

@@ -129,7 +129,7 @@ def score(
         tell(note)
     for text in (*table.warnings, *unlike_training(table, notes)):
         tell(text, "warning: ")
-    mean, classes = model.predict(table, covariates=table.covariates), notes.get("classes")
+    mean, classes = model.predict(table), notes.get("classes")
     columns: dict[str, list[Any]] = {"sample": list(table.sample_names)}
     if mean.ndim == 1:
         columns["prediction"] = mean.tolist()
@@ -154,7 +154,7 @@ def _intervals(
     elif isinstance(model, pmr.Selection) and model.posterior is not None:
         reason = f"the {model.family.name} family cannot draw a new outcome"
         with contextlib.suppress(ValueError), quietly():
-            low, high = model.predict_interval(table, level or 0.9, covariates=table.covariates)
+            low, high = model.predict_interval(table, level or 0.9)
             tell(f"Each outcome falls between low and high with probability {level or 0.9:g}.")
             return {"low": low.tolist(), "high": high.tolist()}
     if level is not None:

@@ -11,17 +11,25 @@ from jax.nn import softplus
 
 from jaxpmr.families.base import Family
 from jaxpmr.families.common import logistic, one
+from jaxpmr.support.limits import MAX_CLASSES, MAX_GRADES, check_limit
 
 
 def _is_label(y: Array) -> Array:
     return (y >= 0) & (y % 1 == 0)
 
 
+_LIMITS = {"classes": MAX_CLASSES, "grades": MAX_GRADES}
 _LABELS: dict[str, Any] = {
     "dispersion": "fixed",
     "valid": _is_label,
     "expects": "whole-number labels from 0",
 }
+
+
+def _within_limit(what: str, count: int) -> int:
+    limit, advice = _LIMITS[what], "If y is a measurement, use another family; or merge rare labels."
+    check_limit(f"The number of {what}", count, limit, advice)
+    return count
 
 
 def count_labels(y: Any, weights: Any, what: str, remedy: str) -> int:
@@ -32,7 +40,7 @@ def count_labels(y: Any, weights: Any, what: str, remedy: str) -> int:
             f"Pass family=pmr.families.{remedy}."
         )
     used = y if isinstance(weights, jax.core.Tracer) else y[weights > 0]
-    return int(np.clip(used.max() + 1, 2, len(y) + 1))  # a count above n is refused later
+    return _within_limit(what, int(np.clip(used.max() + 1, 2, len(y) + 1)))  # above n is refused later
 
 
 def _multinomial(eta: Array, y: Array) -> Array:
@@ -60,7 +68,7 @@ def multinomial(n_classes: int = 0, *, reference: bool = False) -> Family:
         _softmax,
         name="multinomial_reference" if reference else "multinomial",
         lipschitz=one,
-        n_outputs=n_classes,
+        n_outputs=_within_limit("classes", n_classes),
         classes=True,
         reference=reference,
         kind="classes",
@@ -114,7 +122,7 @@ def ordinal(n_grades: int = 0) -> Family:
     return Family(
         _ordinal,
         _grade_probabilities,
-        {"cuts": np.arange(1, n_grades) - n_grades / 2},
+        {"cuts": np.arange(1, _within_limit("grades", n_grades)) - n_grades / 2},
         "ordinal",
         lipschitz=one,
         learn={"cuts": "ordered"},

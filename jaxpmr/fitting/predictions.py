@@ -67,7 +67,7 @@ def survival_of(family: Family, eta: Any, times: Any, strata: Any = None, batch:
     if each and not is_traced(strata, known):
         unseen = np.setdiff1d(np.asarray(strata, known.dtype), known)
         if len(unseen):
-            raise ValueError(f"The model has no baseline hazard for stratum {unseen[0]:g}.")
+            raise ValueError(f"The model has no baseline hazard for stratum {unseen[0]:.15g}.")
     curve = family.survival
 
     def curves(family: Family, eta: Any) -> Any:

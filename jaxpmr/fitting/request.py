@@ -20,6 +20,7 @@ from jaxpmr.penalties.base import Penalty
 from jaxpmr.penalties.sums import describe
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.solvers import as_solver
+from jaxpmr.support.limits import MAX_RECORDED, MAX_RUNS
 from jaxpmr.support.basics import lookup
 from jaxpmr.support.tracing import as_dtype, surely
 
@@ -49,7 +50,7 @@ def make_request(
     options.warn_if_no_zeros(solver, penalties, lam)
     tol = options.check_tol(tol, max(default_tol, solver.min_tol), dtype)
     max_iter = options.check_max_iter(max_iter, solver)
-    n_starts = options.check_count("n_starts", n_starts)
+    n_starts = options.check_count("n_starts", n_starts, most=MAX_RUNS)
     named = isinstance(init, str)
     if named:
         lookup("init", init, STARTS)
@@ -63,7 +64,7 @@ def make_request(
         solver,
         init if named else "auto",
         n_starts,
-        options.check_count("With history, max_iter", max_iter, least=0) + 1 if history else 0,
+        options.check_count("With history, max_iter", max_iter, 0, MAX_RECORDED) + 1 if history else 0,
         samples.symmetric,
     )
     start = None if named else _check_start(init, samples, room, dtype)
@@ -123,6 +124,10 @@ def warn_of_unused(
     samples: Samples, static: StaticOptions, key: Any, standardize: bool, penalty: Any
 ) -> None:
     """Warn of those keywords of both ``fit`` and ``path`` that cannot take effect."""
+    for name in ("groups", "order"):
+        if getattr(samples, name) is not None:
+            reason = "a penalised fit takes the samples to be independent; use select"
+            warn_unused(f"The table's {name}", reason)
     if key is not None and static.n_starts == 1 and static.init != "random":
         warn_unused("key", "it is for random starts, and there are none")
     if static.init == "mean" and standardize:

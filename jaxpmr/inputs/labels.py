@@ -102,6 +102,12 @@ def unlabelled(X: Any, dims: Axis = None) -> tuple[Any, Labels]:
     return X, labels._replace(modes=(*labels.modes, *[None] * order)[:order])
 
 
+def declared_by(X: Any, **given: Any) -> dict[str, Any]:
+    """``groups``, ``order`` or ``covariates`` as they were given, or else as a table X has them."""
+    table = X if hasattr(X, "row_names") else None
+    return {name: getattr(table, name, None) if own is None else own for name, own in given.items()}
+
+
 def with_holes(X: Any) -> Any:
     """A table with NaN again where its reader put a mean. Anything else is returned as it is."""
     imputed = getattr(X, "imputed", None) if hasattr(X, "row_names") else None

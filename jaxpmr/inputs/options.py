@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,19 +16,21 @@ from jaxpmr.penalties import as_penalty
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.reporting.cautions import user_level
 from jaxpmr.solvers import Optax, Solver
+from jaxpmr.support.limits import MAX_RANK, MAX_STRENGTHS, check_limit
 from jaxpmr.support.tracing import as_dtype, is_traced, surely
 from jaxpmr.support.trees import cast_floats
 
 Penalties = str | Penalty | Sequence[str | Penalty | None] | None
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    """A concrete whole number that is at least ``least``."""
+def check_count(name: str, value: Any, least: int = 1, most: int = sys.maxsize) -> int:
+    """A concrete whole number from ``least`` to ``most``."""
     if is_traced(value):
         raise TypeError(f"{name} sets the shape of an array, so it cannot be traced.")
     number = np.asarray(value)
     if number.ndim or number.dtype.kind not in "iuf" or number % 1 or not number >= least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    check_limit(name, int(number), most)
     return int(number)
 
 
@@ -36,10 +39,10 @@ def check_rank(rank: Any, max_rank: int | None, shape: tuple[int, ...]) -> tuple
     if np.shape(as_numbers("rank", rank)):
         raise ValueError("rank must be one whole number; one for each mode needs model='tucker'.")
     if not is_traced(rank):
-        rank = np.int32(check_count("rank", rank))
+        rank = np.int32(check_count("rank", rank, most=MAX_RANK))
     elif max_rank is None:
         raise TypeError("A traced rank needs max_rank=, which fixes the shapes of the factors.")
-    room = int(rank) if max_rank is None else check_count("max_rank", max_rank)
+    room = int(rank) if max_rank is None else check_count("max_rank", max_rank, most=MAX_RANK)
     limit = max_rank_of(shape)
     if room > limit:
         raise ValueError(
@@ -61,7 +64,7 @@ def check_tucker_rank(rank: Any, max_rank: Any, shape: tuple[int, ...]) -> tuple
             )
         if not is_traced(value):
             for one in np.ravel(value).tolist():
-                check_count(name, one)
+                check_count(name, one, most=MAX_RANK)
         if value.ndim == 0:
             value = value.clip(max=np.minimum(shape, math.prod(shape) // np.array(shape)))
         return value.astype(np.int32)
@@ -88,10 +91,12 @@ def check_ranks(ranks: Any, default_highest: int) -> tuple[int, ...]:
             "ranks sets the shapes of arrays, so it cannot be traced. The posterior weighs the ranks "
             "itself, in rank_probs; fit and path take a traced rank= beside max_rank=."
         )
+    if isinstance(ranks, range | list | tuple):
+        check_limit("The number of ranks", len(ranks), MAX_RANK)
     given = range(1, default_highest + 1) if ranks is None else np.ravel(ranks).tolist()
     if not given:
         raise ValueError("ranks is empty.")
-    return tuple(sorted({check_count("Each of ranks", rank) for rank in given}))
+    return tuple(sorted({check_count("Each of ranks", rank, most=MAX_RANK) for rank in given}))
 
 
 def check_penalties(
@@ -168,7 +173,9 @@ def as_key(key: Any) -> jax.Array:
 def check_grid(n_lams: int, lams: Any, dtype: np.dtype) -> Any:
     """The user's grid, or NaNs that ask for the automatic one; both share a compilation."""
     if lams is None:
-        return np.full(check_count("n_lams", n_lams), np.nan, dtype)
+        return np.full(check_count("n_lams", n_lams, most=MAX_STRENGTHS), np.nan, dtype)
+    if isinstance(lams, range | list | tuple) or np.ndim(lams):
+        check_limit("The number of lams", len(lams), MAX_STRENGTHS)
     lams = check_strengths("lams", lams, dtype)
     if lams.ndim != 1 or len(lams) == 0:
         raise ValueError(f"lams must be a non-empty vector, but has shape {lams.shape}.")

@@ -10,6 +10,7 @@ from jaxpmr.families.labels import n_labels
 from jaxpmr.inputs.arrays import as_numbers, is_pandas
 from jaxpmr.inputs.labels import Axis
 from jaxpmr.reporting.cautions import warn_once
+from jaxpmr.support.basics import number_label
 from jaxpmr.support.tracing import is_traced
 
 _MINUS_ONE = (
@@ -56,7 +57,7 @@ def _graded(family: Family, y: Any, known: Axis, weights: Any) -> tuple[Any, Axi
         if not known and not (is_run and found[0] != 0 and n_labels(family) in (1, len(found))):
             return y, None
         codes = np.where(values == values, np.searchsorted(found, values) * used, -1)
-        labels = tuple(f"{value:g}" for value in found)
+        labels = tuple(map(number_label, found))
         if not known and found[0] == -1 and found[-1] != 1:
             warn_once([_MINUS_ONE])
     if known:

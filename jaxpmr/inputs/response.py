@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpmr.families import Family, as_family
 from jaxpmr.families.labels import count_labels, n_labels
+from jaxpmr.support.basics import listing, number_label
 from jaxpmr.support.tracing import is_traced, namespace
 
 
@@ -96,7 +97,8 @@ def strata_of(family: Family, y: Any, weights: Any) -> np.ndarray | None:
 
 def class_counts(y: np.ndarray) -> str:
     """For example ``0: 58, 1: 2``."""
-    return ", ".join(f"{v:g}: {c}" for v, c in zip(*np.unique(y, return_counts=True), strict=True))
+    counts = zip(*np.unique(y, return_counts=True), strict=True)
+    return listing((f"{number_label(value)}: {count}" for value, count in counts), 20)
 
 
 def check_response(family: Family, y: Any, weights: Any, offset: Any, subject: str = "y") -> None:

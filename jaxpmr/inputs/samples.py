@@ -18,6 +18,7 @@ from jaxpmr.inputs.labels import (
     Labels,
     Names,
     by_sample,
+    declared_by,
     is_xarray,
     mode_labels,
     unlabelled,
@@ -26,6 +27,7 @@ from jaxpmr.inputs.labels import (
 from jaxpmr.inputs.memory import check_memory
 from jaxpmr.inputs.missing import REMEDY, Filling, completed
 from jaxpmr.inputs.outcomes import as_response
+from jaxpmr.inputs.rounding import without_rounding
 from jaxpmr.inputs.times import Clock, clock_of, time_ranks
 from jaxpmr.reporting.remarks import Remark, Remarks, as_cautions, texts_of
 from jaxpmr.support.basics import check_choice
@@ -143,6 +145,8 @@ def check_samples(
     """Align everything with X by name. Check shapes always, and values wherever they are concrete."""
     if is_xarray(X) and is_xarray(y) and y.ndim and y.dims[0] in X.dims:
         X = X.transpose(y.dims[0], ...)
+    declared = declared_by(X, groups=groups, order=order, covariates=covariates)
+    groups, order, covariates = declared.values()
     if missing in (None, "impute") and (holed := with_holes(X)) is not X:
         X, missing = holed, "impute"
     X, labels = unlabelled(X)
@@ -175,6 +179,7 @@ def check_samples(
     covariates, coding = encoded(np.zeros((len(X), 0)) if covariates is None else covariates)
     covariates = per_sample("covariates", covariates, X, None, allow_nan=True)
     check_finite("covariates", covariates, ("sample", "column"), (coding.columns,), gaps, REMEDY)
+    X, y, covariates = (without_rounding(values, weights) for values in (X, y, covariates))
     filling, notes, holes = None, coding.notes, None
     if missing == "impute":
         holes = (X != X) & (X == X).any(0)

@@ -19,6 +19,7 @@ from jax import Array
 from jaxpmr.engine.data import Data, Scaling, along, outer
 from jaxpmr.inputs.arrays import aligned_empty
 from jaxpmr.inputs.precision import loses_variation
+from jaxpmr.inputs.rounding import RELATIVE_RANGE
 from jaxpmr.inputs.samples import Samples
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.support.tracing import is_traced, namespace
@@ -99,7 +100,11 @@ def _traced(
         Z = jnp.moveaxis(X, 0, -1).astype(dtype)
         # A product picks the sample without gathering a sharded X.
         anchor = Z @ (jnp.arange(len(X)) == jnp.argmax(weights > 0)).astype(dtype)
-        return _finish(Z - anchor[..., None], anchor + origin, weights, scale, symmetric, jnp)
+        Z -= anchor[..., None]
+        if X.dtype == np.float64:  # in float32 such a cell is reported, as lost precision
+            reach = abs(jnp.where(weights > 0, Z, 0)).max(-1)
+            Z *= (reach > RELATIVE_RANGE[X.dtype] / 2 * abs(anchor))[..., None] | (Z == 0)
+        return _finish(Z, anchor + origin, weights, scale, symmetric, jnp)
 
 
 _on_device = jax.jit(_traced, static_argnums=(2, 3, 4))

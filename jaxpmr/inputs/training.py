@@ -9,7 +9,7 @@ import numpy as np
 from jaxpmr.inputs.arrays import as_numbers, cell_range, check_finite, place_of
 from jaxpmr.inputs.covariates import Coding, encoded
 from jaxpmr.inputs.imputation import Imputer
-from jaxpmr.inputs.labels import Axis, Names, by_sample, mode_labels, places, unlabelled, with_holes
+from jaxpmr.inputs.labels import Axis, Names, by_sample, declared_by, mode_labels, places, unlabelled, with_holes
 from jaxpmr.inputs.samples import Samples, per_sample
 from jaxpmr.inputs.symmetry import mirrored
 from jaxpmr.reporting.cautions import warn_once
@@ -121,6 +121,8 @@ def check_new(
 ) -> NewData:
     """Align new data with a model by name, encode and check them, and warn of what looks wrong."""
     known = training or Training(None, None)
+    if n_covariates or known.levels:
+        (covariates,) = declared_by(X, covariates=covariates).values()
     X, samples = aligned(X if known.fill_precisions is None else with_holes(X), names, known)
     nouns = mode_labels(len(shape))
     if X.shape[1:] != shape:

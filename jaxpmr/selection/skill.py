@@ -92,7 +92,7 @@ def cross_validate(
     runs = Resampling.of(X, y, family, selector, groups=groups, order=order, **options)
     samples = runs.samples
     splits = make_folds(samples, folds, None, generator_of(key))
-    shuffled = isinstance(folds, int | np.integer) and order is None
+    shuffled = isinstance(folds, int | np.integer) and samples.order is None
     if key is not None and not (takes_key or shuffled):
         warn_unused("key", "these folds are not drawn at random")
 

@@ -17,6 +17,7 @@ from jaxpmr.selection.folds import generator_of, shuffled_units
 from jaxpmr.selection.host import applied, on_host
 from jaxpmr.selection.resampling import Resampling, null_model, recurring
 from jaxpmr.selection.select import select
+from jaxpmr.support.limits import MAX_RUNS
 from jaxpmr.support.parallel import with_progress
 
 _FRACTION = 0.8
@@ -132,7 +133,7 @@ def stability(
         **options: Passed to the selector, as ``groups`` and ``order`` are. ``precision`` is 0.05
             by default, since the subsamples are averaged.
     """
-    count = check_count("n_subsamples", n_subsamples, least=1 + complementary)
+    count = check_count("n_subsamples", n_subsamples, 1 + complementary, MAX_RUNS)
     if not (0 < fraction <= 1 and 0 <= threshold < 1):
         raise ValueError(
             f"Need 0 < fraction <= 1 and 0 <= threshold < 1, not {fraction} and {threshold}."

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxpmr as pmr
 from jaxpmr.inputs.arrays import as_numbers, is_pandas
-from jaxpmr.inputs.labels import Labelled, Labels, by_sample, is_labelled, names_of, unlabelled
+from jaxpmr.inputs.labels import Labelled, Labels, by_sample, declared_by, is_labelled, names_of, unlabelled
 from jaxpmr.inputs.samples import check_weights
 from jaxpmr.inputs.training import aligned
 from jaxpmr.reporting.cautions import quietly, warn_once, warn_unused
@@ -21,6 +21,7 @@ from jaxpmr.selection.host import on_host
 
 _SMALL = 100_000  # entries of X, below which compiling takes far longer than fitting
 _FOLDS = 5
+_DECLARED = ("groups", "order", "covariates")
 _FOR_TUNING = (
     "criterion",
     "folds",
@@ -70,7 +71,8 @@ class Estimator(BaseEstimator):
         self, X: Any, y: Any, columns: dict[str, Any], **checks: Any
     ) -> tuple[Labelled, np.ndarray, dict[str, Any]]:
         """X with its names, and y and the other ``columns`` in the order of its samples."""
-        labels = Labels()
+        labels, sides = Labels(), {name: columns.get(name) for name in _DECLARED}
+        columns = columns | {k: v for k, v in declared_by(X, **sides).items() if v is not None}
         if is_pandas(X) and X.ndim == 2:  # scikit-learn keeps its columns' names too
             labels = Labels(names_of(X.index), (names_of(X.columns),))
         elif is_labelled(X):
@@ -139,7 +141,7 @@ class Estimator(BaseEstimator):
         elif "folds" in options and self.criterion != "cv" and "penalty" not in options:
             warn_unused("cv", "it is for criterion='cv'")
             del options["folds"]
-        has_labels = options.keys() & {"groups", "order"} or not isinstance(
+        has_labels = options.keys() & _DECLARED or not isinstance(
             options.get("folds", 0), int
         )
         if not has_labels and (self._is_fixed or select is not pmr.select):  # which pads by itself

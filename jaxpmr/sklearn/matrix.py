@@ -14,11 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 import jaxpmr as pmr
 from jaxpmr.findings.view import View
 from jaxpmr.fitting.curves import Curve
-from jaxpmr.inputs.labels import Labelled, Labels
+from jaxpmr.inputs.labels import Labelled, Labels, declared_by
 from jaxpmr.inputs.samples import check_weights
 from jaxpmr.inputs.weights import with_class_weights
 from jaxpmr.sklearn.base import Estimator
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.limits import MAX_CLASSES, check_limit
 from jaxpmr.support.trees import stack
 
 
@@ -91,8 +92,10 @@ class _MatrixEstimator(Estimator):
             raise ValueError(f"X has shape {X.shape}, which does not fit shape={shape}.")
         return X.reshape(len(X), *shape)
 
-    def _new(self, X: Any) -> np.ndarray:
-        return self._as_matrices(self._check_new(X, allow_nd=True))
+    def _new(self, X: Any) -> dict[str, Any]:
+        """The keywords of a prediction: X, and a table's covariates if the model has any."""
+        new = {"X": self._as_matrices(self._check_new(X, allow_nd=True))}
+        return new | declared_by(X, covariates=None) if self.results_[0].covariate_coef.size else new
 
     def _fit_one(self, X: Labelled, y: np.ndarray, family: Any, options: dict[str, Any]) -> pmr.Fit:
         matrices = self._as_matrices(X.array)
@@ -198,8 +201,8 @@ class MatrixRegressor(RegressorMixin, _MatrixEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """The mean of y."""
-        X = self._new(X)
-        return self.results_[0].predict(X)
+        new = self._new(X)
+        return self.results_[0].predict(**new)
 
 
 class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
@@ -261,6 +264,7 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         self.classes_ = np.unique(y[weights > 0])
         if len(self.classes_) < 2:
             raise ValueError(f"y has one class only. Class counts: {self.classes_[0]}: {len(y)}.")
+        check_limit("The number of classes", len(self.classes_), MAX_CLASSES)
         members = y[:, None] == self.classes_
         if self.class_weight is not None:
             options |= self._weighted_by_class(y, members, weights)
@@ -283,8 +287,8 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Log odds, averaged as probabilities are: (n,) for two classes, and (n, K) for more."""
-        X = self._new(X)
-        etas = [_log_odds(fit, X) for fit in self.results_]
+        new = self._new(X)
+        etas = [_log_odds(fit, new) for fit in self.results_]
         return etas[0] if len(etas) == 1 else np.stack(etas, 1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -303,9 +307,9 @@ class MatrixClassifier(ClassifierMixin, _MatrixEstimator):
         return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(1)]
 
 
-def _log_odds(fit: pmr.Fit, X: np.ndarray) -> np.ndarray:
+def _log_odds(fit: pmr.Fit, new: dict[str, Any]) -> np.ndarray:
     if getattr(fit, "posterior", None) is None:
-        return fit.linear_predictor(X)
-    chances = fit.predict(X).clip(1e-300, 1 - 1e-16)
+        return fit.linear_predictor(**new)
+    chances = fit.predict(**new).clip(1e-300, 1 - 1e-16)
     logs = np.log(chances)
     return logs - (np.log1p(-chances) if logs.ndim == 1 else logs.mean(1, keepdims=True))

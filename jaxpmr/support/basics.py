@@ -1,6 +1,7 @@
 """Small helpers that every layer shares."""
 
 import importlib
+import re
 from collections.abc import Collection, Iterable, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
@@ -9,6 +10,8 @@ T = TypeVar("T")
 
 #: Dataclass field metadata for what is part of a pytree's structure and not a leaf.
 STATIC = {"static": True}
+# What steers a terminal or the direction of writing, and what XML cannot hold.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -41,8 +44,18 @@ def is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+def number_label(value: float) -> str:
+    """A number as the name of a class, a grade or a lot, with all of a code's digits."""
+    return str(int(value)) if value % 1 == 0 else f"{value:.15g}"
+
+
+def printable(text: str) -> str:
+    """``text`` with its control characters spelled out, as in ``\\x1b``, so that it stays text."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
 def listing(items: Iterable[Any], most: int = 6, total: int | None = None) -> str:
     """The first few items, and how many more there are."""
     items = list(map(str, items))
     rest = (len(items) if total is None else total) - min(len(items), most)
-    return ", ".join(items[:most]) + (f" and {rest:,} more" if rest > 0 else "")
+    return printable(", ".join(items[:most])) + (f" and {rest:,} more" if rest > 0 else "")

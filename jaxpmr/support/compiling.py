@@ -1,4 +1,8 @@
-"""``jax.jit`` for the programs that host-side calls run, with the compiler's quickest settings."""
+"""``jax.jit`` for the programs that host-side calls run, with the compiler's quickest settings.
+
+JAX would keep thousands of them, and a process dies when their memory maps reach the system's limit.
+So once many have built up JAX's caches are cleared, and what is still needed compiles again.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +13,33 @@ import jax
 import jaxlib
 
 from jaxpmr.support import lowered
+from jaxpmr.support.machine import give_back_memory, share_of_maps_in_use
 from jaxpmr.support.tracing import under_trace
+
+_MOST_PROGRAMS = 128
+_FEWEST_PROGRAMS = 16  # more than one call needs, so that none releases its own again and again
+_MOST_MAPS = 1 / 3  # of those that the system allows
+
+
+class _Programs:
+    """Counts the programs that were traced since the last release."""
+
+    def __init__(self) -> None:
+        self.count = self._checked = 0
+
+    def release_if_many(self) -> None:
+        if self.count == self._checked or self.count < _FEWEST_PROGRAMS:
+            return
+        self._checked = self.count
+        if self.count < _MOST_PROGRAMS and share_of_maps_in_use() < _MOST_MAPS:
+            return
+        self.count = self._checked = 0
+        _kept.cache_clear()
+        jax.clear_caches()  # clearing only our own functions would leave megabytes for each shape
+        give_back_memory()
+
+
+_programs = _Programs()
 
 
 class compiled:
@@ -42,10 +72,17 @@ class compiled:
         self.function = function
         self.static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
         self.jit = functools.partial(jax.jit, compiler_options=settings)
-        self.alone = self.jit(function, static_argnums=self.static)
-        self.nested = jax.jit(function, static_argnums=self.static)
+
+        @functools.wraps(function, updated=())
+        def counted(*args: Any) -> Any:
+            _programs.count += 1
+            return function(*args)
+
+        self.alone = self.jit(counted, static_argnums=self.static)
+        self.nested = jax.jit(counted, static_argnums=self.static)
 
     def __call__(self, *args: Any) -> Any:
+        _programs.release_if_many()
         if under_trace(args):
             return self.nested(*args)
         program, args = self._chosen(args)
@@ -66,5 +103,6 @@ class compiled:
 
 @functools.lru_cache(512)
 def _kept(owner: compiled, call: lowered.Call, folder: Path) -> Any:
+    _programs.count += 1
     program = lowered.program(call, folder)
     return program and owner.jit(program)

@@ -63,6 +63,7 @@ def host_memory() -> float:
     with contextlib.suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     names = ("memory.max", "memory.limit_in_bytes")
+    total = min(total, _after("space", "self/limits"))  # as by ulimit -v
     return min(total, *(_limit(_words(g / name)) for g in _groups("memory") for name in names))
 
 
@@ -79,6 +80,14 @@ def free_memory() -> float:
         return host_memory()
     available, addresses = 1024 * _after("MemAvailable:", "meminfo"), _after("space", "self/limits")
     return max(min(available, host_memory() - resident, addresses - mapped), 0)
+
+
+def share_of_maps_in_use() -> float:
+    """Of the memory maps that Linux allows a process; 0 elsewhere. Each compiled kernel takes three."""
+    with contextlib.suppress(OSError):
+        count = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return count / _limit(_words(Path("/proc/sys/vm/max_map_count")))
+    return 0.0
 
 
 def give_back_memory() -> None:

@@ -2,13 +2,15 @@
 
 import contextvars
 import importlib.util
+import logging
 import queue
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import jax
@@ -88,6 +90,16 @@ def stop_if_interrupted() -> None:
         raise KeyboardInterrupt
 
 
+def wait_for_running(jobs: Iterable[Future[Any]]) -> None:
+    """After Ctrl-C: cancel the jobs that have not begun, and wait for the rest or another Ctrl-C."""
+    if begun := [job for job in jobs if not (job.cancel() or job.done())]:
+        logging.getLogger("jaxpmr").warning(
+            "Waiting for the cells that are running. Press Ctrl-C again to abandon them."
+        )
+        with suppress(KeyboardInterrupt):
+            futures.wait(begun)
+
+
 def in_threads(
     function: Callable[[Any], T],
     jobs: Sequence[Any],
@@ -95,6 +107,7 @@ def in_threads(
     *,
     first_alone: bool = True,
     data: Any = None,
+    keeps_late: bool = False,
 ) -> Iterator[T]:
     """Yield ``function(job)`` in order, with few jobs in flight and under the caller's JAX settings.
 
@@ -108,6 +121,7 @@ def in_threads(
             accelerator.
         first_alone: Run the first job alone, so that not every thread repeats its compilation.
         data: Arrays that the jobs work on. See :func:`devices_for`.
+        keeps_late: The jobs hand on their own results, so Ctrl-C waits for those that are running.
     """
     devices, workers = devices_for(data), min(worker_count(workers, data), len(jobs))
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -134,17 +148,25 @@ def in_threads(
         with settings.applied(), beside_others(stop):
             return placed(job)
 
+    def oldest() -> T:
+        result = running[0].result()  # it counts as running until then
+        running.popleft()
+        return result
+
     pool, wait = ThreadPoolExecutor(workers, "jaxpmr"), True
+    running: deque[Future[T]] = deque()
     try:
-        running: deque[Future[T]] = deque()
         for number, job in enumerate(jobs):
             running.append(pool.submit(contextvars.copy_context().run, work, job))
             if len(running) > 4 * workers or (first_alone and number == 0):
-                yield running.popleft().result()
+                yield oldest()
         while running:
-            yield running.popleft().result()
+            yield oldest()
     except (KeyboardInterrupt, GeneratorExit):
         wait = False
+        if keeps_late:
+            stop.set()
+            wait_for_running(running)
         raise
     finally:
         stop.set()

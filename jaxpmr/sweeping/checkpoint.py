@@ -4,7 +4,8 @@
 run's grid. So a cell is known by its arguments, and any later grid that holds it can take it.
 """
 
-import json
+import contextlib
+import logging
 import math
 import os
 import time
@@ -18,23 +19,16 @@ import jax
 import numpy as np
 
 from jaxpmr.storage.nodes import Encoder
-from jaxpmr.support.files import write_atomically
-from jaxpmr.support.version import __version__
 from jaxpmr.sweeping import first_format, log
-from jaxpmr.sweeping.fingerprint import fingerprint, home_of
+from jaxpmr.sweeping.file_stamps import changed_since
+from jaxpmr.sweeping.fingerprint import home_of
 from jaxpmr.sweeping.finished import Finished
-from jaxpmr.sweeping.grid import Grid
+from jaxpmr.sweeping.grid import Grid, Keys
+from jaxpmr.sweeping.owner import FILE_NAME, Owner
 from jaxpmr.sweeping.store import Store
 
-_FORMAT = 2
 _SYNC_SECONDS = 5.0
 _RECORD_BYTES = 32 << 20
-
-Keys = dict[str, list[str]]  #: a grid, as :meth:`Grid.keys` gives it
-
-#: What the function of each checkpoint has become by running in this process, as by counting its
-#: calls. That is no edit. A new process starts from the function as it was written.
-_became: dict[str, list[dict[str, str]]] = {}
 
 
 class Checkpoint:
@@ -48,66 +42,33 @@ class Checkpoint:
         grid: Grid,
         store: Store,
     ) -> None:
-        self.folder, self._function, self._store = Path(folder).expanduser(), function, store
-        self._owner_file = self.folder / "sweep-function.json"
+        self.folder, self._store = Path(folder).expanduser(), store
         self._logs: list[Path] = []  # those of this very grid
         self._log: IO[bytes] | None = None
         self._pattern: Any = None  # the structure that the open log begins with
         self._may_merge = True
         self._synced, self._records, self._is_broken = -math.inf, 0, False
         self.folder.mkdir(parents=True, exist_ok=True)
-        files = sorted(self.folder.glob("cells-*.log"))
-        self._parts, unseen = fingerprint(function)
-        self._keys, doubts = grid.keys(unseen, home_of(function)), list[str]()
-        owner: dict[str, Any] = {
-            "format": _FORMAT,
-            "jaxpmr": __version__,
-            "parts": self._parts,
-            "doubts": [],
-        }
-        owner["version"] = None if version is None else str(version)
-        if files and self._owner_file.exists():  # a folder without cells is anyone's
-            owner |= self._claimed(owner, doubts)
-        for file in files:
-            self._replay(file, grid, doubts)
-        write_atomically(self._owner_file, json.dumps(owner, indent=1).encode())
-        self._identity = json.dumps([str(self.folder.resolve()), owner["parts"]])
-        if store.done.any() and (doubts := doubts + unseen * (version is None)):
+        headers = {file: next(log.records(file), None) for file in self.folder.glob("cells-*.log")}
+        writers = {file: header.get("writer") for file, header in headers.items() if header}
+        self._owner = owner = Owner(self.folder, function, version, {*writers.values()})
+        self._keys, self._stamps = grid.keys(owner.unseen, home_of(function))
+        for file in sorted(file for file in writers if writers[file] in owner.accepted):
+            self._replay(file, grid, owner.doubts)
+        self.reused, unseen = int(store.done.sum()), owner.unseen * (version is None)
+        if self.reused and (doubts := list(dict.fromkeys(owner.doubts + unseen))):
             warnings.warn(
-                f"The checkpoint {self.folder} gives {store.done.sum():,} of the cells, but it cannot "
-                f"be sure that nothing has changed: {'; '.join(list(dict.fromkeys(doubts))[:3])}. If "
-                f"anything has, use another folder. If not, delete {self._owner_file.name}"
-                + ", and vouch for the function with version=" * (version is None and bool(unseen))
+                f"The checkpoint {self.folder} gives {self.reused:,} of the cells, but it cannot "
+                f"be sure that nothing has changed: {'; '.join(doubts[:3])}. If anything has, use "
+                f"another folder. If not, delete {FILE_NAME}"
+                + ", and vouch for the function with version=" * bool(unseen)
                 + ".",
                 stacklevel=3,
             )
-
-    def _claimed(self, now: dict[str, Any], doubts: list[str]) -> dict[str, Any]:
-        """What to keep of the folder's owner. The cells of another function are refused."""
-        known, parts = log.read_json(self._owner_file), self._parts
-        if known.get("format", 1) > _FORMAT:
-            raise ValueError(f"A newer jaxpmr wrote the checkpoint {self.folder}. Upgrade jaxpmr.")
-        if "format" not in known:
-            changed = first_format.changes(known, self._function, parts)
-            kept = {"doubts": ["an earlier jaxpmr wrote it, whose hash covers other things"]}
-        else:
-            kept, old = {name: known[name] for name in ("parts", "doubts")}, known["parts"]
-            is_itself = parts in _became.get(json.dumps([str(self.folder.resolve()), old]), ())
-            changed = [] if is_itself else [k for k in parts | old if parts.get(k) != old.get(k)]
-            if known["jaxpmr"] != __version__:
-                kept["doubts"].append(f"jaxpmr {known['jaxpmr']} wrote it")
-            if known["version"] is None and now["version"] is not None:
-                doubts.append("its cells were run without version=")
-            elif known["version"] != now["version"]:
-                changed.append("version")
-        if changed:
-            raise ValueError(
-                f"The checkpoint {self.folder} belongs to another function: there is a change in "
-                f"{', '.join(changed[:5])}. Use another folder, or delete {self._owner_file.name} "
-                "if no result can differ."
+        elif self.reused:
+            logging.getLogger("jaxpmr").warning(
+                "Reusing %d of %d cells from the checkpoint %s.", self.reused, grid.size, folder
             )
-        doubts += kept["doubts"]
-        return kept
 
     def _replay(self, file: Path, grid: Grid, doubts: list[str]) -> None:
         store, records = self._store, log.records(file)
@@ -118,9 +79,10 @@ class Checkpoint:
             self._may_merge = False  # that would lose what format 1 knows its cells by
             header = header | {"keys": keys, "signature": None}
             records = map(first_format.cells, records)
+        stale = {key for key, stamps in header.get("files", {}).items() if changed_since(stamps)}
         if list(header["keys"].items()) == list(self._keys.items()):
             self._logs.append(file)
-        renumbered = _renumbering(header["keys"], self._keys)
+        renumbered = _renumbering(header["keys"], self._keys, stale)
         for numbers, leaves, errors, said in records:
             self._records += 1
             if numbers.max() >= math.prod(map(len, header["keys"].values())):
@@ -167,14 +129,14 @@ class Checkpoint:
             pattern = None
         self._logs.append(self.folder / f"cells-{uuid.uuid4().hex}.log")
         file = self._logs[-1].open("xb")
-        log.write(
-            file, {"signature": self._store.signature, "pattern": pattern, "keys": self._keys}
-        )
+        header = {"signature": self._store.signature, "pattern": pattern, "keys": self._keys}
+        log.write(file, header | {"writer": self._owner.signature, "files": self._stamps})
         return file
 
     def close(self) -> None:
         """Note what the function has become by running, and merge this grid's logs into one."""
-        _became.setdefault(self._identity, []).append(fingerprint(self._function).parts)
+        with contextlib.suppress(OSError):  # the cells in memory are worth more
+            self._owner.note_own_changes()
         if self._log is None or self._log.closed:
             return
         store, needless = self._store, list(self._logs)
@@ -200,13 +162,16 @@ def _append(file: IO[bytes], cells: Finished) -> None:
     log.write(file, (cells.numbers, tuple(cells.leaves or ()), cells.errors, cells.said))
 
 
-def _renumbering(old: Keys, new: Keys) -> Callable[[np.ndarray], np.ndarray]:
-    """From the numbers of cells on one grid to those on another; -1 for a cell that is not on it."""
+def _renumbering(old: Keys, new: Keys, stale: set[str]) -> Callable[[np.ndarray], np.ndarray]:
+    """From the numbers of cells on one grid to those on another.
+
+    A cell gets -1 if it is not on the new grid, or if the key of one of its arguments is ``stale``.
+    """
     if old.keys() != new.keys():
         return lambda numbers: np.full(len(numbers), -1)
     moves = {}
     for name, keys in new.items():
-        places = {key: place for place, key in enumerate(keys)}
+        places = {key: place for place, key in enumerate(keys) if key not in stale}
         moves[name] = np.array([places.get(key, -1) for key in old[name]])
 
     def renumbered(numbers: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.support.parallel import beside_others, devices_for
+from jaxpmr.support.parallel import beside_others, devices_for, wait_for_running
 from jaxpmr.support.settings import Settings
 from jaxpmr.sweeping.finished import Finished, raised
 from jaxpmr.sweeping.grid import Columns, Grid
@@ -58,9 +58,12 @@ def _run_in_worker(parcel: bytes, numbers: np.ndarray, columns: bytes) -> bytes:
     with _unpacking:
         job = _unpacked(parcel)
     results: list[Finished] = []
-    with job.settings.applied():
-        job.run(numbers, pickle.loads(columns), results.append)
-    return _pickled(results)
+    try:
+        with job.settings.applied():
+            job.run(numbers, pickle.loads(columns), results.append)
+    except KeyboardInterrupt:  # a terminal sends it to the workers too
+        job.stop.set()
+    return _pickled((results, job.stop.is_set()))
 
 
 def _parcel(runner: Runner, batch: int) -> bytes:
@@ -104,10 +107,9 @@ def on_executor(
     """Run the chunks, and hand on their results as they arrive."""
     if isinstance(executor, futures.ThreadPoolExecutor):
         job = _Job(runner, Settings.for_threads(), batch)
-        try:
-            _gather(executor, lambda part: (job.run, part, grid.take(part), emit), chunks, emit)
-        finally:
-            job.stop.set()
+        _gather(
+            executor, lambda part: (job.run, part, grid.take(part), emit), chunks, emit, job.stop
+        )
         return
     parcel: Any = _parcel(runner, batch)
     if hasattr(executor, "get_executor"):  # a Dask client
@@ -119,26 +121,32 @@ def on_executor(
         return _run_in_worker, parcel, part, _pickled(grid.take(part))
 
     with _without_fork(executor) as pool:
-        _gather(pool, task, chunks, emit)
+        _gather(pool, task, chunks, emit, threading.Event())
 
 
 def _gather(
-    executor: Any, task: Callable[[np.ndarray], Any], chunks: Sequence[np.ndarray], emit: Emit
+    executor: Any,
+    task: Callable[[np.ndarray], Any],
+    chunks: Sequence[np.ndarray],
+    emit: Emit,
+    stop: threading.Event,
 ) -> None:
     waiting, running = iter(chunks), dict[Any, np.ndarray]()
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def take_in(future: Any) -> None:
+    def take_in(future: Any) -> bool:
+        """Hand on a chunk's cells, and tell whether Ctrl-C cut it short."""
         numbers = running.pop(future)
         try:
             outcome = future.result()
-            results = pickle.loads(outcome) if outcome else []
+            results, is_cut = pickle.loads(outcome) if outcome else ([], False)
         except Exception as error:  # the executor has given up on it
             if isinstance(executor, futures.ThreadPoolExecutor):
                 raise  # from taking in a result, since a cell's own errors are caught
-            results = [raised(numbers, error)]
+            results, is_cut = [raised(numbers, error)], False
         for cells in results:
             emit(cells)
+        return is_cut
 
     try:
         while True:
@@ -152,8 +160,14 @@ def _gather(
                 future.add_done_callback(finished.put)
             if not running:
                 return
-            take_in(finished.get())
+            if take_in(finished.get()):
+                raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        stop.set()
+        wait_for_running(running)
+        raise
     finally:
+        stop.set()
         for future in list(running):
             if not future.cancel() and future.done() and future.exception() is None:
                 take_in(future)

@@ -9,12 +9,14 @@ import copyreg
 import dis
 import functools
 import hashlib
+import os
 import pickle
 import random
 import site
 import sys
 import sysconfig
 from collections.abc import Iterator
+from pathlib import PurePath
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -22,6 +24,7 @@ import jax
 import numpy as np
 
 from jaxpmr.support.basics import is_key
+from jaxpmr.sweeping.file_stamps import Stamps, files_among
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 _SETTINGS = (
@@ -37,16 +40,18 @@ class Fingerprint(NamedTuple):
 
     parts: dict[str, str]  #: a hash of its code and of each thing that it holds; and JAX's settings
     unseen: list[str]  #: why a change could escape those
+    files: Stamps  #: those whose paths it holds
+    nearby_files: Stamps  #: the others in folders whose paths it holds
 
 
 def fingerprint(function: Any) -> Fingerprint:
     """Of any callable."""
     unseen: list[str] = []
     own = held_by(function) if isinstance(function, FunctionType) else {"code": function}
-    home = home_of(function)
-    parts = {name: digest(part, unseen, home) for name, part in own.items()}
+    home, texts = home_of(function), set[str]()
+    parts = {name: digest(part, unseen, home, texts) for name, part in own.items()}
     settings = {name: str(jax.config.values[name]) for name in _SETTINGS}
-    return Fingerprint(parts | settings, list(dict.fromkeys(unseen)))
+    return Fingerprint(parts | settings, list(dict.fromkeys(unseen)), *files_among(texts))
 
 
 def home_of(function: Any) -> str:
@@ -56,9 +61,12 @@ def home_of(function: Any) -> str:
     return _module_of(function).partition(".")[0]
 
 
-def digest(value: Any, unseen: list[str], home: str = "") -> str:
-    """The hash, or "" if there is none. Whatever it cannot cover is named in ``unseen``."""
-    hasher = _Hasher(unseen, home)
+def digest(value: Any, unseen: list[str], home: str = "", texts: set[str] | None = None) -> str:
+    """The hash, or "" if there is none.
+
+    Whatever it cannot cover is named in ``unseen``. ``texts`` gains the strings and paths that it met.
+    """
+    hasher = _Hasher(unseen, home, set() if texts is None else texts)
     try:
         hasher.dump(value)
     except Exception as error:  # such as a list that holds itself
@@ -110,17 +118,20 @@ def is_library(module: str, home: str) -> bool:
 
 
 class _Hasher(pickle.Pickler):
-    def __init__(self, unseen: list[str], home: str) -> None:
+    def __init__(self, unseen: list[str], home: str, texts: set[str]) -> None:
         super().__init__(self, protocol=4)
         self.fast = True  # or else it would matter whether equal things are one object
         self.hash, self._unseen, self._home = hashlib.sha256(), unseen, home
         self._met: dict[int, Any] = {}
+        self._texts = texts
 
     def write(self, data: bytes) -> None:
         self.hash.update(data)
 
     def persistent_id(self, value: Any) -> Any:
         """What stands in for ``value``, or ``None`` to pickle it as it is."""
+        if isinstance(value, str | PurePath):
+            self._texts.add(os.path.expanduser(value) if str(value)[:2] == "~/" else str(value))
         if hasattr(value, "__dict__") and not isinstance(value, jax.Array):
             if id(value) in self._met:  # which also ends a cycle
                 return [self._met[id(value)][0]]
@@ -135,7 +146,7 @@ class _Hasher(pickle.Pickler):
                 ]
                 return value.co_code, value.co_consts, value.co_names, value.co_varnames
             case set() | frozenset():  # whose order changes from one process to the next
-                return sorted(digest(item, self._unseen, self._home) for item in value)
+                return sorted(digest(item, self._unseen, self._home, self._texts) for item in value)
             case jax.Array():
                 return [np.asarray(jax.random.key_data(value) if is_key(value) else value)]
             case np.ndarray() if type(value) is np.ndarray and not value.dtype.hasobject:

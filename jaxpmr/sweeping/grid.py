@@ -2,19 +2,26 @@
 
 import itertools
 import math
+import operator
+import sys
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpmr.support.basics import is_key
+from jaxpmr.support.limits import MAX_AXIS_VALUES, MAX_SWEEP_CELLS, check_limit
+from jaxpmr.sweeping.file_stamps import Stamps, files_among
 from jaxpmr.sweeping.fingerprint import digest
 
 #: For each keyword, its values: over an axis, or over some cells.
 Columns = dict[str, Any]
+Keys = dict[str, list[str]]  #: a grid, as :meth:`Grid.keys` gives it
+
+_SPLIT = "Split the sweep, or let each cell do more."
 
 
 class Grid:
@@ -25,9 +32,11 @@ class Grid:
             raise ValueError(
                 "sweep needs at least one keyword with its values, such as seed=range(10)."
             )
-        self.axes: Columns = {name: _as_axis(name, values) for name, values in keywords.items()}
-        self.shape = tuple(map(len, self.axes.values()))
+        given = {name: _counted(name, values) for name, values in keywords.items()}
+        self.shape = tuple(map(len, given.values()))
         self.size = math.prod(self.shape)
+        check_limit("The number of the sweep's cells", self.size, MAX_SWEEP_CELLS, _SPLIT)
+        self.axes: Columns = {name: _as_axis(values) for name, values in given.items()}
         #: The axes that were given as JAX arrays. Here they are held in NumPy.
         self.of_jax = frozenset(
             name for name, v in keywords.items() if isinstance(v, jax.Array) and not is_key(v)
@@ -41,20 +50,27 @@ class Grid:
             for (name, values), place in zip(self.axes.items(), places, strict=True)
         }
 
-    def keys(self, unseen: list[str], home: str) -> dict[str, list[str]]:
-        """For each axis, a text for each value that is the same on any grid that holds it."""
-        keys = {}
+    def keys(self, unseen: list[str], home: str) -> tuple[Keys, dict[str, Stamps]]:
+        """For each axis, a text for each value that is the same on any grid that holds it.
+
+        Also, by that text, the stamps of the files and folders that a value names.
+        """
+        keys, stamps = dict[str, list[str]](), {}
         for name, values in self.axes.items():
             repeats: dict[str, Iterator[int]] = defaultdict(itertools.count)
-            texts = (
+            keys[name] = []
+            for value in _each(values):
+                texts: set[str] = set()
                 # A value without a hash is never taken for one that was met before.
-                repr(value)
-                if type(value) in (bool, int, float)
-                else digest(value, unseen, home) or uuid.uuid4().hex
-                for value in _each(values)
-            )
-            keys[name] = [f"{text} {next(repeats[text])}" for text in texts]
-        return keys
+                key = (
+                    repr(value)
+                    if type(value) in (bool, int, float)
+                    else digest(value, unseen, home, texts) or uuid.uuid4().hex
+                )
+                keys[name].append(key := f"{key} {next(repeats[key])}")
+                if texts and (files := operator.or_(*files_among(texts))):
+                    stamps[key] = files
+        return keys, stamps
 
     def of_objects(self) -> list[str]:
         """The axes that hold something other than numbers, arrays or keys."""
@@ -102,14 +118,24 @@ def is_axis(values: Any) -> bool:
     return np.iterable(values) and not isinstance(values, str)
 
 
-def _as_axis(name: str, values: Any) -> Any:
-    """An array if the values are keys, arrays, or numbers that one holds exactly; else a list."""
+def _counted(name: str, values: Any) -> Any:
+    """An axis whose length is known and allowed. An iterator may never end."""
     if not is_axis(values):
         raise TypeError(f"{name} must be a sequence of values, such as [{values!r}].")
-    if not is_key(values):
-        values = np.asarray(values) if hasattr(values, "__array__") else list(values)
+    if isinstance(values, range):  # whose length may be too large for len
+        values = values[: sys.maxsize]
+    elif not isinstance(values, Sized):
+        values = list(itertools.islice(values, MAX_AXIS_VALUES + 1))
+    check_limit(f"The number of values of {name}", len(values), MAX_AXIS_VALUES, _SPLIT)
     if len(values) == 0:
         raise ValueError(f"{name} has no values.")
+    return values
+
+
+def _as_axis(values: Any) -> Any:
+    """An array if the values are keys, arrays, or numbers that one holds exactly; else a list."""
+    if not is_key(values):
+        values = np.asarray(values) if hasattr(values, "__array__") else list(values)
     if isinstance(values, np.ndarray):
         return values if values.dtype.kind in "biuf" else values.tolist()
     if is_key(values) or not all(isinstance(v, int | float | np.number) for v in values):

@@ -1,5 +1,6 @@
 """A checkpoint's files. A kill can tear only a log's last record, which its checksum gives away."""
 
+import contextlib
 import json
 import math
 import os
@@ -28,8 +29,8 @@ def write(log: IO[bytes], record: Any) -> None:
 
 
 def records(file: Path) -> Iterator[Any]:
-    """The records of a log, up to the first that is torn."""
-    with file.open("rb") as log:
+    """The records of a log, up to the first that is torn. Another run may have merged it away."""
+    with contextlib.suppress(FileNotFoundError), file.open("rb") as log:
         size = os.fstat(log.fileno()).st_size
         while len(frame := log.read(_FRAME.size)) == _FRAME.size:
             text_size, data_size, checksum = _FRAME.unpack(frame)

@@ -28,6 +28,7 @@ class Sweep(Summarised):
         interrupted: Whether Ctrl-C ended the sweep early.
         cautioned: For each cell that had cautions, its index and those. ``None`` if the sweep was
             saved before these were kept.
+        reused: How many cells came from a checkpoint.
     """
 
     values: Any
@@ -36,6 +37,7 @@ class Sweep(Summarised):
     errors: dict[tuple[int, ...], str]
     interrupted: bool = False
     cautioned: dict[tuple[int, ...], tuple[str, ...]] | None = None
+    reused: int = 0
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "values":
@@ -78,6 +80,7 @@ class Sweep(Summarised):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         grid = " x ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
         lines = [("failed", f"{self.failed.sum()} of {self.failed.size}")]
+        lines += [("reused", f"{self.reused} from the checkpoint")] * bool(self.reused)
         lines += [(f"cell {i}", reason) for i, reason in itertools.islice(self.errors.items(), 3)]
         for name, leaf in itertools.islice(self.columns().items(), _MOST_COLUMNS):
             kept = leaf[~self.failed]

@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,8 +42,8 @@ def sweep(
 ) -> Sweep:
     """Call ``function`` at every combination of the keywords' values.
 
-    A cell that fails is flagged, with one warning for the sweep, and the rest finish. Ctrl-C returns
-    the cells that have finished.
+    A cell that fails is flagged, with one warning for the sweep, and the rest finish. Ctrl-C waits
+    for the cells that are running, and returns all that have finished. A second Ctrl-C does not wait.
 
     >>> sweep(lambda a, b: a * b, a=[1, 2, 3], b=[10, 20]).values.tolist()
     [[10, 20], [20, 40], [30, 60]]
@@ -61,7 +62,7 @@ def sweep(
         executor: A ``concurrent.futures`` executor or a Dask client, to run the cells on.
         **grid: For each axis, its values: numbers, arrays, keys, names, families, anything.
             ``version``, if it is one number or text, is no axis: it is part of what a checkpoint
-            knows the function by. Change it when a file or a library that the function uses does.
+            knows the function by. Change it when a library that the function uses does.
     """
     check_choice("strategy", strategy, STRATEGIES)
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
@@ -88,7 +89,7 @@ def sweep(
         if store.structure is None or not store.done.any():
             raise
         interrupted = not store.done.all()
-    return _result(store, cells, interrupted)
+    return replace(_result(store, cells, interrupted), reused=folder.reused if folder else 0)
 
 
 def _check_axes(grid: Grid, strategy: str) -> None:
@@ -143,7 +144,7 @@ def _run_here(
     def run(numbers: np.ndarray) -> None:
         runner.run(numbers, grid.take(numbers), batch, emit)
 
-    for _ in in_threads(run, chunks, workers, data=data):
+    for _ in in_threads(run, chunks, workers, data=data, keeps_late=True):
         pass
 
 

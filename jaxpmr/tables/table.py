@@ -2,10 +2,14 @@
 
 import shlex
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxpmr.support.basics import printable
+
+_BY_SAMPLE = ("X", "y", "y_text", "lengths", "durations", "profiles", "groups", "order", "imputed")
 
 
 class TableError(ValueError):
@@ -31,7 +35,10 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Table:
-    """Samples of variables by stages. Pass it as X, and its names reach every summary and plot.
+    """Samples of variables by stages.
+
+    Pass it as X: its names reach every summary and plot, and its groups, order and covariates reach
+    the model. ``table[rows]`` is the table of some samples.
 
     Attributes:
         X: (samples, variables, stages). Structural gaps hold 0, so they are frozen cells.
@@ -54,13 +61,14 @@ class Table:
         durations: How long each sample's profile lasts, if there is also a clock.
         profiles: (samples, variables, points): the readings averaged in finer equal slices, for
             pictures, with NaN where there are none. ``None`` if they would be no finer than X.
-        groups: Each sample's lot, for ``groups=``.
-        order: Each sample's place in time, for ``order=``.
-        covariates: A DataFrame of numbers and categories, for ``covariates=``.
+        groups: Each sample's lot.
+        order: Each sample's place in time.
+        covariates: A DataFrame of numbers and categories.
         imputed: A mask of the entries of X that were missing, or ``None``. X holds the cell's mean
             there. A model that is given the table itself fills them from the sample's other cells.
         measures: If more than means were asked for, each row's variable and statistic, as in
             ``("Temp", "spread")``. Otherwise ``None``.
+        y_text: Each sample's response as the file spells it, if it is a number that may be a label.
     """
 
     X: np.ndarray
@@ -87,6 +95,7 @@ class Table:
     imputed: np.ndarray | None = None
     _fill: np.ndarray | None = None  # what the reader put there; any other value is the user's own
     measures: tuple[tuple[str, str], ...] | None = None
+    y_text: np.ndarray | None = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.X, dtype, copy=copy)
@@ -94,9 +103,25 @@ class Table:
     def __len__(self) -> int:
         return len(self.X)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of X."""
+        return self.X.shape
+
+    def __getitem__(self, samples: Any) -> "Table":
+        """The table of some samples, by a slice, a mask or their positions, as a fold needs."""
+        if isinstance(samples, tuple) and samples[1:] == (...,):
+            samples = samples[0]
+        if isinstance(samples, tuple) or np.ndim(rows := np.arange(len(self))[samples]) != 1:
+            raise TypeError("A table takes a slice, a mask or a list of samples. For cells, use X.")
+        parts = {name: x[rows] for name in _BY_SAMPLE if (x := getattr(self, name)) is not None}
+        covariates = None if self.covariates is None else self.covariates.iloc[rows]
+        names = tuple(self.sample_names[i] for i in rows)
+        return replace(self, **parts, covariates=covariates, sample_names=names)
+
     def __repr__(self) -> str:
         title = f"Table: {in_words(self.X.shape)}"
-        return "\n  ".join([title, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
+        return "\n  ".join(map(printable, [title, *self.notes, *(f"Warning: {w}" for w in self.warnings)]))
 
 
 def in_words(shape: tuple[int, ...]) -> str:
@@ -108,7 +133,7 @@ def in_words(shape: tuple[int, ...]) -> str:
 def issued(table: Table) -> Table:
     """The table, once its warnings have been issued to the caller's caller."""
     for text in table.warnings:
-        warnings.warn(text, TableWarning, stacklevel=3)
+        warnings.warn(printable(text), TableWarning, stacklevel=3)
     return table
 
 

@@ -1,0 +1,45 @@
+"""Variation that is only rounding error, as averaging a constant leaves. It counts as none.
+
+Standardising would magnify it to the size of a real variable, and it can follow y: the rounding of
+a mean depends on how many readings went into it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpmr.support.tracing import is_traced
+
+#: The widest range of a constant's values, relative to their size.
+RELATIVE_RANGE = {
+    np.dtype(np.float32): 8 * float(np.finfo(np.float32).eps),
+    np.dtype(np.float64): 1024 * float(np.finfo(np.float64).eps),
+}
+_GLANCE = 8  # samples that rule out nearly every cell
+
+
+def without_rounding(values: Any, weights: Any) -> Any:
+    """``values`` (samples, ...), with one value throughout each cell that varies by rounding alone.
+
+    float64 values that float32 holds exactly are taken to have come from it. Whole numbers are exact.
+    """
+    if not isinstance(values, np.ndarray) or values.dtype not in RELATIVE_RANGE or not values.size:
+        return values
+    used = np.arange(len(values)) if is_traced(weights) else np.flatnonzero(weights > 0)
+    narrow = RELATIVE_RANGE[np.dtype(np.float32)]
+    first = values[used[:_GLANCE]]
+    low, high = np.fmin.reduce(first), np.fmax.reduce(first)
+    suspects = np.argwhere(~(high - low >= narrow * abs(high)))
+    if not len(suspects):
+        return values
+    cells = values[used[:, None], *suspects.T]
+    low, high = np.fmin.reduce(cells), np.fmax.reduce(cells)
+    with np.errstate(over="ignore"):
+        was_narrow = ((cells.astype(np.float32) == cells) | np.isnan(cells)).all(0)
+    allowed = np.where(was_narrow, narrow, RELATIVE_RANGE[values.dtype]) * abs(high)
+    is_constant = (high > low) & (high - low <= allowed) & (cells % 1 > 0).any(0)
+    if not is_constant.any():
+        return values
+    values, place = values.copy(), (used[:, None], *suspects[is_constant].T)
+    values[place] = np.where(np.isnan(values[place]), np.nan, high[is_constant])
+    return values
