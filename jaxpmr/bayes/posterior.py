@@ -91,8 +91,13 @@ def posterior(
     samples = with_cycles(for_sampling(samples, weight_kind))
     dtype = working_dtype(samples.X)
     bound = check_prior(samples, ranks, expected, dtype, prior)
-    lengths = (check_count("sweeps", sweeps, 4, MAX_RECORDED), check_count("warmup", warmup, 8, MAX_RECORDED))
-    seeds = jax.random.bits(as_key(key), (check_count("chains", chains, most=MAX_RUNS), 2), jnp.uint32)
+    lengths = (
+        check_count("sweeps", sweeps, 4, MAX_RECORDED),
+        check_count("warmup", warmup, 8, MAX_RECORDED),
+    )
+    seeds = jax.random.bits(
+        as_key(key), (check_count("chains", chains, most=MAX_RUNS), 2), jnp.uint32
+    )
 
     def run(data: Data, samples: Samples) -> tuple[Posterior, doubts.Fitted, Verdict]:
         return _sampled(data, ties_of(samples, data.X), bound, seeds, *lengths)

@@ -15,6 +15,7 @@ from jaxpmr.cli.messages import tell, with_flags
 from jaxpmr.cli.outcome import with_family
 from jaxpmr.findings.explain import Explanation, explain
 from jaxpmr.reporting.cautions import quietly
+from jaxpmr.support.basics import printable
 from jaxpmr.tables import Table
 
 LEVEL = 0.9  #: of the intervals
@@ -22,6 +23,7 @@ LEVEL = 0.9  #: of the intervals
 
 def _wrapped(text: str) -> str:
     """Folded for a screen, and left whole for a file or a pipe."""
+    text = printable(text)
     if not sys.stdout.isatty():
         return text
     width = min(shutil.get_terminal_size().columns, 100)
@@ -145,7 +147,7 @@ class Analysis:
             )
         lines = [
             *map(_wrapped, [headline, *cautions, *rest]),
-            *(["\n".join(self._crucial())] if is_placed else []),
+            *(["\n".join(map(printable, self._crucial()))] if is_placed else []),
         ]
         return [*lines, *tables, *map(_wrapped, filter(None, [found.verdict]))]
 

@@ -11,21 +11,9 @@ import click
 import jaxpmr as pmr
 from jaxpmr.cli import flags
 from jaxpmr.cli.messages import tell
+from jaxpmr.cli.outputs import check_outputs
 from jaxpmr.support.basics import require
 from jaxpmr.support.files import write_atomically
-
-
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    """Find out now, not after the work, that a result cannot be written or would replace an input."""
-    inside = [file for path in inputs if path and path.is_dir() for file in path.iterdir()]
-    tables = [file for file in inside if file.suffix.lower() not in (".pmr", ".html")]
-    taken = [path.resolve() for path in (*inputs, *tables) if path]
-    for path in filter(None, outputs):
-        if not path.resolve().parent.is_dir():
-            raise click.UsageError(f"The folder of {path} does not exist.")
-        if path.resolve() in taken:
-            raise click.UsageError(f"{path} is used twice; writing it would destroy the other use.")
-        taken.append(path.resolve())
 
 
 def _use_cache(no_cache: bool) -> None:
@@ -119,7 +107,7 @@ def select(
     FILE is CSV, TSV, xlsx, xls, ods, Parquet, rds, rda, npz, mat or HDF5. The layout and the family
     are inferred where they are unambiguous; otherwise the error names the flag to pass.
     """
-    _check_outputs([report, save], [*files, reading["responses"]])
+    check_outputs([*files, reading["responses"]], report=report, save=save)
     if report:
         require("jinja2", "cli"), require("matplotlib", "cli")
     from jaxpmr.tables.options import Options
@@ -137,6 +125,7 @@ def select(
     )
     resamplings = ["stability"] * stability + ["skill"] * bool(report)
     steps, said = analyses(table, source, response, family, settings, resamplings, warn), []
+    unsaved = None
     for step, analysis in enumerate(steps):
         if report or (step == len(resamplings) and not as_json):
             news = [text for text in analysis.paragraphs() if text not in said]
@@ -145,8 +134,11 @@ def select(
         if save and not step:
             from jaxpmr.cli.scoring import notes_of
 
-            pmr.save(analysis.selection, save, notes=notes_of(analysis.table, response))
-            tell(f"Saved the model to {save}.")
+            try:
+                pmr.save(analysis.selection, save, notes=notes_of(analysis.table, response))
+                tell(f"Saved the model to {save}.")
+            except OSError as error:  # a full disk must not cost the findings too
+                unsaved = error
     if as_json:
         print(json.dumps(analysis.as_dict(), indent=2), flush=True)
     if report:
@@ -155,6 +147,8 @@ def select(
         command = shlex.join(["jaxpmr", *click.get_current_context().obj])
         write_atomically(report, render(analysis, command).encode())
         tell(f"Wrote the report to {report}.")
+    if unsaved:
+        raise unsaved
 
 
 @cli.command()
@@ -180,7 +174,7 @@ def predict(
     **reading: Any,
 ) -> None:
     """Apply a saved MODEL to the samples in FILE, whose variables and stages are matched by name."""
-    _check_outputs([output], [model, *files, reading["responses"]])
+    check_outputs([model, *files, reading["responses"]], output=output)
     _use_cache(no_cache)
     from jaxpmr.cli.scoring import as_csv, score
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.cli.outcome import with_family
-from jaxpmr.support.basics import listing
+from jaxpmr.support.basics import listing, printable
 from jaxpmr.tables import Table, TableError
 from jaxpmr.tables.arranging.missing import staged
 from jaxpmr.tables.options import Options
@@ -125,4 +125,4 @@ def as_text(found: dict[str, Any]) -> str:
     lines += [f"Warning: {text}" for text in found["warnings"]]
     if found["problem"]:
         lines.append(f"As it is, 'jaxpmr select' would stop: {found['problem']}")
-    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+    return "\n".join(map(printable, lines))

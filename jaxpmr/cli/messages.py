@@ -3,6 +3,8 @@
 import re
 import sys
 
+from jaxpmr.support.basics import printable
+
 #: What the library advises, and what can be done about it here.
 _FLAGS = {
     r"\b(missing|criterion|family|basis)='(\w+)'": r"--\1 \2",
@@ -24,7 +26,7 @@ _FLAGS = {
 def tell(message: object, prefix: str = "") -> None:
     """One line on standard error, which leaves standard output to the result."""
     text = " ".join(str(message).split())
-    print(prefix + "".join(c if c.isprintable() else "?" for c in text), file=sys.stderr)
+    print(prefix + printable(text), file=sys.stderr)
 
 
 def with_flags(text: str) -> str:

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
+from jaxpmr.support.basics import listing, number_label
+from jaxpmr.support.limits import MAX_CLASSES, MAX_GRADES, check_limit
 from jaxpmr.tables import Table
+from jaxpmr.tables.cells.keys import Keys, unpadded
 from jaxpmr.tables.table import flag
 
 _MOST_CLASSES = 20
@@ -44,7 +46,7 @@ def _inferred(table: Table, levels: np.ndarray) -> tuple[str, str]:
         )
     could_be_classes = np.unique_counts(np.asarray(table.y)).counts.min() > 1
     raise ValueError(
-        f"The response holds whole numbers from {levels[0]:g} to {levels[-1]:g}, which could be "
+        f"The response holds whole numbers from {levels[0]:.0f} to {levels[-1]:.0f}, which could be "
         f"counts{', classes' * bool(could_be_classes)} or a measurement. Pass --family "
         f"poisson{', multinomial' * bool(could_be_classes)} or gaussian."
     )
@@ -64,6 +66,20 @@ def _refuse_lone_class(table: Table, classes: tuple[str, ...], codes: np.ndarray
             f"A class has only one sample, and may be a misspelling: {listing(owners)}. The classes "
             f"are {listing(f'{c}: {n}' for c, n in zip(classes, counts, strict=True))}. Mend it{advice}."
         )
+
+
+def _classes(
+    table: Table, levels: np.ndarray, codes: np.ndarray, are_names: bool
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The labels as they were typed, and each sample's code. As names, 1.1 and 1.10 are two."""
+    if table.classes or table.y_text is None:
+        return table.classes or tuple(map(number_label, levels)), codes
+    typed = Keys.of(table.y_text.tolist()).merged(unpadded)
+    level_of = dict(zip(map(unpadded, table.y_text), codes.tolist(), strict=True))
+    if not are_names:
+        typed = typed.merged(lambda label: str(level_of[unpadded(label)]))
+    typed = typed.sorted_by([level_of[unpadded(label)] for label in typed.labels])
+    return tuple(typed.labels), typed.codes
 
 
 def _for_survival(table: Table, y: np.ndarray, name: str | None) -> tuple[Table, str]:
@@ -102,7 +118,12 @@ def with_family(table: Table, response: str, name: str | None) -> tuple[Table, s
     if name == "ordinal" and table.classes:
         raise ValueError("Text labels have no order; write the grades as numbers.")
     if binary or name in _COUNTED:
-        classes = table.classes or tuple(f"{level:g}" for level in levels)
+        classes, codes = _classes(table, levels, codes, name == "multinomial")
+        check_limit(
+            "The number of classes",
+            len(classes),
+            MAX_CLASSES if name == "multinomial" else MAX_GRADES,
+        )
         if table.classes or name == "multinomial":
             _refuse_lone_class(table, classes, codes)
         table = replace(table, y=codes.astype(float), classes=classes)

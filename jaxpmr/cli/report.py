@@ -21,6 +21,7 @@ from jaxpmr.display.summary import shortened
 from jaxpmr.findings import words
 from jaxpmr.findings.explain import Explanation
 from jaxpmr.plot.explained import quantiles, readings_of
+from jaxpmr.support.basics import printable
 
 _METRICS = {
     "auc": ("AUC", "0.5 is guessing and 1 is perfect"),
@@ -44,10 +45,8 @@ def _picture(draw: Callable[[Any], Any], size: tuple[float, float], kind: str = 
         draw(figure.subplots())
         undated = {"Date": None} if kind == "svg" else {"Software": None}
         figure.savefig(image, format=kind, dpi=180, metadata=undated)
-    content = image.getvalue()
-    if kind == "svg":  # a control character in a name would make it malformed
-        content, kind = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b"", content), "svg+xml"
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+    media = "svg+xml" if kind == "svg" else kind
+    return f"data:image/{media};base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
 def _raw_data(found: Explanation, index: int) -> dict[str, str]:
@@ -119,14 +118,22 @@ def _sureness(analysis: Analysis, mode: int) -> list[list[dict[str, Any]]]:
 
 def _breakable(text: str) -> Markup:
     """Escaped, with leave to break a long tag name after its dots and underscores."""
-    return Markup(re.sub(r"(?<=\w{3}[._/])(?=[^\W\d])", "<wbr>", str(escape(text))))
+    return Markup(re.sub(r"(?<=\w{3}[._/])(?=[^\W\d])", "<wbr>", str(escape(printable(text)))))
+
+
+def _as_text(value: Any) -> Any:
+    return printable(value) if type(value) is str else value  # Markup is the page's own
 
 
 def render(analysis: Analysis, command: str = "") -> str:
     """The page. Every name is escaped."""
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        finalize=_as_text,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"wrap": _breakable, "number": words.number}
     skill, table = analysis.skill, analysis.table

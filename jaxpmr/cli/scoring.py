@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import jaxpmr as pmr
 from jaxpmr.cli.messages import tell
 from jaxpmr.reporting.cautions import quietly
-from jaxpmr.support.basics import listing
+from jaxpmr.support.basics import listing, printable
 from jaxpmr.tables import Table, TableError
 from jaxpmr.tables.cells.names import unit_key
 from jaxpmr.tables.formats.files import FILE
@@ -31,6 +32,7 @@ _MEANINGS = (
     "categorical",
     "statistic",
 )
+_SIGNED = r"[+-]\d+([.,]\d+)?|[+/-]+"  # a number, or a grade such as ++
 _SLACK = 0.05  # by which a batch may be shorter or longer than any in training
 
 
@@ -166,11 +168,10 @@ def as_csv(columns: dict[str, list[Any]]) -> str:
     """CSV in which a name such as ``=1+1`` stays text when a spreadsheet opens it."""
 
     def inert(cell: Any) -> Any:
-        is_formula = (
-            isinstance(cell, str)
-            and cell.startswith(("=", "+", "-", "@"))
-            and not cell[1:].isdigit()
-        )
+        if not isinstance(cell, str):
+            return cell
+        cell = printable(cell)
+        is_formula = cell.startswith(("=", "+", "-", "@")) and not re.fullmatch(_SIGNED, cell)
         return f"'{cell}" if is_formula else cell
 
     text = io.StringIO()

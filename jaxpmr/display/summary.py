@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
+from jaxpmr.support.basics import listing, printable
 
 _MOST_NAMES = 12
 _LONGEST_LABEL = 28
@@ -28,9 +28,13 @@ class Summarised:
         title, lines = self._summary()
         return title, [*(("caution", text) for text in getattr(self, "cautions", ())), *lines]
 
+    def _as_text(self) -> tuple[str, list[tuple[str, str]]]:
+        title, lines = self._with_cautions()
+        return printable(title), [(printable(label), printable(text)) for label, text in lines]
+
     def summary(self) -> str:
         """A short description in words."""
-        title, lines = self._with_cautions()
+        title, lines = self._as_text()
         width = max((len(label) for label, _ in lines), default=0)
         indent = " " * (width + 4)
         body = [
@@ -43,7 +47,7 @@ class Summarised:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        title, lines = self._with_cautions()
+        title, lines = self._as_text()
         left = 'style="text-align:left"'
         rows = "".join(
             f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
@@ -103,7 +107,7 @@ def curve_lines(
 
 def shortened(names: Sequence[str], most: int = _LONGEST_LABEL) -> list[str]:
     """Names that fit and still differ. What the long ones share at either end goes first."""
-    names = list(names)
+    names = list(map(printable, names))
     for way in (1, -1):
         long = [name[::way] for name in names if len(name) > most]
         common = os.path.commonprefix(long) if len(long) > 1 else ""  # noqa: RUF071 (no paths)

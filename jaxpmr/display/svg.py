@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpmr.display.heat import Heat, heat_of
 from jaxpmr.display.summary import labels_of, shortened
+from jaxpmr.support.basics import printable
 from jaxpmr.support.tracing import is_traced
 
 _MOST = 24, 48  # rows and columns in a notebook
@@ -57,7 +58,7 @@ def heatmap_html(result: Any) -> str:
             look = 'font-weight="bold"' if masks[mode][index] else 'opacity=".7"'
             parts.append(
                 f'<text x="{edge}" y="{middle + 4:g}" {look}>{html.escape(label)}'
-                f"<title>{html.escape(names[mode][index])}</title></text>"
+                f"<title>{html.escape(printable(names[mode][index]))}</title></text>"
             )
         for number, members in enumerate(heat.sets[mode]):
             if ends := [at[index] for index in members.tolist() if index in at]:

@@ -27,7 +27,10 @@ _LABELS: dict[str, Any] = {
 
 
 def _within_limit(what: str, count: int) -> int:
-    limit, advice = _LIMITS[what], "If y is a measurement, use another family; or merge rare labels."
+    limit, advice = (
+        _LIMITS[what],
+        "If y is a measurement, use another family; or merge rare labels.",
+    )
     check_limit(f"The number of {what}", count, limit, advice)
     return count
 
@@ -40,7 +43,9 @@ def count_labels(y: Any, weights: Any, what: str, remedy: str) -> int:
             f"Pass family=pmr.families.{remedy}."
         )
     used = y if isinstance(weights, jax.core.Tracer) else y[weights > 0]
-    return _within_limit(what, int(np.clip(used.max() + 1, 2, len(y) + 1)))  # above n is refused later
+    return _within_limit(
+        what, int(np.clip(used.max() + 1, 2, len(y) + 1))
+    )  # above n is refused later
 
 
 def _multinomial(eta: Array, y: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxpmr.findings.moves import Adjusted, Move
 from jaxpmr.findings.patches import Patch
 from jaxpmr.findings.subject import Subject
 from jaxpmr.findings.view import View
+from jaxpmr.support.basics import printable
 
 _AVERAGED = 256  # samples, at most
 _SURE = 0.95
@@ -108,7 +109,7 @@ class Finding:
         return _excludes_zero(self.changes[0])
 
     def __repr__(self) -> str:
-        return " ".join([self.sentence, *self.remarks])
+        return printable(" ".join([self.sentence, *self.remarks]))
 
 
 def findings_of(

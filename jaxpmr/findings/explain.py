@@ -16,6 +16,7 @@ from jaxpmr.findings.patches import patches_of
 from jaxpmr.findings.subject import Subject, subject_of
 from jaxpmr.findings.view import View
 from jaxpmr.selection.results import DOUBTFUL, LIKELY, selects_nothing
+from jaxpmr.support.basics import printable
 from jaxpmr.support.settings import usual_promotion
 
 State = Literal["found", "unplaced", "none", "inconclusive"]
@@ -81,7 +82,7 @@ class Explanation:
 
     def _paragraphs(self) -> list[str]:
         cautions = [f"Caution: {text}" for text in self.cautions]
-        return [*cautions, *self.lines(), *filter(None, [self.verdict])]
+        return list(map(printable, [*cautions, *self.lines(), *filter(None, [self.verdict])]))
 
     def __repr__(self) -> str:
         return "\n".join(

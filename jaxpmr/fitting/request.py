@@ -20,8 +20,8 @@ from jaxpmr.penalties.base import Penalty
 from jaxpmr.penalties.sums import describe
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.solvers import as_solver
-from jaxpmr.support.limits import MAX_RECORDED, MAX_RUNS
 from jaxpmr.support.basics import lookup
+from jaxpmr.support.limits import MAX_RECORDED, MAX_RUNS
 from jaxpmr.support.tracing import as_dtype, surely
 
 
@@ -64,7 +64,9 @@ def make_request(
         solver,
         init if named else "auto",
         n_starts,
-        options.check_count("With history, max_iter", max_iter, 0, MAX_RECORDED) + 1 if history else 0,
+        options.check_count("With history, max_iter", max_iter, 0, MAX_RECORDED) + 1
+        if history
+        else 0,
         samples.symmetric,
     )
     start = None if named else _check_start(init, samples, room, dtype)

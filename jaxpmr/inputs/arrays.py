@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpmr.inputs.meshes import with_automatic_axes
+from jaxpmr.support.basics import printable
 from jaxpmr.support.missing import known_means, unmasked
 from jaxpmr.support.tracing import is_traced, namespace
 
@@ -85,7 +86,7 @@ def check_finite(
 def place_of(index: Any, axes: tuple[str, ...], names: tuple[Any, ...]) -> str:
     """For example ``sample 7, row 2 (speed), column 3``."""
     return ", ".join(
-        f"{axis} {i}" + (f" ({labels[i]})" if labels else "")
+        f"{axis} {i}" + (f" ({printable(str(labels[i]))})" if labels else "")
         for axis, i, labels in zip(axes, index, (*names, *[None] * len(axes)), strict=False)
     )
 

@@ -9,7 +9,16 @@ import numpy as np
 from jaxpmr.inputs.arrays import as_numbers, cell_range, check_finite, place_of
 from jaxpmr.inputs.covariates import Coding, encoded
 from jaxpmr.inputs.imputation import Imputer
-from jaxpmr.inputs.labels import Axis, Names, by_sample, declared_by, mode_labels, places, unlabelled, with_holes
+from jaxpmr.inputs.labels import (
+    Axis,
+    Names,
+    by_sample,
+    declared_by,
+    mode_labels,
+    places,
+    unlabelled,
+    with_holes,
+)
 from jaxpmr.inputs.samples import Samples, per_sample
 from jaxpmr.inputs.symmetry import mirrored
 from jaxpmr.reporting.cautions import warn_once

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.display.summary import labels_of, shortened
-from jaxpmr.support.basics import require
+from jaxpmr.support.basics import printable, require
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -26,8 +26,8 @@ def axes_for(ax: Any, width: float = 6.4, height: float = 4.0, frame: bool = Fal
 
 
 def plain(text: str) -> str:
-    """Text that is never read as mathematics."""
-    return text.replace("$", r"\$")
+    """Text that is never read as mathematics, and has no control characters."""
+    return printable(text).replace("$", r"\$")
 
 
 def tick_names(result: Any, mode: int) -> list[str]:

@@ -161,12 +161,12 @@ def effects(explanation: Explanation, ax: Any = None) -> Any:
         name = _variable(subject, found) + " and near-copies" * (len(found.variables) > 1)
         place = textwrap.shorten(found.place, 48, placeholder="…")
         lines = [f"{name} {step}", place, change.outcome * (len(outcomes) > 1)]
-        labels.append(plain("\n".join(filter(None, lines))))
+        labels.append("\n".join(map(plain, filter(None, lines))))
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_yticks(range(len(findings)), labels, fontsize=9)
     what = f"change in {outcomes.pop()}" if len(outcomes) == 1 else "change"
     what += f" ({change.unit})" * bool(change.unit)
-    ax.set(ylim=(len(findings) - 0.5, -0.5), xlabel=plain(textwrap.fill(what, 45)))
+    ax.set(ylim=(len(findings) - 0.5, -0.5), xlabel=textwrap.fill(plain(what), 45))
     return ax
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxpmr.display.summary import axis_labels
-from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, mode_number, tick_names
+from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, mode_number, plain, tick_names
 from jaxpmr.support.basics import lookup, require
 from jaxpmr.sweeping.results import Sweep
 
@@ -178,7 +178,7 @@ def sweep(
             error,
             marker="o",
             color=COLOURS[i % len(COLOURS)],
-            label=label,
+            label=label and plain(label),
         )
     are_positive = all(isinstance(p, int | float) and p > 0 for p in places)
     wide = are_positive and max(places) >= 20 * min(places)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jaxpmr.reporting.watch import current_watch
+from jaxpmr.support.basics import printable
 
 _QUIET = contextvars.ContextVar("quiet", default=False)
 
@@ -36,7 +37,7 @@ def warn_once(cautions: Iterable[str]) -> None:
     if watch := current_watch():
         watch.cautions += texts
     elif texts:
-        warnings.warn(" ".join(texts), CautionWarning, stacklevel=user_level())
+        warnings.warn(printable(" ".join(texts)), CautionWarning, stacklevel=user_level())
 
 
 def warn_unconverged(message: str) -> None:

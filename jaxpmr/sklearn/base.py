@@ -13,7 +13,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxpmr as pmr
 from jaxpmr.inputs.arrays import as_numbers, is_pandas
-from jaxpmr.inputs.labels import Labelled, Labels, by_sample, declared_by, is_labelled, names_of, unlabelled
+from jaxpmr.inputs.labels import (
+    Labelled,
+    Labels,
+    by_sample,
+    declared_by,
+    is_labelled,
+    names_of,
+    unlabelled,
+)
 from jaxpmr.inputs.samples import check_weights
 from jaxpmr.inputs.training import aligned
 from jaxpmr.reporting.cautions import quietly, warn_once, warn_unused
@@ -141,9 +149,7 @@ class Estimator(BaseEstimator):
         elif "folds" in options and self.criterion != "cv" and "penalty" not in options:
             warn_unused("cv", "it is for criterion='cv'")
             del options["folds"]
-        has_labels = options.keys() & _DECLARED or not isinstance(
-            options.get("folds", 0), int
-        )
+        has_labels = options.keys() & _DECLARED or not isinstance(options.get("folds", 0), int)
         if not has_labels and (self._is_fixed or select is not pmr.select):  # which pads by itself
             X, y, options["weights"] = _padded(X, y, options.get("weights"))
         with quietly():

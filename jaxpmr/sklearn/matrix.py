@@ -95,7 +95,9 @@ class _MatrixEstimator(Estimator):
     def _new(self, X: Any) -> dict[str, Any]:
         """The keywords of a prediction: X, and a table's covariates if the model has any."""
         new = {"X": self._as_matrices(self._check_new(X, allow_nd=True))}
-        return new | declared_by(X, covariates=None) if self.results_[0].covariate_coef.size else new
+        return (
+            new | declared_by(X, covariates=None) if self.results_[0].covariate_coef.size else new
+        )
 
     def _fit_one(self, X: Labelled, y: np.ndarray, family: Any, options: dict[str, Any]) -> pmr.Fit:
         matrices = self._as_matrices(X.array)

@@ -7,23 +7,24 @@ from contextlib import suppress
 from pathlib import Path
 
 
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Whether ``path`` is a pipe, a device or an open descriptor, which cannot be replaced."""
+    is_descriptor = os.path.abspath(path).startswith(("/dev/std", "/dev/fd/", "/proc/"))
+    return os.path.exists(path) and (is_descriptor or not os.path.isfile(path))
+
+
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Write beside ``path`` and then rename, so that a failure leaves an older file whole.
 
-    An older file keeps its permissions, and a symbolic link is followed. A pipe, a device or an
-    open descriptor cannot be replaced, so it is written directly.
+    An older file keeps its permissions, and a symbolic link is followed. A stream is written directly.
     """
     try:
-        try:
-            old = os.stat(path)
-        except FileNotFoundError:
-            old = None
-        is_descriptor = os.path.abspath(path).startswith(("/dev/std", "/dev/fd/", "/proc/"))
-        if old and (is_descriptor or not stat.S_ISREG(old.st_mode)):
+        if is_stream(path):
             with open(path, "ab") as stream:
                 stream.write(content)
         else:
-            _replace(Path(os.path.realpath(path)), content, old)
+            target = Path(os.path.realpath(path))
+            _replace(target, content, target.stat() if target.exists() else None)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from error
 

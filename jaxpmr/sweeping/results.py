@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpmr.display.summary import Summarised, axis_label, axis_labels
-from jaxpmr.support.basics import require
+from jaxpmr.support.basics import printable, require
 from jaxpmr.sweeping.straight import unpadded
 
 _MOST_CELLS, _MOST_COLUMNS = 20, 10  # in a view
@@ -112,7 +112,7 @@ class Sweep(Summarised):
     def _repr_html_(self) -> str:
         def row(tag: str, items: list[Any]) -> str:
             texts = (f"{x:.4g}" if isinstance(x, float | np.floating) else str(x) for x in items)
-            return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
+            return f"<tr>{''.join(f'<{tag}>{html.escape(printable(text))}</{tag}>' for text in texts)}</tr>"
 
         def shown(value: Any) -> Any:
             if np.ndim(value) == 0:

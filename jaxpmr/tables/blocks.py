@@ -1,6 +1,6 @@
 """One table from blocks of different shapes, and from runs of unequal length."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -76,9 +76,37 @@ def combine(
     grids = {name: _for_samples(grids[name], names, samples) for name, names, _ in parts}
     response, columns = (None, None) if y is None else _response(y, own, samples)
     lacking = {} if response is None else {"response": np.isnan(response.y)}
+    sides, lacks_side = _sides(blocks.values(), samples)
+    lacking |= lacks_side
     table, kept = completed(_side_by_side(grids), response, lacking, None, options, log)
+    table = replace(table, **{name: values[kept] for name, values in sides.items()})
     table = table if columns is None else replace(table, y=columns[kept])
     return issued(replace(table, notes=tuple(log.notes), warnings=tuple(log.warnings)))
+
+
+def _sides(
+    blocks: Iterable[Any], samples: list[str]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The groups, order and covariates of the blocks that are tables; and the samples that lack each."""
+    sides, lacking = dict[str, Any](), dict[str, Any]()
+    for table in (block for block in blocks if isinstance(block, Table)):
+        rows = pd.Index(table.sample_names).get_indexer(samples)
+        for name in ("groups", "order", "covariates"):
+            if (values := getattr(table, name)) is None:
+                continue
+            lacking[f"value of {name}"] = lacking.get(f"value of {name}", False) | (rows < 0)
+            if name == "covariates":
+                values, known = values.reindex(samples), sides.get(name)
+                sides[name] = (
+                    values
+                    if known is None
+                    else known.join(values.drop(columns=list(known), errors="ignore"))
+                )
+            elif name not in sides:
+                sides[name] = values[rows]
+            elif (sides[name] != values[rows])[~lacking[f"value of {name}"]].any():
+                raise TableError(f"Two of the tables differ in their {name}.")
+    return sides, lacking
 
 
 def _names_of(blocks: list[Any]) -> list[list[str]]:

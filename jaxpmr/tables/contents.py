@@ -1,5 +1,6 @@
 """From a source to its readings, its response, and what else describes its samples."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,14 +17,14 @@ from jaxpmr.tables.arranging.once import with_once
 from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Lines, Response, joined_lines, own_lines
 from jaxpmr.tables.arranging.roles import check_flat, infer
-from jaxpmr.tables.arranging.routes import without_summary_sample
 from jaxpmr.tables.arranging.statistics import last_readings, with_statistics
 from jaxpmr.tables.cells.names import lookup, matching
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.cells.wide import FLAT
 from jaxpmr.tables.cleaning import where
 from jaxpmr.tables.cleaning.columns import doubt_variables, note_constants
-from jaxpmr.tables.cleaning.strays import without_summaries
+from jaxpmr.tables.cleaning.strays import skipped, without_summaries
+from jaxpmr.tables.cleaning.summaries import sounds_like_summary, summary_samples
 from jaxpmr.tables.formats import files, sources
 from jaxpmr.tables.formats.archives import load_arrays
 from jaxpmr.tables.options import Options
@@ -166,7 +167,7 @@ def _readings(
             f"{listing(sheet.names, 10)}."
         )
     log.notes.insert(first_note, str(axes.roles))
-    grid = without_summary_sample(arrange(sheet, axes, options, log), log)
+    grid = arrange(sheet, axes, options, log)
     if roles.layout != "wide" and not roles.value:
         note_constants(grid.X, grid.variables, log)
     elif axes.roles.pattern != FLAT:
@@ -174,6 +175,25 @@ def _readings(
     clocks = grid.timing.clocks if grid.timing else [axes.clock and axes.clock.name]
     used = {own, *described, *parts, *axes.columns, *clocks}
     return grid, axes, [name for name in sheet.names if name not in used]
+
+
+def _samples_alone(
+    sheet: Sheet, own: str | None, described: list[str], options: Options, log: Log
+) -> tuple[Sheet, Readings, Axes, list[str]]:
+    """:func:`_readings`; read once more if the values show that some samples are summaries."""
+    before = copy.deepcopy(log)
+    grid, axes, left_out = _readings(sheet, own, described, options, log)
+    if found := {label.casefold() for label in summary_samples(grid.X, grid.samples, options)}:
+        vars(log).update(vars(before))
+        are_summaries = axes.roles.samples(sheet).where(lambda label: label.casefold() in found)
+        name = (*axes.roles.sample, sheet.names[0])[0]
+        sheet = skipped(sheet, are_summaries, "summary line(s)", name, log)
+        grid, axes, left_out = _readings(sheet, own, described, options, log)
+    if named := [x for x in grid.samples if sounds_like_summary(x) and not options.keeps(x)]:
+        log.note(
+            f"Kept as samples, since their values are no summary of the others: {listing(named)}."
+        )
+    return sheet, grid, axes, left_out
 
 
 def _asked_of(results: Lines, options: Options, log: Log) -> list[str]:
@@ -215,7 +235,7 @@ def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log)
             raise TableError(f"{complaint}. Found: {listing(sheet.names, 10)}.")
         log.warn(f"{complaint}, so it has no effect on this file.")
     described = [name for side in options.sides if (name := lookup(side, sheet.names))]
-    grid, axes, left_out = _readings(sheet, own, described, options, log)
+    sheet, grid, axes, left_out = _samples_alone(sheet, own, described, options, log)
     roles = axes.roles
 
     # Lines without a stage are no readings, but may be the very ones that hold the response.

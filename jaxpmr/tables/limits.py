@@ -2,12 +2,12 @@
 
 import math
 
+from jaxpmr.support.limits import MAX_FILE_BYTES, MAX_FILE_CELLS
 from jaxpmr.support.machine import free_memory
 from jaxpmr.tables.table import TableError
 
-MAX_CELLS = 250_000_000  #: samples x variables x stages; 2 GB as float64
-MAX_FILE_BYTES = 4 * 2**30  #: after decompression
 _EMPTIEST = 20  # a large array with more cells than this for each value came from a wrong key
+_BYTES_PER_CELL = 24  # as read, as float64, and as arranged
 _LARGE = 1_000_000
 _SMALL = 2**24  # bytes that are not worth asking the system about
 
@@ -28,14 +28,24 @@ def check_bytes(name: str, size: float, needed: float | None = None) -> None:
         )
 
 
+def check_cells(name: str, cells: int) -> None:
+    """Refuse a file that says it holds so many values, before any is read."""
+    if cells > MAX_FILE_CELLS:
+        raise TableError(
+            f"{name} holds {cells:,} cells, above the limit of {MAX_FILE_CELLS:,}. Export fewer "
+            "columns or a shorter period."
+        )
+    check_bytes(name, 0, _BYTES_PER_CELL * cells)
+
+
 def check_size(shape: tuple[int, ...], n_values: int) -> None:
     """Refuse an array that is huge, or large and nearly empty, before it is made."""
     cells = math.prod(shape)
     size = "{:,} samples x {:,} variables x {:,} stages".format(*shape)
-    if cells > MAX_CELLS or cells > max(_LARGE, _EMPTIEST * n_values):
+    if cells > MAX_FILE_CELLS or cells > max(_LARGE, _EMPTIEST * n_values):
         raise TableError(
             f"This would make {size} ({cells * 8 / 2**30:,.2f} GiB) from {n_values:,} values. The "
-            f"limit is {MAX_CELLS:,} cells, at least 1 in {_EMPTIEST} of them filled; check the "
+            f"limit is {MAX_FILE_CELLS:,} cells, at least 1 in {_EMPTIEST} of them filled; check the "
             "columns that were taken as sample, variable and stage."
         )
     check_bytes(size, 0, 12 * cells)

@@ -121,7 +121,9 @@ class Table:
 
     def __repr__(self) -> str:
         title = f"Table: {in_words(self.X.shape)}"
-        return "\n  ".join(map(printable, [title, *self.notes, *(f"Warning: {w}" for w in self.warnings)]))
+        return "\n  ".join(
+            map(printable, [title, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
+        )
 
 
 def in_words(shape: tuple[int, ...]) -> str:

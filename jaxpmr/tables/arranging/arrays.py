@@ -55,7 +55,8 @@ def response_of(
             else _labels(arrays, [f"{name}names"], len(numbers)) or numbers
         )
         values = values[:, labels.index(find(column, labels, f"column of {name} called", flag))]
-    if values.dtype.kind in "US":
+    is_long_code = values.dtype.kind in "iu" and abs(values).max(initial=0) >= 2**53
+    if values.dtype.kind in "US" or (is_long_code and 2 * len(np.unique(values)) <= len(values)):
         return name, from_labels(Keys.of(values.astype(str).tolist()), na)
     return name, Response(_floats(name, values, na))
 

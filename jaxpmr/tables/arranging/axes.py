@@ -27,7 +27,7 @@ from jaxpmr.tables.cells.times import is_times
 from jaxpmr.tables.cells.wide import FLAT, split_headers
 from jaxpmr.tables.cleaning.columns import Screened, screen
 from jaxpmr.tables.cleaning.quality import quality_flags
-from jaxpmr.tables.cleaning.strays import summary_stages
+from jaxpmr.tables.cleaning.summaries import summary_stages
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, TableError, flag
 

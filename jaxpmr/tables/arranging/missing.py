@@ -86,6 +86,7 @@ def _explain(
     """Raise the error for missing cells, or warn where the policy hides something."""
     has_model, lacking = options.like is not None, holes.any((1, 2))
     routes = None if has_model or options.route else find_routes(grid, unread)
+    routes = routes if routes and routes.are_evident else None
     stray = None if has_model or routes else stray_label(grid, unread)
     must_stop = options.missing == "error" or (options.missing == "drop" and lacking.all())
     if routes:
@@ -177,6 +178,8 @@ def completed(
         X, tuple(grid.variables), tuple(grid.stages), tuple(names[kept]), gaps, y, classes
     )
     table = replace(table, units=tuple(grid.units), response_unit=response.unit if response else "")
+    if response and response.text is not None:
+        table = replace(table, y_text=response.text[kept])
     if grid.measures:
         measures = (grid.measures.get(name, (name, "")) for name in grid.variables)
         table = replace(table, measures=tuple(measures))

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpmr.support.basics import listing
+from jaxpmr.support.limits import MAX_GRADES
 from jaxpmr.tables.arranging.roles import usual_column
 from jaxpmr.tables.cells.keys import Keys, match, spelling, unpadded
-from jaxpmr.tables.cells.names import counting_order, is_nameless, lookup, usual_columns
+from jaxpmr.tables.cells.names import counting_order, is_nameless, lookup, tidy, usual_columns
 from jaxpmr.tables.cells.numbers import MISSING, SPREADSHEET_ERROR, numbers, share_of_numbers
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.cleaning.quality import Codes
+from jaxpmr.tables.formats.frames import as_text
 from jaxpmr.tables.table import Log, TableError, flag
 
 #: Of two labels, one of these counts as the event, whatever the alphabet says.
-_EVENT = r"fail(ed)?|bad|defect(ive)?|abnormal|reject|faulty?|nok|ng|scrap"
+_EVENT = r"fail(ed)?|bad|defect(ive)?|abnormal|reject|faulty?|nok|ng|scrap|\+"
 
 
 class Response(NamedTuple):
@@ -25,13 +27,19 @@ class Response(NamedTuple):
     y: np.ndarray
     classes: tuple[str, ...] | None = None
     unit: str = ""
+    text: np.ndarray | None = (
+        None  #: each number as it was typed, if they are few enough for labels
+    )
 
 
 def from_labels(keys: Keys, na: Sequence[str] = ()) -> Response:
     """Number text labels in alphabetical order, with the event last. Letter case does not matter."""
     keys = keys.merged(spelling)
     # "None" can name a class, as in a column of defect types; so can "Bad".
-    absent = {*MISSING, *map(str.casefold, na)} - ({"none"} - set(map(str.casefold, na)))
+    # So does a dash, beside a plus or as one of two labels.
+    others = {label for label in keys.labels if label.casefold() not in MISSING}
+    is_sign = len(others) == 1 or any(re.search(r"^[+±]|\+$", label) for label in others)
+    absent = set(MISSING) - {"none", *"-" * is_sign} | set(map(str.casefold, na))
     known = [
         label
         for label in keys.labels
@@ -46,6 +54,14 @@ def from_labels(keys: Keys, na: Sequence[str] = ()) -> Response:
         np.array([*(codes.get(label, np.nan) for label in keys.labels), np.nan])[keys.codes],
         tuple(classes),
     )
+
+
+def _are_long_codes(values: np.ndarray, sheet: Sheet, name: str) -> bool:
+    """Whether a column holds codes that repeat, with more digits than a float can keep apart."""
+    if not (abs(values) >= 2**53).any():
+        return False
+    labels = sheet.keys(name).labels
+    return 2 * len(labels) <= len(values) and not any(re.search("[.,e]", x.lower()) for x in labels)
 
 
 class Lines(NamedTuple):
@@ -67,10 +83,10 @@ class Lines(NamedTuple):
     def values(self, name: str, what: str, log: Log, *, as_labels: bool = False) -> Response:
         """Each sample's value. Its lines may repeat it or leave it blank, but must not disagree."""
         sheet, samples = self.sheet, self.samples
-        if as_labels or not self.is_numeric(name):
+        found = None if as_labels or not self.is_numeric(name) else numbers(sheet, name)
+        if found is None or _are_long_codes(found.values, sheet, name):
             lines = from_labels(sheet.keys(name), sheet.na)
         else:
-            found = numbers(sheet, name)
             lines = Response(
                 found.values, unit=found.units.labels[0] if found.units else sheet.unit(name)
             )
@@ -84,6 +100,11 @@ class Lines(NamedTuple):
             codes = Codes()
             codes.look(y, lambda i: f"sample {samples.labels[i]}, column {name!r}")
             codes.warn(log)
+        if what == "response" and lines.classes is None and len(np.unique(y)) <= MAX_GRADES:
+            line_of = np.zeros(len(y), int)
+            line_of[samples.codes[rows]] = np.flatnonzero(known)
+            cells = sheet.column(name, line_of).to_pylist()
+            lines = lines._replace(text=np.array([tidy(as_text(cell)) for cell in cells], object))
         return lines._replace(y=y)
 
     def _disagreement(
@@ -149,10 +170,28 @@ def _key_columns(
     return [usual_column("sample", others) or sheet.find(key[0], "--sample, in the responses")]
 
 
+def _by_position(sheet: Sheet, samples: list[str], log: Log) -> Lines:
+    if len(sheet) != len(samples):
+        raise TableError(
+            f"The responses are one column of {len(sheet):,} values, for {len(samples):,} samples. "
+            "If a sample has several lines in the data, name its column with --sample. If not, "
+            "add the identifiers to the responses."
+        )
+    if samples != sorted(samples, key=counting_order):
+        raise TableError(
+            "The responses are one column, which may follow the samples' identifiers or their order "
+            f"in the data: {listing(samples, 3)}. Add the identifiers to the responses."
+        )
+    log.note("The responses have no identifiers, and were taken in the samples' order.")
+    return Lines(sheet, Keys(np.arange(len(samples)), samples), ())
+
+
 def joined_lines(
     sheet: Sheet, response: str, key: tuple[str, ...], samples: list[str], log: Log
 ) -> Lines:
-    """A second sheet, matched by identifier and never by position."""
+    """A second sheet, matched by identifier. Only one that has no other column goes by position."""
+    if sheet.names == [sheet.find(response, "--response")]:
+        return _by_position(sheet, samples, log)
     if not key:
         raise TableError("Joining --responses needs the samples' identifiers. Pass --sample.")
     columns = _key_columns(sheet, sheet.find(response, "--response"), key, samples)

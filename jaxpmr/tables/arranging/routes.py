@@ -1,7 +1,6 @@
 """Samples unlike the rest: other routes, stray labels and totals; and the flags that are safe."""
 
 import difflib
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,8 @@ import numpy as np
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Response
-from jaxpmr.tables.table import Log, flag
+from jaxpmr.tables.cells.keys import stage_order
+from jaxpmr.tables.table import flag
 
 _OR_ZERO = ", or --blank 0 if a blank means none"
 _NOUNS = {1: "variable", 2: "stage"}
@@ -21,6 +21,7 @@ class Routes(NamedTuple):
     axis: int
     visited: np.ndarray  #: (routes, labels), the commonest route first
     of_sample: np.ndarray  #: -1 for a sample that follows none
+    are_evident: bool  #: false if visits that were missed would look the same
 
     def describe(self, grid: Readings, response: Response | None) -> str:
         """Each route, with its count and its mean response."""
@@ -52,6 +53,13 @@ def _outcome(response: Response | None, members: np.ndarray) -> str:
     return f" ({listing(f'{name} {n}' for name, n in zip(response.classes, counts, strict=True))})"
 
 
+def _has_alternatives(visits: np.ndarray) -> bool:
+    """Whether two stages or variables are next to never in one sample, as chance would have them."""
+    kinds = np.unique(visits[:, visits.any(0) & ~visits.all(0)], axis=1)[:, :1000].astype(float)
+    expected = np.outer(kinds.sum(0), kinds.sum(0)) / len(visits)
+    return bool(((expected >= 3) & (kinds.T @ kinds <= expected / 10)).any())
+
+
 def find_routes(grid: Readings, unread: np.ndarray) -> Routes | None:
     """Routes, if most samples fall into a few groups that lack whole stages or variables."""
     for axis in (1,) if grid.timing else (2, 1):
@@ -73,7 +81,12 @@ def find_routes(grid: Readings, unread: np.ndarray) -> Routes | None:
         if is_exclusive or (axis == 2 and counts[common[1]] >= 0.2 * len(visits)):
             numbers = np.full(len(ways), -1)
             numbers[common] = np.arange(len(common))
-            return Routes(axis, ways[common], numbers[codes.ravel()])
+            is_timed = axis == 2 and stage_order(grid.stages) is not None
+            is_optional = len(common) == 2 and not (is_timed or is_exclusive)
+            are_evident = (
+                _has_alternatives(visits) or is_optional or (is_exclusive and len(common) == 2)
+            )
+            return Routes(axis, ways[common], numbers[codes.ravel()], are_evident)
     return None
 
 
@@ -127,25 +140,3 @@ def remedies(grid: Readings, holes: np.ndarray, unread: np.ndarray, has_model: b
                     f"Most samples lack {listing(names)}. Pass {flag('ignore', *names)}{_OR_ZERO}."
                 )
     return f"Pass {' or '.join(flags)}." if flags else "Too many are missing to drop or to fill in."
-
-
-def without_summary_sample(grid: Readings, log: Log) -> Readings:
-    """Drop a first or last sample that is the sum of the others, whatever it is called."""
-    X = grid.X.reshape(len(grid.X), -1)[:, :50]
-    for i in (len(X) - 1, 0) if len(X) > 5 and grid.timing is None else ():
-        others, known = np.delete(X, i, 0), ~np.isnan(X[i])
-        total, low, high = np.nansum(others, 0), np.fmin.reduce(others), np.fmax.reduce(others)
-        is_sum = np.isclose(X[i], total, rtol=2e-3, atol=0) & ((X[i] > high) | (X[i] < low))
-        if known.sum() > 1 and is_sum[known].mean() > 0.6:
-            log.note(f"Skipped {grid.samples[i]!r}, which is the sum of the other samples.")
-            kept = np.arange(len(X)) != i
-            samples = grid.samples[:i] + grid.samples[i + 1 :]
-            grid = replace(grid, X=grid.X[kept], samples=samples)
-            return replace(grid, extra={name: values[kept] for name, values in grid.extra.items()})
-        varied = known & (high > low)
-        gap = abs(X[i] - total / np.maximum((~np.isnan(others)).sum(0), 1))
-        if varied.sum() > 5 and (gap < 0.01 * (high - low))[varied].all():
-            log.warn(
-                f"Sample {grid.samples[i]!r} is the mean of the others. If it is a summary line, remove it."
-            )
-    return grid

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpmr.support.basics import listing
+from jaxpmr.support.basics import listing, number_label
 from jaxpmr.tables.arranging.responses import Lines, Response
 from jaxpmr.tables.cells.clocks import read_clock
 from jaxpmr.tables.cells.keys import match, unpadded
@@ -64,7 +64,7 @@ def _as_labels(found: Response) -> Response:
         return found
     levels = np.unique(found.y[~np.isnan(found.y)])
     codes = np.where(np.isnan(found.y), np.nan, np.searchsorted(levels, found.y))
-    return Response(codes, tuple(f"{level:.15g}" for level in levels))
+    return Response(codes, tuple(map(number_label, levels)))
 
 
 def _events(name: str, found: Response, value: str, log: Log) -> np.ndarray:

@@ -41,13 +41,18 @@ def summaries(
         pick.at(found := np.full(size, np.nan), cells, terms)
         return found
 
+    def mean() -> np.ndarray:
+        anchors = np.zeros(size)
+        anchors[cells] = values  # so that a constant's mean is exact, however many readings it has
+        return anchors + total(values - anchors[cells]) / counts
+
     def last() -> np.ndarray:
         found, order = np.full(size, np.nan), np.argsort(times, kind="stable")
         found[cells[order]] = values[order]
         return found
 
     ways = {
-        "mean": lambda: total(values) / counts,
+        "mean": mean,
         "spread": lambda: np.sqrt(total(centred(values) ** 2) / (counts - 1).clip(0)),
         "slope": lambda: total((t := centred(times)) * centred(values)) / total(t**2),
         "least": lambda: extreme(np.fmin, values),

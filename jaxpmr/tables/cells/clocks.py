@@ -7,20 +7,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxpmr.tables.cells.durations import DAY, SECONDS
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import words
 from jaxpmr.tables.cells.numbers import matches, numbers, share_of_numbers
 from jaxpmr.tables.cells.sheet import Sheet, blanks
-from jaxpmr.tables.cells.times import DAY, is_times, read_times
+from jaxpmr.tables.cells.times import is_times, read_times
 from jaxpmr.tables.table import TableError
 
-_SECONDS = {
-    "ms|msec|milliseconds": 1e-3,
-    "s|sec|secs|seconds?": 1,
-    "min|mins|minutes?": 60,
-    "h|hrs?|hours?": 3600,
-    "d|days?": DAY,
-}
 _TIME_OF_DAY = r"(?i)^(\d\d?:\d\d(:[\d.,]+)?\s*([ap]\.?m\.?)?)?$"
 
 
@@ -70,7 +64,7 @@ def _from_numbers(sheet: Sheet, name: str) -> Clock:
         return Clock(name, read_times(text, "ymd"), "s", False)
     hints = [sheet.unit(name).casefold(), *words(name)]
     scale = next(
-        (s for unit, s in _SECONDS.items() for hint in hints if re.fullmatch(unit, hint)), None
+        (s for unit, s in SECONDS.items() for hint in hints if re.fullmatch(unit, hint)), None
     )
     if (
         scale is None

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxpmr.support.missing import ONCE
+from jaxpmr.tables.cells.durations import elapsed
 from jaxpmr.tables.cells.names import counting_order, tidy
 
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
@@ -105,7 +106,7 @@ class Keys(NamedTuple):
 
 
 def stage_order(labels: Sequence[str]) -> list[Any] | None:
-    """Sort keys that put 2 before 10, and step 1.9 before 1.10; ``None`` if stages have no numbers."""
+    """Sort keys that put 2 before 10, 1.9 before 1.10 and 30min before 1h; ``None`` without numbers."""
     if ONCE in labels and len(labels) > 1:  # it comes last
         keys = stage_order([label for label in labels if label != ONCE])
         rest = iter(keys or ())
@@ -118,6 +119,8 @@ def stage_order(labels: Sequence[str]) -> list[Any] | None:
         return [float(name.replace(",", ".")) for name in names]
     if all(name in _ROMAN for name in names):
         return [_ROMAN[name] for name in names]
+    if times := elapsed(names):
+        return list(times)
     pieces = list(map(counting_order, names))
     return pieces if len({piece[0] for piece in pieces}) == 1 else None
 

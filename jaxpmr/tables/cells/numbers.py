@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxpmr.tables.cells.durations import in_hours
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import is_unit
 from jaxpmr.tables.cells.sheet import UNSAVED, Sheet, is_text, mask
@@ -37,6 +38,7 @@ _SWITCHES = _TRUTHS | {
 _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 may be a fraction or a thousand
 _NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # from full-width forms
+_LONGEST, _DIGITS = 100, 12  # characters of a number; decimals of a duration in hours
 _CURRENCY = "[$€£¥]"
 _SUFFIX = rf"^(?P<number>.*?\d){_SPACES}?(?P<unit>[%‰°€$£]\S*|[^\d\s.,+-][^\s]*)$"
 
@@ -77,8 +79,14 @@ def as_number(text: str) -> float | None:
     return None
 
 
-def _respelled(cell: str, switches: dict[str, str]) -> tuple[str, str]:
+def _respelled(cell: str, switches: dict[str, str], clock_times: bool) -> tuple[str, str]:
     """The number in a cell that is not plainly one, and its unit."""
+    if len(cell) > _LONGEST:
+        return cell, ""
+    if (clock_times or "day" in cell) and (duration := in_hours(cell)):
+        return f"{round(duration[0] * 10**_DIGITS)}e-{_DIGITS}", duration[
+            1
+        ]  # it has no decimal mark
     text, unit = re.sub("[\u2212\u2013](?=.)", "-", cell.translate(_NARROW)).removeprefix("'"), ""
     if quoted := re.fullmatch(r'="(.*)"', text):
         text = quoted[1]
@@ -95,9 +103,12 @@ def _respelled(cell: str, switches: dict[str, str]) -> tuple[str, str]:
 
 
 def _spelled_out(
-    typed: pa.Array, na: Sequence[str], switches: dict[str, str]
+    typed: pa.Array, na: Sequence[str], switches: dict[str, str], clock_times: bool = False
 ) -> tuple[pa.Array, list[str] | None, np.ndarray]:
-    """Cells as bare numbers or null; their units; and a mask of those that say "no reading"."""
+    """Cells as bare numbers or null; their units; and a mask of those that say "no reading".
+
+    With ``clock_times``, 21:30 is a length of time.
+    """
     cells = pc.utf8_lower(typed)
     coded = mask(pc.is_in(cells, pa.array([code.strip().lower() for code in na], cells.type)))
     empty = ~mask(pc.invert(pc.is_in(cells, pa.array(MISSING, cells.type))))
@@ -105,7 +116,7 @@ def _spelled_out(
     if odd.any():
         coded = coded | (odd & matches(cells, _NO_READING))
     if (odd := odd & ~coded).any():
-        pairs = [_respelled(cell, switches) for cell in typed.filter(odd).to_pylist()]
+        pairs = [_respelled(cell, switches, clock_times) for cell in typed.filter(odd).to_pylist()]
         cells = pc.replace_with_mask(
             cells, pa.array(odd), pa.array([p[0] for p in pairs], cells.type)
         )
@@ -150,7 +161,7 @@ class _Distinct:
         encoded = sheet.column(name).fill_null("").dictionary_encode()
         self.sheet, self.name, self.tags = sheet, name, tags
         self.typed, self.codes = encoded.dictionary, encoded.indices.to_numpy()
-        self.cells, self.units, self.coded = _spelled_out(self.typed, sheet.na, _SWITCHES)
+        self.cells, self.units, self.coded = _spelled_out(self.typed, sheet.na, _SWITCHES, True)
 
     def row(self, among: np.ndarray) -> int:
         return int(among[self.codes].argmax())

@@ -178,7 +178,7 @@ class Sheet:
 
     def cell(self, name: str, row: Any) -> str:
         """A cell's text and place, for a message."""
-        return f"{self.text(name, row)!r} at {self.place(row)}, column {name!r}"
+        return f"{self.text(name, row)[:200]!r} at {self.place(row)}, column {name!r}"
 
     def unsaved(self, name: str, row: int) -> TableError:
         """The error for a formula whose value is needed."""

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxpmr.tables.cells.durations import DAY
 from jaxpmr.tables.cells.numbers import matches
 from jaxpmr.tables.cells.sheet import is_text
 from jaxpmr.tables.table import TableError
 
-DAY = 86400.0
 _ZONE = r"\s*(?P<half>[ap]\.?\s?m\.?)?\s*(?P<zone>[a-z]{0,5}\s*(?:[+-]\d\d?:?(?:\d\d)?)?)$"
 _SPELLINGS = [
     r"^(?P<date>|.*?\d[.日]?[ t_,:-]+|.*?[a-z][ ,]+)"

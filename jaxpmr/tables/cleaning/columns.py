@@ -4,11 +4,13 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxpmr.support.basics import listing
 from jaxpmr.tables.cells.clocks import epoch_scale, is_compact
+from jaxpmr.tables.cells.durations import in_hours
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import STAGE_WORDS, is_nameless, split_unit, words
 from jaxpmr.tables.cells.numbers import matches, share_of_numbers
@@ -108,10 +110,26 @@ def _nature(
     return None, False
 
 
+def _is_duration(sheet: Sheet, name: str, samples: Keys, options: Options) -> bool:
+    """Whether a column holds lengths of time that are readings: they do not run on, as a clock does."""
+    cells = sheet.column(name, np.arange(min(len(sheet), _HEAD)))
+    if not is_text(cells) or not (options.keeps(name) or matches(cells, r"^\d+ days?,? \d").any()):
+        return False
+    if not matches(cells, r"\d:\d\d").any():
+        return False
+    hours = pd.Series([(in_hours(cell or "") or [np.nan])[0] for cell in cells.to_pylist()])
+    steps = hours.groupby(samples.codes[: len(cells)]).diff().dropna()
+    is_clock = options.slices or (steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
+    return bool(hours.notna().any() and (options.keeps(name) or not is_clock))
+
+
 def screen(sheet: Sheet, names: list[str], samples: Keys, options: Options, log: Log) -> Screened:
     """Sort out the columns of a sheet that has several lines for each sample."""
     found, aside, doubts = Screened([], [], [], [], []), {}, {}
     for name in names:
+        if _is_duration(sheet, name, samples, options):
+            found.variables.append(name)
+            continue
         if is_times(cells := sheet.some(name)):
             found.clocks.append(name)
             continue

@@ -1,13 +1,15 @@
 """Files of named arrays: npz, HDF5, and MATLAB's mat in its old and its HDF5 (7.3) forms."""
 
 import math
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from jaxpmr.support.basics import require
-from jaxpmr.tables.limits import check_bytes
+from jaxpmr.tables.limits import check_bytes, check_cells
 from jaxpmr.tables.table import TableError
 
 Arrays = dict[str, np.ndarray]
@@ -19,6 +21,7 @@ def load_arrays(path: Path, kind: str, by_columns: bool) -> Arrays:
     ``by_columns`` reverses the axes of HDF5 arrays even if MATLAB did not write them.
     """
     if kind == "npz":
+        _check_npz(path)
         with np.load(path, allow_pickle=False) as archive:
             try:
                 return dict(archive)
@@ -32,12 +35,38 @@ def load_arrays(path: Path, kind: str, by_columns: bool) -> Arrays:
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:
             by_columns |= file.userblock_size > 0 and kind == "mat"  # where MATLAB signs its name
+            sizes: list[int] = []
+            file.visititems(lambda _, item: sizes.append(getattr(item, "size", 0) or 0))
+            check_cells(path.name, sum(sizes))
             file.visititems(lambda name, item: _visit(arrays, name, item, h5py, by_columns))
         return arrays
-    matlab = require("scipy.io", "tables")
-    size = sum(8 * math.prod(shape) for _, shape, _ in matlab.whosmat(path))
-    check_bytes(path.name, size, 3 * size)
-    for name, value in matlab.loadmat(path).items():
+    return _load_mat(path)
+
+
+def _check_npz(path: Path) -> None:
+    cells = size = 0
+    with zipfile.ZipFile(path) as archive:
+        for info in archive.infolist():
+            with archive.open(info) as member:
+                is_short = npy.read_magic(member) == (1, 0)
+                read_header = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
+                cells, size = cells + math.prod(read_header(member)[0]), size + info.file_size
+    check_cells(path.name, cells)
+    check_bytes(path.name, size)
+
+
+def _load_mat(path: Path) -> Arrays:
+    """The old form. MATLAB's objects, such as strings and tables, are opaque to SciPy."""
+    matlab = require("scipy.io.matlab", "tables")
+    with path.open("rb") as file:
+        is_version_5 = matlab.matfile_version(file)[0] == 1
+        variables = matlab.varmats_from_mat(file) if is_version_5 else [(path.name, path)]
+    # whosmat raises on an object, whose header has no name.
+    readable = [content for name, content in variables if name not in ("None", "")]
+    shapes = [shape for content in readable for _, shape, _ in matlab.whosmat(content)]
+    check_cells(path.name, sum(map(math.prod, shapes)))
+    arrays: Arrays = {}
+    for name, value in (item for content in readable for item in matlab.loadmat(content).items()):
         if not name.startswith("__"):
             _unpack(arrays, name, value.toarray() if hasattr(value, "toarray") else value)
     return arrays
@@ -71,8 +100,6 @@ def _visit(arrays: Arrays, name: str, item: Any, h5py: Any, by_columns: bool) ->
 
     if (name := _decoded(name)).startswith("#") or not isinstance(item, h5py.Dataset):
         return
-    size = 8 * (item.size or 0)
-    check_bytes(name, size, 3 * size)
     name = name.replace("/", ".")
     if h5py.check_ref_dtype(item.dtype):
         cells = [item.file[reference] for reference in item[()].flat]

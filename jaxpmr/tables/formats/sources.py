@@ -4,7 +4,6 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from jaxpmr.tables.formats.frames import from_frame
 from jaxpmr.tables.formats.rfiles import RFile, is_r
 from jaxpmr.tables.formats.text import read_text
 from jaxpmr.tables.formats.workbooks import Workbook
-from jaxpmr.tables.limits import check_bytes
+from jaxpmr.tables.limits import check_bytes, check_cells
 from jaxpmr.tables.options import Options
 from jaxpmr.tables.table import Log, TableError, flag
 
@@ -57,7 +56,7 @@ def kind_of(path: Path) -> str:
             check_bytes(path.name, size)
             return "workbook"
         if names and all(name.endswith(".npy") for name in names):
-            check_bytes(path.name, size, 3 * size)
+            check_bytes(path.name, size, 0)
             return "npz"
         raise TableError(f"{path.name} is an archive. Unpack it, and pass the folder.")
     if head.startswith(b"\xd0\xcf\x11\xe0"):
@@ -138,12 +137,12 @@ def _responses_title(book: Any, options: Options, besides: str | None = None) ->
     return found[0] if found else None
 
 
-def _sheet(kind: str, item: Any, options: Options, separator: str | None, log: Log) -> Sheet:
+def _sheet(kind: str, item: Any, options: Options, log: Log) -> Sheet:
     if kind == "text":
-        return read_text(item, options.encoding, separator, log, options.header)
+        return read_text(item, options.encoding, options.sep, log, options.header)
     if kind == "parquet":
         about = pyarrow.parquet.read_metadata(item)
-        check_bytes(item.name, 0, 24 * about.num_rows * about.num_columns)
+        check_cells(item.name, about.num_rows * about.num_columns)
         return from_frame(pd.read_parquet(item), log)
     if kind == "frame":
         return from_frame(item, log)
@@ -153,7 +152,7 @@ def _sheet(kind: str, item: Any, options: Options, separator: str | None, log: L
 def data_sheet(kind: str, item: Any, options: Options, log: Log) -> tuple[Sheet, Sheet | None]:
     """The readings; and the responses, if another of the file's sheets has them."""
     if kind not in ("workbook", "r"):
-        return _sheet(kind, item, options, options.sep, log), None
+        return _sheet(kind, item, options, log), None
     sheet = item.sheet(title := _data_title(item, options), log, options.header)
     if options.sought is None or options.responses is not None:
         return sheet, None
@@ -167,8 +166,13 @@ def responses_sheet(options: Options, log: Log) -> Sheet:
     """The table that ``--responses`` names."""
     kind, item = opened(options.responses)
     with opening(options.responses):
+        if kind == "text":
+            try:
+                return read_text(item, options.encoding, None, log, may_be_one_column=True)
+            except TableError as error:
+                raise TableError(f"In {item.name} (--responses): {error}") from error
         if kind not in ("workbook", "r"):
-            return _sheet(kind, item, replace(options, header=None), None, log)
+            return _sheet(kind, item, options, log)
         if (title := _responses_title(item, options)) is None:
             raise TableError(
                 f"There is no column {options.sought!r} (--response) in any sheet of "

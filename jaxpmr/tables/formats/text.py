@@ -15,9 +15,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from jaxpmr.tables.cells.numbers import is_number
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.cleaning.header import ROWS_TO_SNIFF, read_header
-from jaxpmr.tables.cleaning.strays import below_header, is_remark, is_summary
+from jaxpmr.tables.cleaning.strays import below_header, is_remark
+from jaxpmr.tables.cleaning.summaries import sounds_like_summary
 from jaxpmr.tables.formats.encodings import encoding_of, not_text
 from jaxpmr.tables.limits import check_bytes
 from jaxpmr.tables.table import Log, TableError
@@ -47,11 +49,19 @@ def memory_needed(path: Path) -> tuple[int, float]:
 
 def _records(lines: Iterable[str], separator: str, before: int = 0) -> Iterator[Record]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    last = before
     try:
-        yield from ((before + reader.line_num, record) for record in reader)
+        for record in reader:
+            yield (last := before + reader.line_num), record
     except csv.Error as error:
+        is_open = before + reader.line_num > last + 1
         raise TableError(
-            f"The text cannot be split near line {before + reader.line_num}; is a quote unclosed?"
+            f"A cell in line {last + 1} is longer than the limit of {csv.field_size_limit():,} "
+            + (
+                "characters; is its quote unclosed?"
+                if is_open
+                else "characters. Shorten or remove it."
+            )
         ) from error
 
 
@@ -67,7 +77,7 @@ def _top(head: str, separator: str) -> list[Record]:
     return top
 
 
-def _separator(head: str) -> str:
+def _separator(head: str, may_be_one_column: bool) -> str:
     if declared := re.match(r'"?sep=([^\r\n"])"?[\r\n]', head):
         return declared[1]
     agreement = {}
@@ -79,8 +89,11 @@ def _separator(head: str) -> str:
     if agreement:
         return max(agreement, key=agreement.__getitem__)
     widths = [len(line.split()) for line in head.splitlines()[:ROWS_TO_SNIFF] if line.strip()]
-    if len(widths) > 1 and len(set(widths[len(widths) // 2 :])) == 1 and widths[-1] > 2:
+    is_even = len(widths) > 1 and len(set(widths[len(widths) // 2 :])) == 1 and widths[-1] > 1
+    if is_even and (widths[-1] > 2 or all(map(is_number, head.split()[-2:]))):
         return " "
+    if may_be_one_column:
+        return "\t"
     raise TableError(
         "No columns were found: the file has no comma, semicolon, tab or bar. If another "
         "character parts them, pass it as --sep."
@@ -113,12 +126,13 @@ def read_text(
     separator: str | None,
     log: Log,
     has_header: bool | None = None,
+    may_be_one_column: bool = False,
 ) -> Sheet:
     """Decode the file, find its separator and its header, and read the cells below."""
     check_bytes(path.name, *memory_needed(path))
     encoding = encoding or encoding_of(lambda: _binary(path), log)
     try:
-        return _read(path, encoding, separator, has_header, log)
+        return _read(path, encoding, separator, has_header, may_be_one_column, log)
     except (UnicodeError, LookupError) as error:
         if isinstance(error, IndexError | KeyError):
             raise
@@ -127,7 +141,14 @@ def read_text(
         ) from error
 
 
-def _read(path: Path, encoding: str, given: str | None, has_header: bool | None, log: Log) -> Sheet:
+def _read(
+    path: Path,
+    encoding: str,
+    given: str | None,
+    has_header: bool | None,
+    may_be_one_column: bool,
+    log: Log,
+) -> Sheet:
     def opened(skip: int = 0) -> IO[str]:
         file = io.TextIOWrapper(_binary(path), encoding, newline="")
         for _ in range(skip):
@@ -142,7 +163,9 @@ def _read(path: Path, encoding: str, given: str | None, has_header: bool | None,
         raise TableError("The file is empty.")
     if re.match(r"\s*<(\?xml|!doctype|html|table)", head, re.IGNORECASE):
         raise TableError("The file is a web page or XML. Open it, and save it as xlsx or CSV.")
-    separator = {"tab": "\t", r"\t": "\t", "space": " "}.get(given or "", given) or _separator(head)
+    separator = {"tab": "\t", r"\t": "\t", "space": " "}.get(given or "", given) or _separator(
+        head, may_be_one_column
+    )
     if len(separator) != 1:
         raise TableError(f"--sep takes one character, or 'tab', not {separator!r}.")
     top = _top(head, separator)
@@ -242,7 +265,7 @@ def _irregular(piece: str, separator: str, types: list[Any], before: int) -> lis
         if record and (len(record) < width or "".join(record[width:]).strip()):
             first = record[0].strip()
             is_aside = (
-                is_summary(first)
+                sounds_like_summary(first)
                 or first.startswith("#")
                 or (len(record) <= 2 and is_remark(first))
             )

@@ -1,0 +1,160 @@
+"""Totals, averages and other summary lines, which are known by their values.
+
+A name alone never makes a summary: a sample may be called Max. It only settles the case of a line
+that is no statistic of the others, and yet is unlike any sample, as a specification limit is.
+"""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from jaxpmr.tables.cells.names import lookup, shape_of, usual_columns
+from jaxpmr.tables.cells.numbers import matches
+from jaxpmr.tables.cells.sheet import Sheet, blanks, is_text
+from jaxpmr.tables.options import Options
+
+_TOTAL_OR_AVERAGE = (
+    "(grand |sub[ -]?|overall )?(totals?|averages?|avg|mean)|sum|summe|zwischensumme|somme|totale"
+    "|gesamt(summe|ergebnis)?|totaal|suma|итого|всего|合计|合計|总计|小计|小計|합계"
+    "|mittelwert|durchschnitt|moyenne|promedio|平均值?"
+)
+_OTHER = (
+    r"median|min(imum)?|max(imum)?|st(an)?d(ard)?[. ]*(dev(iation)?)?|stdev|sd|sigma|variance|range"
+    r"|count|overall|all|summary|\d\d%|target|nominal|[ul][sc]l|cpk?"
+)
+_NAME = re.compile(rf"(.+ )?({_TOTAL_OR_AVERAGE})[.:]?( .+)?|({_OTHER})[.:]?", re.IGNORECASE)
+_CELLS = 50  # that are compared
+_EDGE = 12  # samples at either end, where a summary of them all may stand
+_LONGEST_RUN = 1000  # of samples with a subtotal
+_EVIDENCE = 6, 2  # that is needed, in digits: with any name, and with that of a summary
+
+
+def sounds_like_summary(label: str) -> bool:
+    """Whether a label is like ``Total``, ``Max`` or ``B01 average``."""
+    return bool(_NAME.fullmatch(label))
+
+
+def summary_stages(labels: Sequence[str], options: Options) -> list[str]:
+    """The labels that sum up the other stages; none if the stages are all statistics."""
+    if all(map(sounds_like_summary, labels)):
+        return []
+    pattern = re.compile(rf"({_TOTAL_OR_AVERAGE})[.:]?", re.IGNORECASE)
+    return [label for label in labels if pattern.fullmatch(label) and not options.keeps(label)]
+
+
+def _may_be_words(cells: pa.Array) -> np.ndarray:
+    return matches(cells, r"^\D\D|\D{4}$")
+
+
+def unplaced_summaries(sheet: Sheet, options: Options) -> Iterator[tuple[str, np.ndarray]]:
+    """Summary lines that could have no place among the samples: a column that names some, and a mask.
+
+    They lack a key that the other lines have, or stand for a stage, or are too few or too many.
+    """
+
+    def columns(role: str, given: Sequence[str | None]) -> list[str]:
+        found = [lookup(name, sheet.names) for name in given if name]
+        return [name for name in found if name] or usual_columns(role, sheet.names)
+
+    samples, stages = columns("sample", options.sample), columns("stage", [options.stage])
+    variables, time = (
+        columns("variable", [options.variable]),
+        lookup(options.time or "", sheet.names),
+    )
+    spared = [*variables, lookup(options.response or "", sheet.names)]
+    for name in dict.fromkeys([*samples, *stages, time, sheet.names[0]]):
+        if name is None or name in spared or not is_text(sheet.stored[name]):
+            continue
+        if name not in (*samples, *stages) and not sheet.map(name, _may_be_words).any():
+            continue
+        keys = sheet.keys(name)
+        if name in stages:
+            yield name, keys.where(set(summary_stages(keys.labels, options)).__contains__)
+            continue
+        named = keys.where(lambda label: sounds_like_summary(label) and not options.keeps(label))
+        if not named.any() or named.all():
+            continue
+        is_unplaced = np.full(len(sheet), name == time)
+        for other in {*samples, *stages, *variables, time or name} - {name}:
+            blank = sheet.map(other, blanks)
+            is_unplaced |= blank & (blank[~named].mean() < 0.3 or other in samples)
+        if name in samples or not samples:
+            counts = np.append(keys.counts(), 0)[keys.codes]
+            usual = np.median(counts[~named & (keys.codes >= 0)].tolist() or 1)
+            is_unplaced |= counts > 1 if usual == 1 else (counts == 1) & (not stages)
+        yield name, named & is_unplaced
+
+
+def _rounding(values: np.ndarray) -> np.ndarray:
+    """Half of the last decimal place that each value was written with."""
+    fits = np.isclose([values.round(digits) for digits in range(9)], values, 1e-13, 0)
+    return 0.5 * 10.0 ** -np.where(fits.any(0), fits.argmax(0), 9)
+
+
+def _statistics(others: np.ndarray) -> list[np.ndarray]:
+    """The sum first, and then the mean."""
+    quantiles = np.nanquantile(others, [0, 0.25, 0.5, 0.75, 1], axis=0)
+    spreads = [np.nanstd(others, 0, ddof=ddof) for ddof in (0, 1)]
+    sums = np.nansum(others, 0), np.nanmean(others, 0), (~np.isnan(others)).sum(0)
+    return [*sums, *quantiles, *spreads, *np.square(spreads), quantiles[-1] - quantiles[0]]
+
+
+def _evidence(values: np.ndarray, others: np.ndarray, only_sum: bool) -> float:
+    """How unlikely it is that ``values`` equal a statistic of ``others`` by chance, in digits.
+
+    A value that many samples share, as a level of a designed experiment does, proves nothing.
+    """
+    width, known = np.fmax.reduce(others) - np.fmin.reduce(others), ~np.isnan(values)
+    distinct = 1 + (np.diff(np.sort(others, 0), axis=0) > 0).sum(0)
+    slack, best = _rounding(values) + 1e-3 * width, 0.0
+    is_rare = (others == values).sum(0) <= max(2, len(others) / 20)
+    digits = (
+        np.log10(np.fmax(width / slack / 2, 1)) * is_rare * (distinct > min(5, len(others) / 2))
+    )
+    total, *rest = _statistics(others)
+    is_sum = (abs(values - total) <= slack + 2e-3 * abs(total)) & (values > np.fmax.reduce(others))
+    if is_sum.sum() > max(0.6 * known.sum(), 1) and len(others) > 4:  # the rest may be averages
+        return np.inf
+    for statistic in [] if only_sum else [total, *rest]:
+        if (abs(values - statistic) <= slack)[known].all():
+            best = max(best, digits[known].sum())
+    return best
+
+
+def summary_samples(X: np.ndarray, labels: Sequence[str], options: Options) -> list[str]:
+    """The samples that are a statistic of all the others, or of the run that they close.
+
+    One whose label is shaped like most others counts only if it is their sum, and stands at an end.
+    """
+    n, shapes = len(X), list(map(shape_of, labels))
+    usual, count = Counter(shapes).most_common(1)[0]
+    is_odd = np.array([shape != usual or count == 1 for shape in shapes])
+    is_named = np.array(
+        [odd and sounds_like_summary(x) for odd, x in zip(is_odd, labels, strict=True)]
+    )
+    from_end = np.minimum(np.arange(n), np.arange(n)[::-1])
+    X, is_summary = X.reshape(n, -1)[:, :_CELLS], np.zeros(n, bool)
+    if (~is_named).sum() < 2:
+        return []
+    low, high, last = np.fmin.reduce(X[~is_named]), np.fmax.reduce(X[~is_named]), -1
+    for i in np.flatnonzero(is_named | (is_odd & (from_end < _EDGE)) | (from_end == 0)).tolist():
+        if options.keeps(labels[i]):
+            continue
+        known, outside = ~np.isnan(X[i]), (X[i] < low) | (X[i] > high)
+        is_summary[i] = is_named[i] and (
+            not known.any() or outside.sum() > max(0.6 * known.sum(), 1)
+        )
+        runs = [np.arange(last + 1, i)] if i - last <= _LONGEST_RUN else []
+        if from_end[i] < _EDGE:
+            runs += [np.arange(i), np.flatnonzero(~is_named), np.flatnonzero(~is_odd)]
+        for run in [] if is_summary[i] else runs:
+            if len(run := run[~is_summary[run] & (run != i)]) > 1:
+                with warnings.catch_warnings(action="ignore"):  # of cells that no sample has
+                    evidence = _evidence(X[i], X[run], only_sum=not is_odd[i])
+                is_summary[i] |= evidence >= _EVIDENCE[bool(is_named[i])]
+        last = i if is_summary[i] else last
+    return [labels[i] for i in np.flatnonzero(is_summary).tolist()]
