@@ -3,6 +3,7 @@ import pytest
 from hypothesis import settings
 
 from jaxpmr.cli import main
+from jaxpmr.support import compiling
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -26,6 +27,12 @@ def _release_programs():
     """Compiled programs hold memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _no_release_midway(monkeypatch):
+    """Some tests count compilations, so earlier tests' programs must not bring on a release."""
+    monkeypatch.setattr(compiling, "_programs", compiling._Programs())
 
 
 @pytest.fixture

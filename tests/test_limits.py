@@ -83,7 +83,6 @@ def test_a_cap_on_addresses_counts_as_memory():
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 @pytest.mark.parametrize("cause", ["_MOST_PROGRAMS", "_MOST_MAPS"])
 def test_old_programs_are_released_and_those_in_use_are_kept(cause, monkeypatch):
-    monkeypatch.setattr(compiling, "_programs", compiling._Programs())
     monkeypatch.setattr(compiling, cause, 16 if cause == "_MOST_PROGRAMS" else 0)
     traced = []
     double = compiling.compiled(lambda x: traced.append(len(x)) or np.float32(2) * x)

@@ -25,21 +25,21 @@ def without_rounding(values: Any, weights: Any) -> Any:
     """
     if not isinstance(values, np.ndarray) or values.dtype not in RELATIVE_RANGE or not values.size:
         return values
-    used = np.arange(len(values)) if is_traced(weights) else np.flatnonzero(weights > 0)
-    narrow = RELATIVE_RANGE[np.dtype(np.float32)]
-    first = values[used[:_GLANCE]]
+    used = np.ones(len(values), bool) if is_traced(weights) else np.asarray(weights > 0)
+    rows, narrow = np.flatnonzero(used), RELATIVE_RANGE[np.dtype(np.float32)]
+    first = values[rows[:_GLANCE]]
     low, high = np.fmin.reduce(first), np.fmax.reduce(first)
-    suspects = np.argwhere(~(high - low >= narrow * abs(high)))
-    if not len(suspects):
+    if (high - low >= narrow * abs(high)).all():
         return values
-    cells = values[used[:, None], *suspects.T]
-    low, high = np.fmin.reduce(cells), np.fmax.reduce(cells)
+    among: dict[str, Any] = {"where": used.reshape(-1, *[1] * (values.ndim - 1)), "initial": np.nan}
+    low, high = np.fmin.reduce(values, **among), np.fmax.reduce(values, **among)
+    suspects = np.nonzero((high > low) & (high - low <= narrow * abs(high)))
+    cells, low, high = values[rows[:, None], *suspects], low[suspects], high[suspects]
     with np.errstate(over="ignore"):
         was_narrow = ((cells.astype(np.float32) == cells) | np.isnan(cells)).all(0)
-    allowed = np.where(was_narrow, narrow, RELATIVE_RANGE[values.dtype]) * abs(high)
-    is_constant = (high > low) & (high - low <= allowed) & (cells % 1 > 0).any(0)
-    if not is_constant.any():
+    is_constant = was_narrow | (high - low <= RELATIVE_RANGE[values.dtype] * abs(high))
+    if not (is_constant := is_constant & (cells % 1 > 0).any(0)).any():
         return values
-    values, place = values.copy(), (used[:, None], *suspects[is_constant].T)
+    values, place = values.copy(), (rows[:, None], *(index[is_constant] for index in suspects))
     values[place] = np.where(np.isnan(values[place]), np.nan, high[is_constant])
     return values
