@@ -76,6 +76,7 @@ def test_signs_are_classes_and_reach_a_spreadsheet_as_typed():
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", ["Max", "Total", "All", "Target", "Mean"])
 @pytest.mark.parametrize("which", ["B01", "B06", "B12"])
+@pytest.mark.filterwarnings("ignore:Kept as samples")
 def test_a_sample_with_a_summarys_name_stays(layout, name, which):
     table, options = frame(layout)
     np.testing.assert_allclose(read(table.replace(which, name), "result", **options).X, X)
@@ -102,6 +103,28 @@ def test_a_summary_is_known_by_its_values_in_any_language(statistics, layout, on
     lines = [groups.agg(what).round(digits).assign(batch=next(names)) for what in statistics]
     whole = pd.concat([*lines, table] if on_top else [table, *lines], ignore_index=True)
     assert_clean(read(whole[table.columns], "result"))
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.sampled_from([6, 10, 24, 100]),
+    shared=st.sampled_from([0, 1, 20]),
+    form=st.sampled_from([np.positive, np.exp, np.floor, lambda x: x.clip(0)]),
+)
+def test_no_ordinary_sample_is_taken_for_a_summary(seed, n, shared, form):
+    draws = np.random.default_rng(seed)
+    cells = form((draws.normal(size=(n, 6)) + shared * draws.normal(size=(n, 1))) / (1 + shared))
+    names = ["".join(draws.choice(list("bdfgkpvz"), 9)) for _ in range(n - 1)]
+    table = pd.DataFrame(cells.round(2), columns=WIDE.columns[1:7]).assign(batch=[*names, "Max"])
+    assert len(read(table)) == n
+
+
+def test_a_summary_that_passes_a_filter_and_a_specification_limit_are_dropped():
+    table = WIDE.assign(line=np.arange(12) % 4)
+    mean = table.iloc[:, 1:].mean().to_frame().T
+    whole = pd.concat([table, mean.assign(batch="Average"), (mean + 4).assign(batch="USL")])
+    found = read(whole, "result", where="line>=1", ignore="line")
+    np.testing.assert_array_equal(found.X, X[table.line >= 1])
 
 
 def test_subtotals_of_lots_are_dropped():

@@ -1,5 +1,6 @@
 """From a source to its readings, its response, and what else describes its samples."""
 
+import contextlib
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +25,11 @@ from jaxpmr.tables.cells.wide import FLAT
 from jaxpmr.tables.cleaning import where
 from jaxpmr.tables.cleaning.columns import doubt_variables, note_constants
 from jaxpmr.tables.cleaning.strays import skipped, without_summaries
-from jaxpmr.tables.cleaning.summaries import sounds_like_summary, summary_samples
+from jaxpmr.tables.cleaning.summaries import (
+    is_total_or_average,
+    sounds_like_summary,
+    summary_samples,
+)
 from jaxpmr.tables.formats import files, sources
 from jaxpmr.tables.formats.archives import load_arrays
 from jaxpmr.tables.options import Options
@@ -178,20 +183,32 @@ def _readings(
 
 
 def _samples_alone(
-    sheet: Sheet, own: str | None, described: list[str], options: Options, log: Log
+    sheet: Sheet,
+    unfiltered: Sheet,
+    own: str | None,
+    described: list[str],
+    options: Options,
+    log: Log,
 ) -> tuple[Sheet, Readings, Axes, list[str]]:
     """:func:`_readings`; read once more if the values show that some samples are summaries."""
     before = copy.deepcopy(log)
     grid, axes, left_out = _readings(sheet, own, described, options, log)
-    if found := {label.casefold() for label in summary_samples(grid.X, grid.samples, options)}:
+    found = summary_samples(grid.X, grid.samples, options)
+    if len(sheet) < len(unfiltered) and any(map(sounds_like_summary, grid.samples)):
+        with contextlib.suppress(TableError):  # a summary is of the lines that --where drops too
+            whole = _readings(unfiltered, own, described, options, Log())[0]
+            found += summary_samples(whole.X, whole.samples, options)
+    if labels := set(map(str.casefold, found)):
         vars(log).update(vars(before))
-        are_summaries = axes.roles.samples(sheet).where(lambda label: label.casefold() in found)
+        are_summaries = axes.roles.samples(sheet).where(lambda label: label.casefold() in labels)
         name = (*axes.roles.sample, sheet.names[0])[0]
         sheet = skipped(sheet, are_summaries, "summary line(s)", name, log)
         grid, axes, left_out = _readings(sheet, own, described, options, log)
-    if named := [x for x in grid.samples if sounds_like_summary(x) and not options.keeps(x)]:
-        log.note(
-            f"Kept as samples, since their values are no summary of the others: {listing(named)}."
+    named = [x for x in grid.samples if sounds_like_summary(x) and not options.keeps(x)]
+    if named and axes.roles.sample:
+        (log.warn if any(map(is_total_or_average, named)) else log.note)(
+            f"Kept as samples, since their values are no summary of the others: {listing(named)}. "
+            f"To leave one out, pass {flag('where', f'{axes.roles.sample[0]}!={named[0]}')}."
         )
     return sheet, grid, axes, left_out
 
@@ -224,6 +241,7 @@ def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log)
     lines.fill_keys_down(sheet, options, log)
     is_own = second is None and not options.last
     own = sheet.find(options.response, "--response") if options.response and is_own else None
+    unfiltered = sheet
     sheet, later = _filtered(sheet, options.where, options, log)
     rest = later
     if second is not None:
@@ -235,7 +253,7 @@ def _from_sheets(sheet: Sheet, second: Sheet | None, options: Options, log: Log)
             raise TableError(f"{complaint}. Found: {listing(sheet.names, 10)}.")
         log.warn(f"{complaint}, so it has no effect on this file.")
     described = [name for side in options.sides if (name := lookup(side, sheet.names))]
-    sheet, grid, axes, left_out = _samples_alone(sheet, own, described, options, log)
+    sheet, grid, axes, left_out = _samples_alone(sheet, unfiltered, own, described, options, log)
     roles = axes.roles
 
     # Lines without a stage are no readings, but may be the very ones that hold the response.

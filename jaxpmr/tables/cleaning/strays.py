@@ -83,7 +83,7 @@ def below_header(
         repeats = _repeats_of(sheet, typed)
         sheet = skipped(sheet, repeats, "repeat(s) of the header", next(iter(typed), ""), log)
     first, *others = sheet.names
-    if (sparse := _blank_in(sheet, others[:0:-1] or others)).any():
+    if (sparse := _blank_in(sheet, others[:0:-1] or others or [first])).any():
         sheet, sparse = sheet.without(empty := _blank_in(sheet, sheet.names)), sparse[~empty]
     if not len(sheet):
         raise TableError("The table has a header but no data.")

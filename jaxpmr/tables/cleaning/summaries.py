@@ -27,6 +27,9 @@ _OTHER = (
     r"|count|overall|all|summary|\d\d%|target|nominal|[ul][sc]l|cpk?"
 )
 _NAME = re.compile(rf"(.+ )?({_TOTAL_OR_AVERAGE})[.:]?( .+)?|({_OTHER})[.:]?", re.IGNORECASE)
+_LIMIT = re.compile(
+    "[ul][sc]l", re.IGNORECASE
+)  # of a specification, which lies just beyond the samples
 _CELLS = 50  # that are compared
 _EDGE = 12  # samples at either end, where a summary of them all may stand
 _LONGEST_RUN = 1000  # of samples with a subtotal
@@ -38,12 +41,16 @@ def sounds_like_summary(label: str) -> bool:
     return bool(_NAME.fullmatch(label))
 
 
+def is_total_or_average(label: str) -> bool:
+    """Whether a label is just such a word, which hardly any sample or stage is called."""
+    return bool(re.fullmatch(rf"({_TOTAL_OR_AVERAGE})[.:]?", label, re.IGNORECASE))
+
+
 def summary_stages(labels: Sequence[str], options: Options) -> list[str]:
     """The labels that sum up the other stages; none if the stages are all statistics."""
     if all(map(sounds_like_summary, labels)):
         return []
-    pattern = re.compile(rf"({_TOTAL_OR_AVERAGE})[.:]?", re.IGNORECASE)
-    return [label for label in labels if pattern.fullmatch(label) and not options.keeps(label)]
+    return [label for label in labels if is_total_or_average(label) and not options.keeps(label)]
 
 
 def _may_be_words(cells: pa.Array) -> np.ndarray:
@@ -103,30 +110,43 @@ def _statistics(others: np.ndarray) -> list[np.ndarray]:
     return [*sums, *quantiles, *spreads, *np.square(spreads), quantiles[-1] - quantiles[0]]
 
 
+def _free_range(others: np.ndarray) -> np.ndarray:
+    """Each cell's range, less what it shares with the cell before. Near-copies then count once."""
+    spread = np.nanstd(others, 0)
+    scores, before = (others - np.nanmean(others, 0)) / spread, np.zeros_like(others)
+    before[:, 1:] = scores[:, :-1]
+    left = np.stack([scores, scores - before, scores + before])
+    return spread * np.fmin.reduce(np.fmax.reduce(left, 1) - np.fmin.reduce(left, 1))
+
+
 def _evidence(values: np.ndarray, others: np.ndarray, only_sum: bool) -> float:
     """How unlikely it is that ``values`` equal a statistic of ``others`` by chance, in digits.
 
     A value that many samples share, as a level of a designed experiment does, proves nothing.
     """
-    width, known = np.fmax.reduce(others) - np.fmin.reduce(others), ~np.isnan(values)
-    distinct = 1 + (np.diff(np.sort(others, 0), axis=0) > 0).sum(0)
-    slack, best = _rounding(values) + 1e-3 * width, 0.0
-    is_rare = (others == values).sum(0) <= max(2, len(others) / 20)
-    digits = (
-        np.log10(np.fmax(width / slack / 2, 1)) * is_rare * (distinct > min(5, len(others) / 2))
-    )
+    high, known = np.fmax.reduce(others), ~np.isnan(values)
+    slack = _rounding(values) + 1e-3 * (high - np.fmin.reduce(others))
     total, *rest = _statistics(others)
-    is_sum = (abs(values - total) <= slack + 2e-3 * abs(total)) & (values > np.fmax.reduce(others))
+    is_sum = (abs(values - total) <= slack + 2e-3 * abs(total)) & (values > high + slack)
     if is_sum.sum() > max(0.6 * known.sum(), 1) and len(others) > 4:  # the rest may be averages
         return np.inf
-    for statistic in [] if only_sum else [total, *rest]:
-        if (abs(values - statistic) <= slack)[known].all():
-            best = max(best, digits[known].sum())
-    return best
+    if only_sum or not any((abs(values - one) <= slack)[known].all() for one in (total, *rest)):
+        return 0
+    distinct = 1 + (np.diff(np.sort(others, 0), axis=0) > 0).sum(0)
+    is_rare = (others == values).sum(0) <= max(2, len(others) / 20)
+    counts = known & is_rare & (distinct > min(5, len(others) / 2))
+    return np.log10(np.fmax(_free_range(others) / slack / 2, 1))[counts].sum()
+
+
+def _is_far(values: np.ndarray, low: np.ndarray, high: np.ndarray, margin: float) -> bool:
+    """Whether most ``values`` lie beyond the range, by that many times its width; or all are blank."""
+    known, reach = ~np.isnan(values), margin * (high - low)
+    outside = (values < low - reach) | (values > high + reach)
+    return not known.any() or outside.sum() > max(0.6 * known.sum(), 1)
 
 
 def summary_samples(X: np.ndarray, labels: Sequence[str], options: Options) -> list[str]:
-    """The samples that are a statistic of all the others, or of the run that they close.
+    """The samples that are a statistic of the others, or of the run of samples that they close.
 
     One whose label is shaped like most others counts only if it is their sum, and stands at an end.
     """
@@ -136,25 +156,23 @@ def summary_samples(X: np.ndarray, labels: Sequence[str], options: Options) -> l
     is_named = np.array(
         [odd and sounds_like_summary(x) for odd, x in zip(is_odd, labels, strict=True)]
     )
-    from_end = np.minimum(np.arange(n), np.arange(n)[::-1])
-    X, is_summary = X.reshape(n, -1)[:, :_CELLS], np.zeros(n, bool)
-    if (~is_named).sum() < 2:
+    if len(plain := np.flatnonzero(~is_named)) < 2:
         return []
-    low, high, last = np.fmin.reduce(X[~is_named]), np.fmax.reduce(X[~is_named]), -1
+    from_end = np.minimum(np.arange(n), np.arange(n)[::-1])
+    X, is_summary, last = X.reshape(n, -1)[:, :_CELLS], np.zeros(n, bool), -1
+    low, high = np.fmin.reduce(X[plain]), np.fmax.reduce(X[plain])
     for i in np.flatnonzero(is_named | (is_odd & (from_end < _EDGE)) | (from_end == 0)).tolist():
         if options.keeps(labels[i]):
             continue
-        known, outside = ~np.isnan(X[i]), (X[i] < low) | (X[i] > high)
-        is_summary[i] = is_named[i] and (
-            not known.any() or outside.sum() > max(0.6 * known.sum(), 1)
-        )
-        runs = [np.arange(last + 1, i)] if i - last <= _LONGEST_RUN else []
+        margin = 0 if _LIMIT.fullmatch(labels[i]) else max(2, 50 / len(plain))
+        is_summary[i] = is_named[i] and _is_far(X[i], low, high, margin)
+        runs = [np.arange(last + 1, i)] if is_named[i] and i - last <= _LONGEST_RUN else []
         if from_end[i] < _EDGE:
-            runs += [np.arange(i), np.flatnonzero(~is_named), np.flatnonzero(~is_odd)]
-        for run in [] if is_summary[i] else runs:
-            if len(run := run[~is_summary[run] & (run != i)]) > 1:
-                with warnings.catch_warnings(action="ignore"):  # of cells that no sample has
+            runs += [plain, np.flatnonzero(~is_odd), *[np.arange(i)] * (2 * i > n)]
+        for run in runs:
+            if not is_summary[i] and len(run := run[~is_summary[run] & (run != i)]) > 1:
+                with warnings.catch_warnings(action="ignore"):  # of constant and empty cells
                     evidence = _evidence(X[i], X[run], only_sum=not is_odd[i])
-                is_summary[i] |= evidence >= _EVIDENCE[bool(is_named[i])]
+                is_summary[i] = evidence >= _EVIDENCE[bool(is_named[i])]
         last = i if is_summary[i] else last
     return [labels[i] for i in np.flatnonzero(is_summary).tolist()]
