@@ -134,14 +134,16 @@ def _evidence(values: np.ndarray, others: np.ndarray, only_sum: bool) -> float:
         return 0
     distinct = 1 + (np.diff(np.sort(others, 0), axis=0) > 0).sum(0)
     is_rare = (others == values).sum(0) <= max(2, len(others) / 20)
-    counts = known & is_rare & (distinct > min(5, len(others) / 2))
-    return np.log10(np.fmax(_free_range(others) / slack / 2, 1))[counts].sum()
+    counts = known & is_rare & (values != 0) & (distinct > min(5, len(others) / 2))
+    return np.log10(np.fmax(_free_range(others) / slack / 6, 1))[
+        counts
+    ].sum()  # samples crowd the middle third
 
 
 def _is_far(values: np.ndarray, low: np.ndarray, high: np.ndarray, margin: float) -> bool:
     """Whether most ``values`` lie beyond the range, by that many times its width; or all are blank."""
     known, reach = ~np.isnan(values), margin * (high - low)
-    outside = (values < low - reach) | (values > high + reach)
+    outside = ((values < low - reach) | (values > high + reach)) & (high > low)
     return not known.any() or outside.sum() > max(0.6 * known.sum(), 1)
 
 
