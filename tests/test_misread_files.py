@@ -63,7 +63,7 @@ def test_a_number_is_one_label_however_it_is_padded_and_a_dash_among_words_is_mi
     table = read(WIDE.assign(result=["1", "1", "1.0", "2"] * 3), "result")
     assert with_family(table, "result", None)[0].classes == ("1", "2")
     with pytest.raises(TableError, match="response is missing"):
-        read(WIDE.assign(result=["good", "poor", "-"] * 4), "result")
+        read(WIDE.assign(result=["A+", "65+", "-"] * 4), "result")
 
 
 def test_signs_are_classes_and_reach_a_spreadsheet_as_typed():
@@ -127,6 +127,15 @@ def test_a_summary_that_passes_a_filter_and_a_specification_limit_are_dropped():
     np.testing.assert_array_equal(found.X, X[table.line >= 1])
 
 
+def test_summaries_of_tied_scores_and_an_average_that_is_out_of_date():
+    scores = np.random.default_rng(0).integers(1, 6, (12, 10))
+    table = pd.DataFrame(scores, columns=WIDE.columns[1:]).assign(batch=WIDE.batch)
+    lines = table.iloc[:, :-1].agg(["min", "max", "median", "mean"]).round(1)
+    assert len(read(pd.concat([table, lines.reset_index(names="batch")]), "result")) == 12
+    stale = WIDE.iloc[:11, 1:].mean().to_frame().T.assign(batch="Average")
+    assert_clean(read(pd.concat([WIDE, stale]), "result"))
+
+
 def test_subtotals_of_lots_are_dropped():
     parts = []
     for k, lot in WIDE.groupby(np.arange(12) // 4):
@@ -150,6 +159,8 @@ def test_a_centre_point_and_a_blank_are_samples():
         ["t45m", "t1.5h", "t2d"],
         ["10d", "2w", "1m"],
         ["-1h", "-30min", "5 min"],
+        ["T-1h", "T-30min", "T1h"],
+        ["t-30min", "t-1h", "t-2h"],
         ["6 months", "1 year", "18 months"],
     ],
 )
@@ -199,6 +210,12 @@ def test_responses_may_be_one_column(tmp_path):
         read(EXPORTS / "units.txt", "life", responses=short, **options)
     with pytest.raises(TableError, match="identifiers or their order"):
         read(WIDE.drop(columns="result")[2::-1], "life", responses=short)
+    short.write_text("life\n1,5\n5,25\n3\n")
+    assert read(WIDE.drop(columns="result")[:3], "life", responses=short).y.tolist() == [
+        1.5,
+        5.25,
+        3,
+    ]
     short.write_text("")
     with pytest.raises(TableError, match=r"In short.txt \(--responses\): The file is empty"):
         read(EXPORTS / "units.txt", "life", responses=short, **options)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent import futures
 from multiprocessing import get_context
 from pathlib import Path
@@ -121,6 +122,44 @@ def test_a_compiled_sweep_reads_a_changed_file_again(tmp_path):
     pmr.sweep(cell, x=[1.0], strategy="threads")
     rewrite(path, "5")
     assert pmr.sweep(cell, x=[1.0], strategy="threads").values.tolist() == [5]
+
+
+def test_a_file_that_is_named_on_an_axis_or_appears_later_is_known_too(tmp_path):
+    (folder := tmp_path / "data").mkdir()
+    (folder / "a.txt").write_text("1")
+    late = tmp_path / "late.txt"
+
+    def run():
+        def cell(name):
+            return np.loadtxt(folder / name) if name else np.loadtxt(late)
+
+        with warnings.catch_warnings(action="ignore"):
+            return pmr.sweep(
+                cell, name=["a.txt", ""], checkpoint=tmp_path / "cells"
+            ).values.tolist()
+
+    run()
+    late.write_text("2")
+    rewrite(folder / "a.txt", "3")
+    assert run() == [3, 2]
+    rewrite(late, "4")
+    with pytest.raises(ValueError, match=r"the file .*late\.txt"):
+        run()
+
+
+def test_a_killed_sweep_resumes_although_it_wrote_to_a_file(tmp_path):
+    (tmp_path / "journal").write_text("")
+    code = (
+        "import os, sys, jaxpmr as pmr\n"
+        "def cell(x):\n"
+        "    print(x, file=open('journal', 'a'), flush=True)\n"
+        "    return os._exit(9) if os.environ['STOP'] == str(x) else x\n"
+        "print(pmr.sweep(cell, x=range(6), checkpoint='cells', workers=1).reused)"
+    )
+    for stop in "3-":
+        command, env = [sys.executable, "-c", code], os.environ | {"STOP": stop}
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True)
+    assert done.stdout.split() == [b"3"]
 
 
 def test_a_function_may_write_files(tmp_path):

@@ -52,7 +52,7 @@ class Checkpoint:
         headers = {file: next(log.records(file), None) for file in self.folder.glob("cells-*.log")}
         writers = {file: header.get("writer") for file, header in headers.items() if header}
         self._owner = owner = Owner(self.folder, function, version, {*writers.values()})
-        self._keys, self._stamps = grid.keys(owner.unseen, home_of(function))
+        self._keys, self._stamps = grid.keys(owner.unseen, home_of(function), owner.nearby_files)
         for file in sorted(file for file in writers if writers[file] in owner.accepted):
             self._replay(file, grid, owner.doubts)
         self.reused, unseen = int(store.done.sum()), owner.unseen * (version is None)
@@ -107,9 +107,11 @@ class Checkpoint:
                     os.fsync(self._log.fileno())
             if self._log is None or self._log.closed:
                 self._log = self._begin()
+            if is_due := time.monotonic() > self._synced + _SYNC_SECONDS:
+                self._owner.note_written_files()  # now, since a kill leaves no later chance
             _append(self._log, cells)
             self._records += 1
-            if time.monotonic() > self._synced + _SYNC_SECONDS:
+            if is_due:
                 os.fsync(self._log.fileno())
                 self._synced = time.monotonic()
         except TypeError as error:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+import os
 import sys
 import uuid
 from collections import defaultdict
@@ -50,12 +51,14 @@ class Grid:
             for (name, values), place in zip(self.axes.items(), places, strict=True)
         }
 
-    def keys(self, unseen: list[str], home: str) -> tuple[Keys, dict[str, Stamps]]:
+    def keys(self, unseen: list[str], home: str, nearby: Stamps) -> tuple[Keys, dict[str, Stamps]]:
         """For each axis, a text for each value that is the same on any grid that holds it.
 
-        Also, by that text, the stamps of the files and folders that a value names.
+        Also, by that text, the stamps of the files and folders that a value names, by its
+        path or as one of the ``nearby`` files.
         """
         keys, stamps = dict[str, list[str]](), {}
+        by_name = {os.path.basename(path): path for path in nearby}
         for name, values in self.axes.items():
             repeats: dict[str, Iterator[int]] = defaultdict(itertools.count)
             keys[name] = []
@@ -68,6 +71,7 @@ class Grid:
                     else digest(value, unseen, home, texts) or uuid.uuid4().hex
                 )
                 keys[name].append(key := f"{key} {next(repeats[key])}")
+                texts |= {by_name[text] for text in texts if text in by_name}
                 if texts and (files := operator.or_(*files_among(texts))):
                     stamps[key] = files
         return keys, stamps

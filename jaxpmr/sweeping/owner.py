@@ -37,13 +37,14 @@ class Owner:
         accepted: The signatures of the logs to take cells from.
         doubts: Reasons why those cells might be out of date.
         unseen: Reasons why a change of the function could escape notice.
+        nearby_files: The stamps of the files in folders that the function holds.
     """
 
     def __init__(
         self, folder: Path, function: Callable[..., Any], version: Any, writers: Collection[Any]
     ) -> None:
         self._folder, self._function, self._file = folder, function, folder / FILE_NAME
-        parts, self.unseen, files, nearby = fingerprint(function)
+        parts, self.unseen, files, self.nearby_files = fingerprint(function)
         version = None if version is None else str(version)
         self.signature = digest(json.dumps([parts, version, files], sort_keys=True), [])
         self.doubts: list[str] = []
@@ -54,7 +55,7 @@ class Owner:
             "version": version,
             "doubts": [],
             "files": files,
-            "nearby_files": nearby,
+            "nearby_files": self.nearby_files,
             "writers": list(writers),  # deleting the record vouches for every log
         }
         self._has_record = True
@@ -90,12 +91,11 @@ class Owner:
                 self.doubts.append("its cells were run without version=")
             elif known["version"] != version:
                 changed.append("version")
-        # Files that have appeared since are the function's own output.
-        now |= {name: known[name] for name in ("files", "nearby_files") if name in known}
+        for name in ("files", "nearby_files"):
+            now[name] = now[name] | known.get(name, {})
         now["writers"] = known.get("writers", [None])
         self.doubts += now["doubts"]
-        if version is None:
-            self.doubts += [f"{path} has changed" for path in changed_since(now["nearby_files"])]
+        self.doubts += [f"{path} has changed" for path in changed_since(now["nearby_files"])]
         return changed + [f"the file {path}" for path in changed_since(now["files"])]
 
     def _key(self, parts: dict[str, str]) -> str:
@@ -105,11 +105,17 @@ class Owner:
         if self._has_record:
             write_atomically(self._file, json.dumps(self._record, indent=1).encode())
 
-    def note_own_changes(self) -> None:
-        """After a run: what the function did to itself, or perhaps to its files, is no edit."""
+    def note_written_files(self) -> None:
+        """A file that changes during a run may be the function's own output, so that is only a doubt."""
         record = self._record
-        _became.setdefault(self._key(record["parts"]), []).append(fingerprint(self._function).parts)
         if written := changed_since(record["files"]):
             record["files"] = {k: v for k, v in record["files"].items() if k not in written}
-            record["doubts"] += [f"{path} changed while the sweep ran" for path in written]
+            doubts = (f"{path} changed while the sweep ran" for path in written)
+            record["doubts"] = list(dict.fromkeys([*record["doubts"], *doubts]))
             self._write()
+
+    def note_own_changes(self) -> None:
+        """After a run: what the function did to itself, or to its files, is no edit."""
+        became = fingerprint(self._function).parts
+        _became.setdefault(self._key(self._record["parts"]), []).append(became)
+        self.note_written_files()

@@ -206,7 +206,8 @@ def _samples_alone(
         grid, axes, left_out = _readings(sheet, own, described, options, log)
     named = [x for x in grid.samples if sounds_like_summary(x) and not options.keeps(x)]
     if named and axes.roles.sample:
-        (log.warn if any(map(is_total_or_average, named)) else log.note)(
+        is_odd = any(is_total_or_average(x) or x.casefold() in ("target", "nominal") for x in named)
+        (log.warn if is_odd else log.note)(
             f"Kept as samples, since their values are no summary of the others: {listing(named)}. "
             f"To leave one out, pass {flag('where', f'{axes.roles.sample[0]}!={named[0]}')}."
         )

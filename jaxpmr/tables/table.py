@@ -103,6 +103,8 @@ class Table:
     def __len__(self) -> int:
         return len(self.X)
 
+    __iter__ = None  # indexing gives tables, never single samples
+
     @property
     def shape(self) -> tuple[int, ...]:
         """That of X."""

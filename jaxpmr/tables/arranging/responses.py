@@ -38,7 +38,7 @@ def from_labels(keys: Keys, na: Sequence[str] = ()) -> Response:
     # "None" can name a class, as in a column of defect types; so can "Bad".
     # So does a dash, beside a plus or as one of two labels.
     others = {label for label in keys.labels if label.casefold() not in MISSING}
-    is_sign = len(others) == 1 or any(re.search(r"^[+±]|\+$", label) for label in others)
+    is_sign = len(others) == 1 or any(re.fullmatch(r"\d?[+±][+/-]*", label) for label in others)
     absent = set(MISSING) - {"none", *"-" * is_sign} | set(map(str.casefold, na))
     known = [
         label
@@ -174,8 +174,8 @@ def _by_position(sheet: Sheet, samples: list[str], log: Log) -> Lines:
     if len(sheet) != len(samples):
         raise TableError(
             f"The responses are one column of {len(sheet):,} values, for {len(samples):,} samples. "
-            "If a sample has several lines in the data, name its column with --sample. If not, "
-            "add the identifiers to the responses."
+            "Blank lines do not count, and nor do samples that --where drops. Add the identifiers "
+            "to the responses; or if a sample has several lines, name its column with --sample."
         )
     if samples != sorted(samples, key=counting_order):
         raise TableError(

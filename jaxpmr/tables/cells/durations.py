@@ -43,7 +43,8 @@ def elapsed(labels: Sequence[str]) -> list[float] | None:
     is_brief = any(unit[:1] in ("s", "h") or unit[:2] == "mi" for own in amounts for _, unit in own)
     units = SECONDS | _LONGER | {"m": 60 if is_brief else 30.44 * DAY}
     seconds = [_seconds(own, units) for own in amounts]
-    signs = [-1 if sign and not re.search(r"\w$", prefix) else 1 for prefix, sign, _ in found]
+    is_hyphen = found[0][0] and all(dash for _, dash, _ in found)  # as in t-1h, t-2h
+    signs = [-1 if dash and not is_hyphen else 1 for _, dash, _ in found]
     known = [sign * s for sign, s in zip(signs, seconds, strict=True) if s is not None]
     return known if len(known) == len(labels) else None
 

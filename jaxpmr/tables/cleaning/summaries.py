@@ -1,7 +1,7 @@
 """Totals, averages and other summary lines, which are known by their values.
 
 A name alone never makes a summary: a sample may be called Max. It only settles the case of a line
-that is no statistic of the others, and yet is unlike any sample, as a specification limit is.
+that is no statistic of the others, and yet is unlike any sample, or is a specification limit.
 """
 
 import re
@@ -27,13 +27,14 @@ _OTHER = (
     r"|count|overall|all|summary|\d\d%|target|nominal|[ul][sc]l|cpk?"
 )
 _NAME = re.compile(rf"(.+ )?({_TOTAL_OR_AVERAGE})[.:]?( .+)?|({_OTHER})[.:]?", re.IGNORECASE)
-_LIMIT = re.compile(
-    "[ul][sc]l", re.IGNORECASE
-)  # of a specification, which lies just beyond the samples
+_SPECIFICATION = re.compile("[ul][sc]l|cpk", re.IGNORECASE)  # which no values can give away
 _CELLS = 50  # that are compared
 _EDGE = 12  # samples at either end, where a summary of them all may stand
 _LONGEST_RUN = 1000  # of samples with a subtotal
-_EVIDENCE = 6, 2  # that is needed, in digits: with any name, and with that of a summary
+_DIGITS = (
+    6,
+    2,
+)  # of the odds against chance that are needed: with any name, and with that of a summary
 
 
 def sounds_like_summary(label: str) -> bool:
@@ -60,7 +61,7 @@ def _may_be_words(cells: pa.Array) -> np.ndarray:
 def unplaced_summaries(sheet: Sheet, options: Options) -> Iterator[tuple[str, np.ndarray]]:
     """Summary lines that could have no place among the samples: a column that names some, and a mask.
 
-    They lack a key that the other lines have, or stand for a stage, or are too few or too many.
+    They lack a key or the response that the other lines have, or stand for a stage, or are too few or too many.
     """
 
     def columns(role: str, given: Sequence[str | None]) -> list[str]:
@@ -86,7 +87,7 @@ def unplaced_summaries(sheet: Sheet, options: Options) -> Iterator[tuple[str, np
         if not named.any() or named.all():
             continue
         is_unplaced = np.full(len(sheet), name == time)
-        for other in {*samples, *stages, *variables, time or name} - {name}:
+        for other in filter(None, {*samples, *stages, *spared, time} - {name}):
             blank = sheet.map(other, blanks)
             is_unplaced |= blank & (blank[~named].mean() < 0.3 or other in samples)
         if name in samples or not samples:
@@ -119,25 +120,35 @@ def _free_range(others: np.ndarray) -> np.ndarray:
     return spread * np.fmin.reduce(np.fmax.reduce(left, 1) - np.fmin.reduce(left, 1))
 
 
-def _evidence(values: np.ndarray, others: np.ndarray, only_sum: bool) -> float:
-    """How unlikely it is that ``values`` equal a statistic of ``others`` by chance, in digits.
+def _is_statistic(values: np.ndarray, others: np.ndarray, label: str, is_odd: bool) -> bool:
+    """Whether ``values`` are a statistic of ``others``, more closely than chance would have it.
 
-    A value that many samples share, as a level of a designed experiment does, proves nothing.
+    Where ``label`` sounds like a summary, less evidence is needed, and a few cells may disagree.
     """
     high, known = np.fmax.reduce(others), ~np.isnan(values)
     slack = _rounding(values) + 1e-3 * (high - np.fmin.reduce(others))
-    total, *rest = _statistics(others)
+    total, mean, *rest = _statistics(others)
     is_sum = (abs(values - total) <= slack + 2e-3 * abs(total)) & (values > high + slack)
     if is_sum.sum() > max(0.6 * known.sum(), 1) and len(others) > 4:  # the rest may be averages
-        return np.inf
-    if only_sum or not any((abs(values - one) <= slack)[known].all() for one in (total, *rest)):
-        return 0
+        return True
+    if not is_odd:
+        return False
+    if is_total_or_average(label):  # it may be of nearly the same samples
+        gaps = np.nansum(np.square((np.vstack([values, others]) - mean) / np.nanstd(others, 0)), 1)
+        if known.all() and len(values) > 2 and 4 * gaps[0] < gaps[1:].min():
+            return True
+    fits = max((abs(values - one) <= slack for one in (total, mean, *rest)), key=np.sum)
+    is_named = sounds_like_summary(label)
+    if fits.sum() < known.sum() * (0.6 if is_named else 1):
+        return False
+    if is_named and fits.sum() == known.sum() > 5 and not (others == values).all(1).any():
+        return True
+    # A value that many samples share, as a level of a designed experiment does, proves nothing.
     distinct = 1 + (np.diff(np.sort(others, 0), axis=0) > 0).sum(0)
-    is_rare = (others == values).sum(0) <= max(2, len(others) / 20)
-    counts = known & is_rare & (values != 0) & (distinct > min(5, len(others) / 2))
-    return np.log10(np.fmax(_free_range(others) / slack / 6, 1))[
-        counts
-    ].sum()  # samples crowd the middle third
+    is_rare = ((others == values).sum(0) <= max(2, len(others) / 20)) & (values != 0)
+    counts = fits & is_rare & (distinct > min(5, len(others) / 2))
+    odds = np.fmax(_free_range(others) / slack / 6, 1)  # the samples crowd the middle third
+    return np.log10(odds[counts]).sum() >= _DIGITS[is_named] + (known & ~fits).sum()
 
 
 def _is_far(values: np.ndarray, low: np.ndarray, high: np.ndarray, margin: float) -> bool:
@@ -166,15 +177,14 @@ def summary_samples(X: np.ndarray, labels: Sequence[str], options: Options) -> l
     for i in np.flatnonzero(is_named | (is_odd & (from_end < _EDGE)) | (from_end == 0)).tolist():
         if options.keeps(labels[i]):
             continue
-        margin = 0 if _LIMIT.fullmatch(labels[i]) else max(2, 50 / len(plain))
-        is_summary[i] = is_named[i] and _is_far(X[i], low, high, margin)
+        is_far = _is_far(X[i], low, high, margin=max(2, 50 / len(plain)))
+        is_summary[i] = is_named[i] and (is_far or bool(_SPECIFICATION.fullmatch(labels[i])))
         runs = [np.arange(last + 1, i)] if is_named[i] and i - last <= _LONGEST_RUN else []
         if from_end[i] < _EDGE:
             runs += [plain, np.flatnonzero(~is_odd), *[np.arange(i)] * (2 * i > n)]
         for run in runs:
             if not is_summary[i] and len(run := run[~is_summary[run] & (run != i)]) > 1:
                 with warnings.catch_warnings(action="ignore"):  # of constant and empty cells
-                    evidence = _evidence(X[i], X[run], only_sum=not is_odd[i])
-                is_summary[i] = evidence >= _EVIDENCE[bool(is_named[i])]
+                    is_summary[i] = _is_statistic(X[i], X[run], labels[i], is_odd[i])
         last = i if is_summary[i] else last
     return [labels[i] for i in np.flatnonzero(is_summary).tolist()]

@@ -80,6 +80,9 @@ def _top(head: str, separator: str) -> list[Record]:
 def _separator(head: str, may_be_one_column: bool) -> str:
     if declared := re.match(r'"?sep=([^\r\n"])"?[\r\n]', head):
         return declared[1]
+    first, *lines = head.splitlines()[:ROWS_TO_SNIFF]
+    if may_be_one_column and "," not in first and all(map(is_number, filter(str.strip, lines))):
+        return "\t"  # any comma is a decimal mark
     agreement = {}
     for separator in filter(head.__contains__, _SEPARATORS):
         widths = [len(record) for _, record in _top(head, separator)] or [0]
