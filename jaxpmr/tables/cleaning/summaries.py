@@ -61,7 +61,7 @@ def _may_be_words(cells: pa.Array) -> np.ndarray:
 def unplaced_summaries(sheet: Sheet, options: Options) -> Iterator[tuple[str, np.ndarray]]:
     """Summary lines that could have no place among the samples: a column that names some, and a mask.
 
-    They lack a key or the response that the other lines have, or stand for a stage, or are too few or too many.
+    They lack a key or the response, or stand for a stage, or are too few or too many for a sample.
     """
 
     def columns(role: str, given: Sequence[str | None]) -> list[str]:
