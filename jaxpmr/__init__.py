@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from jaxpmr.findings.explain import Explanation, explain
     from jaxpmr.fitting.fit import fit
     from jaxpmr.fitting.path import path
+    from jaxpmr.fitting.problem import Problem, make_problem, solve
     from jaxpmr.fitting.results import Fit, Path, Start
+    from jaxpmr.models.problem import Params
     from jaxpmr.penalties.base import Penalty
     from jaxpmr.reduced_rank_regression.fit import reduced_rank, reduced_rank_path
     from jaxpmr.reduced_rank_regression.results import ReducedRankFit
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
     from jaxpmr.selection.select import select
     from jaxpmr.selection.skill import Skill, cross_validate
     from jaxpmr.selection.stability import Stability, stability
-    from jaxpmr.solvers.driver import Status
+    from jaxpmr.solvers.driver import Solution, Status
     from jaxpmr.storage import load, load_notes, save
     from jaxpmr.sweeping.results import Sweep
     from jaxpmr.sweeping.sweep import sweep
@@ -49,6 +51,8 @@ _HOMES = {
     "reporting.cautions": ["CautionWarning", "ConvergenceWarning"],
     "fitting.fit": ["fit"],
     "fitting.path": ["path"],
+    "fitting.problem": ["Problem", "make_problem", "solve"],
+    "models.problem": ["Params"],
     "fitting.results": ["Fit", "Path", "Start"],
     "reduced_rank_regression.fit": ["reduced_rank", "reduced_rank_path"],
     "reduced_rank_regression.results": ["ReducedRankFit"],
@@ -59,7 +63,7 @@ _HOMES = {
     "selection.select": ["select"],
     "selection.skill": ["Skill", "cross_validate"],
     "selection.stability": ["Stability", "stability"],
-    "solvers.driver": ["Status"],
+    "solvers.driver": ["Solution", "Status"],
     "storage": ["load", "load_notes", "save"],
     "sweeping.results": ["Sweep"],
     "sweeping.sweep": ["sweep"],

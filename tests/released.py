@@ -111,3 +111,8 @@ def main(folder):
 
 if __name__ == "__main__":
     main(Path(sys.argv[1]))
+
+
+def penalised(lam):
+    """A cell of the checkpoint that d54dede wrote."""
+    return pmr.fit(X, y, lam=lam), pmr.path(X, y, n_lams=3)

@@ -96,6 +96,17 @@ def test_an_old_checkpoint_knows_its_families_penalties_and_dicts(checkpoint):
         assert pmr.sweep(function, checkpoint=folder, **grid)[1, 0, 1] == "student_t, lasso, 2"
 
 
+def test_fits_in_the_last_releases_checkpoint_stack_with_those_that_have_criteria(tmp_path):
+    folder = shutil.copytree(FOLDER.parent / "d54dede/penalised", tmp_path / "penalised")
+    for reused in (2, 3):
+        grown = pmr.sweep(released.penalised, lam=[1.0, 2.0, 3.0], checkpoint=folder)
+        (fits, paths), (fit, path) = grown.values, released.penalised(1.0)
+        assert grown.reused == reused and not grown.errors
+        assert np.isnan(fits.bic).tolist() == [True, True, False]
+        close(fits.coef[0], fit.coef, 1e-3)
+        close(paths.bic[0], path.bic, 1e-3)
+
+
 def test_old_selections_in_a_checkpoint_stack_with_new_ones(checkpoint, pickled):
     (function, grid), folder = released.SWEEPS["selections"], checkpoint("selections")
     with warnings.catch_warnings(action="ignore"):

@@ -13,7 +13,7 @@ from jaxpmr import penalties, solvers
 from tests import own_penalties as own
 from tests.common import collinear, distance, planted
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxpmr.ConvergenceWarning", "ignore:An optax")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpmr.ConvergenceWarning")
 
 CHAIN = np.eye(4, k=1) + np.eye(4, k=-1)
 # Each penalty has a mode of its own, which halves the number of programs.
@@ -72,11 +72,6 @@ def tight(fit, X, y, **model):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_converged_means_near_the_optimum(penalty, solver, x64):
     chosen = SOLVERS[solver]
-    is_optax = isinstance(solvers.as_solver(chosen), solvers.Optax)
-    if is_optax and penalty in ("limits", "signs", "own, constraints"):
-        with pytest.raises(ValueError, match="cannot keep the constraint"):
-            pmr.fit(*planted(), penalty=PENALTIES[penalty], solver=chosen)
-        return
     for name, (X, y, lam) in PROBLEMS.items():
         model = {"rank": 2, "lam": lam, "penalty": PENALTIES[penalty]}
         fit = pmr.fit(X, y, solver=chosen, max_iter=2000, **model)

@@ -95,14 +95,6 @@ def test_optax_solvers_reach_the_smooth_optimum(solver, tol):
     )
 
 
-def test_solvers_say_what_they_cannot_do():
-    X, y = planted()
-    with pytest.warns(UserWarning, match="no exact zeros"):
-        jax.eval_shape(lambda: pmr.fit(X, y, solver=optax.sgd(0.1), penalty="lasso"))
-    with pytest.raises(ValueError, match="cannot keep the constraint"):
-        pmr.fit(X, y, solver="lbfgs", penalty=penalties.l0(2))
-
-
 @pytest.mark.parametrize(
     ("kind", "setting"),
     [

@@ -24,7 +24,7 @@ from jaxpmr.inputs.labels import Names, by_sample, mode_labels, unlabelled
 from jaxpmr.inputs.outcomes import as_response
 from jaxpmr.inputs.response import shape_response
 from jaxpmr.inputs.samples import per_sample
-from jaxpmr.inputs.training import NewData, Training, check_new
+from jaxpmr.inputs.training import NewData, Training, check_new, like_responses
 from jaxpmr.reporting.remarks import Remarks, notes_in
 from jaxpmr.reporting.result import Remarked
 from jaxpmr.support.basics import STATIC, require
@@ -204,17 +204,18 @@ class Posterior(Remarked):
                 lambda one: one.linear_predictor(X, offset=offset, covariates=covariates)
             )
         eta = self._over_draws(self._new(X, offset, covariates), lambda eta, _: eta.mean(0))
-        return eta[:, 0] if self.family.n_outputs == 1 else eta
+        return eta[:, 0] if self.family.n_outputs == 1 else like_responses(eta, self.training)
 
     def predict(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
         """The mean of y, averaged over the posterior; (n, K) probabilities with classes."""
         if np.ndim(self.status):
             return self._each(lambda one: one.predict(X, offset=offset, covariates=covariates))
         parameters = self._pooled().parameters
-        return self._over_draws(
+        mean = self._over_draws(
             self._new(X, offset, covariates),
             lambda eta, _: sampled.mean_response(self.family, parameters, eta),
         )
+        return like_responses(mean, self.training)
 
     def predict_interval(
         self,
@@ -256,7 +257,7 @@ class Posterior(Remarked):
             ordered = xp.sort(xp.moveaxis(xp.asarray(y).reshape(count, *y.shape[2:]), 0, -1))
             return ordered[..., np.round(tails * (count - 1)).astype(int)]
 
-        found = self._over_draws(new, bounds)
+        found = like_responses(self._over_draws(new, bounds), self.training, 1)
         return found[..., 0], found[..., 1]
 
     def to_arviz(self, X: Any = None, y: Any = None, **more: Any) -> Any:
@@ -330,7 +331,11 @@ class Posterior(Remarked):
         """Without an axis for a single output, and without the shift that all classes share."""
         if self.family.classes and not self.family.reference:
             return coef - coef.mean(axis, keepdims=True)
-        return coef.squeeze(axis) if self.family.n_outputs == 1 else coef
+        return (
+            coef.squeeze(axis)
+            if self.family.n_outputs == 1
+            else like_responses(coef, self.training, axis)
+        )
 
     def _new(self, X: Any, offset: Any, covariates: Any) -> NewData:
         outputs, n_covariates = self._pooled().covariate_coef.shape[1:]

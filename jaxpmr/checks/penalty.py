@@ -26,7 +26,7 @@ _TRIALS = [(1, 1.0, 1.0), (1, 0.3, 0.5), (3, 2.0, 0.2), (0.3, 0.5, 0.1), (1, 0.1
 
 
 @usual_promotion()
-def check_penalty(penalty: Penalty, shape: tuple[int, int] = (6, 3)) -> None:
+def check_penalty(penalty: Penalty, shape: Any = (6, 3)) -> None:
     """Raise :class:`CheckError` unless ``fit``, ``path`` and ``select`` can use the penalty.
 
     ``prox`` must minimise ``value``, both must be safe to compile, and what the penalty declares
@@ -40,8 +40,14 @@ def check_penalty(penalty: Penalty, shape: tuple[int, int] = (6, 3)) -> None:
 
     Args:
         penalty: The penalty.
-        shape: Of the factors to try. Set it if the penalty has a parameter for each row.
+        shape: Of the factors to try. Set it if the penalty has a parameter for each row. For
+            ``on="coef"`` it is the coefficient's, and for ``on="factors"`` that of each of two factors.
     """
+    is_gradient_only = (
+        penalty.on == "factors" and penalty.kinks == "none" and not penalty.constrains
+    )
+    if penalty.on != "factor":
+        penalty, shape = _as_one_matrix(penalty, shape)
     draws = np.random.default_rng(0)
     with jax.enable_x64(True):
         params = _params(penalty, shape, draws)
@@ -51,6 +57,8 @@ def check_penalty(penalty: Penalty, shape: tuple[int, int] = (6, 3)) -> None:
         slope = jax.jit(jax.grad(lambda factor: 1.0 * value(factor, 1.0)))
         if penalty.is_smooth:
             _check_kinks(penalty, value, slope, draws.normal(size=shape))
+        if is_gradient_only:
+            return
         _check_zeros(value, prox, draws.normal(size=shape))
         for size, lam, step in _TRIALS:
             _check_minimises(value, prox, size * draws.normal(size=shape), lam, step, draws)
@@ -62,6 +70,32 @@ def check_penalty(penalty: Penalty, shape: tuple[int, int] = (6, 3)) -> None:
             )
         if penalty.kinks is not None and not penalty.is_smooth:
             _check_declared(penalty, value, prox, slope, draws.normal(size=shape))
+
+
+def _as_one_matrix(penalty: Penalty, shape: tuple[int, ...]) -> tuple[Penalty, tuple[int, int]]:
+    """A penalty on a coefficient, or on two factors, as one on the matrix of their entries."""
+
+    def given(matrix: Any) -> Any:
+        if penalty.on == "coef":
+            return (
+                matrix.reshape(shape)
+                if matrix.size == np.prod(shape)
+                else jnp.resize(matrix, shape)
+            )
+        return tuple(jnp.split(matrix, 2))
+
+    def value(matrix: Any, lam: Any, **params: Any) -> Any:
+        return penalty.value(given(matrix), lam, **params)
+
+    def prox(matrix: Any, lam: Any, step: Any, **params: Any) -> Any:
+        moved = penalty.prox(given(matrix), lam, step, **params)
+        if penalty.on == "factors":
+            return jnp.concatenate(moved)
+        return moved.reshape(len(matrix), -1)[:, : matrix.shape[1]]
+
+    is_smooth = penalty.kinks == "none" and not penalty.constrains
+    flat = Penalty(value, None if is_smooth else prox, penalty.params)  # type: ignore[arg-type]
+    return flat, (shape[0] * (1 + (penalty.on == "factors")), int(np.prod(shape[1:])))
 
 
 def _params(penalty: Penalty, shape: tuple[int, int], draws: np.random.Generator) -> dict[str, Any]:

@@ -23,6 +23,9 @@ def heat_of(result: Any, scale: Any = None, average: bool = True) -> Heat:
     source = posterior if average and posterior is not None else result
     values = np.asarray(source.coef) * (1 if scale is None else np.asarray(scale))
     if hasattr(result, "family") and result.family.n_outputs > 1:
+        values = (
+            values.reshape(-1, *result.center.shape) if values.size > result.center.size else values
+        )
         values = np.moveaxis(values[..., None] if values.ndim == 2 else values, 0, -1)
     is_norm = values.ndim > 2
     if is_norm:

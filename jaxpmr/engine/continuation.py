@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxpmr.engine import grid, learning, setup
 from jaxpmr.engine.data import Data
 from jaxpmr.engine.options import StaticOptions, TracedOptions
-from jaxpmr.engine.outcome import Outcome, solved
+from jaxpmr.engine.outcome import Outcome, best_of_starts
 from jaxpmr.engine.rivals import cold_rival
 from jaxpmr.models import starts
 from jaxpmr.models.problem import Params, Problem
@@ -50,6 +50,8 @@ def _shares_solver(problem: Problem, static: StaticOptions) -> bool:
         static.solver.suited_to(problem) == Auto().suited_to(problem) == Newton()
         and not problem.likelihood.family.constraints
         and problem.balance_weight is None
+        and problem.joint is None
+        and static.n_starts == 1
         and all(kind_of(p) == "group lasso" and not p.may_spare_rows for p in penalties)
     )
 
@@ -74,7 +76,7 @@ def _extrapolated(problem: Problem, loop: _Loop, steps: Array) -> Params:
         jnp.where((new * old).sum(1, keepdims=True) > 0, new * (old != 0), 0) for new, old in pairs
     )
     line = problem.feasible(line._replace(factors=factors))
-    at_latest = loop.loss + problem.penalty(latest) + problem.imbalance(latest.factors)
+    at_latest = loop.loss + problem.penalty(latest) + problem.smooth_terms(latest.factors)
     return choose(problem.objective(line) < at_latest, line, latest)
 
 
@@ -94,7 +96,7 @@ def _follow(
     """
     last, null_values = len(lams) - 1, learning.values_of(problem)
     automatic, shared = jnp.isnan(lams).all(), _shares_solver(problem, static)
-    can_empty = last > 0 and any(r.penalty.kinks != "none" for r in problem.regularizers)
+    can_empty = last > 0 and any(penalty.kinks != "none" for penalty in traced.all_penalties)
     doublings = _MAX_DOUBLINGS * (automatic & can_empty)
     pilot_tol, strength = jnp.minimum(traced.tol, 1e-4), setup.pilot_strength(problem)
 
@@ -130,7 +132,9 @@ def _follow(
                 tol=jnp.where(is_pilot, pilot_tol, traced.tol),
                 max_iter=jnp.where(is_pilot, setup.PILOT_MAX_ITER, traced.max_iter),
             )
-        return solved(at, static, options, start, lam, rival)
+        if static.n_starts > 1:
+            options = options._replace(key=jax.random.fold_in(traced.key, index))
+        return best_of_starts(at, static, options, start, lam, rival)
 
     def advance(state: tuple[_Loop, Outcome]) -> tuple[_Loop, Outcome]:
         loop, result = state[0], solve_next(state[0])
@@ -149,7 +153,9 @@ def _follow(
 
     def unfinished(state: tuple[_Loop, Outcome]) -> Array:
         count, latest = state[0].number, state[0].latest
-        return (count <= last) | ((count <= last + doublings) & problem.coef(latest).any())
+        return (count <= last) | (
+            (count <= last + doublings) & problem.standardized_coef(latest).any()
+        )
 
     if shared:
         start = starts.score(lax.stop_gradient(problem), None)

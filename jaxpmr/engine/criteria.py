@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpmr.engine import learning
 from jaxpmr.engine.data import Data, active_modes
-from jaxpmr.engine.outcome import Outcome
 from jaxpmr.engine.units import supports_of
-from jaxpmr.models.problem import Problem
-from jaxpmr.solvers.driver import Status
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.unfactored import Unfactored
+from jaxpmr.solvers.driver import Solution, Status
+from jaxpmr.solvers.linearization import linearized_prox
 
 CRITERIA = ("aic", "bic", "ebic")
+_PROBES = 32
 
 
 def information_criterion(
@@ -67,15 +70,44 @@ def noise_of(problem: Problem) -> tuple[Array, Array, Array]:
     return least, lowest, highest
 
 
+def _divergence(problem: Problem, params: Params) -> Array:
+    """Stein's degrees of freedom under a penalty on the coefficient, as if X were orthonormal.
+
+    The fit is then the prox of the least-squares estimate, and they are the trace of that prox's
+    Jacobian: Zhou and Li's (2014) formula for the nuclear norm, and the count of nonzeros for the
+    lasso. Fixed random signs estimate the trace.
+    """
+    (regularizer,), (factor,) = problem.regularizers, params.factors
+    slope, curvature = problem.likelihood.derivatives(problem.eta(params))
+    step = len(slope) / (jnp.trace(curvature).sum() * problem.energy.mean())
+    argument = factor - step * problem.model.factorize(problem.adjoint(slope), 1)[0]
+    _, jacobian = linearized_prox(lambda point: regularizer.prox(point, step), argument)
+    signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, *factor.shape)).astype(np.int8)
+    probes = jnp.asarray(signs, factor.dtype) * (problem.energy > 0).reshape(-1, 1)
+    return jnp.maximum(jnp.vdot(probes, jax.vmap(jacobian)(probes)) / _PROBES, 0) * factor.any()
+
+
+def _own_df(problem: Problem, solution: Solution) -> Array | None:
+    """Those that the penalty gives, unless they are just the free parameters of the factors."""
+    joint, params = problem.joint, solution.params
+    if joint is not None and joint.penalty.df is not None:
+        return joint.penalty.df(params.factors, joint.lam, **joint.penalty.params)
+    if not isinstance(problem.model, Unfactored):
+        return None
+    if problem.regularizers[0].penalty.df is not None:
+        return problem.regularizers[0].df(params.factors[0])
+    return _divergence(learning.at_values(problem, solution.learnt), params)
+
+
 def criteria_of(
-    problem: Problem, data: Data, noise: tuple[Array, ...], outcome: Outcome, rank: Array
+    problem: Problem, data: Data, noise: tuple[Array, ...], solution: Solution, rank: Array
 ) -> dict[str, Array]:
-    """The fields that a ``Path`` has beyond a fit's, for one of its points.
+    """A solution's degrees of freedom, dispersion and information criteria.
 
     They follow the extended quasi-likelihood, which is exact for the normal family.
     """
     (least, lowest, highest), likelihood, live = noise, problem.likelihood, data.scaling.live
-    coef, loss = problem.coef(outcome.solution.params), outcome.loss
+    coef, loss = problem.standardized_coef(solution.params), solution.loss
     modes, family, n = active_modes(live.shape), likelihood.family, likelihood.weights.sum()
     supports, available = supports_of(coef.reshape(-1, *live.shape) * live), supports_of(live[None])
     sizes, outputs = jnp.stack([supports[m].sum() for m in modes]), len(coef) - family.reference
@@ -85,14 +117,15 @@ def criteria_of(
         own = supports_of(output.reshape(1, *live.shape) * live)
         return problem.model.n_parameters(jnp.stack([own[m].sum() for m in modes]), rank)
 
-    df = jax.vmap(parameters_of)(coef).sum()
+    df = _own_df(*lax.stop_gradient((problem, solution)))
+    df = jax.vmap(parameters_of)(coef).sum() if df is None else jnp.asarray(df, loss.dtype)
     deviance, n_fixed = 2 * (loss - least), len(likelihood.covariates)
     dispersion = jnp.clip(deviance / n, lowest, highest)
     misfit = deviance / dispersion + n * jnp.log(dispersion)
     # An estimated dispersion heads for zero long before the parameters use up the samples.
     room = jnp.where(lowest == 1, n, 2 * n / 3) * outputs
     saturated = (df > 0) & (df + n_fixed * len(coef) >= room)
-    saturated |= outcome.solution.status == int(Status.SEPARATED)
+    saturated |= solution.status == int(Status.SEPARATED)
     given = misfit, df, n, [*zip((available[m] for m in modes), sizes, strict=True)], saturated
     return {
         "df": df,

@@ -6,15 +6,17 @@ largest lambda as they do for the lasso. Both ends are estimated from the pilot 
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpmr.engine.learning import has_ample_samples
 from jaxpmr.models.base import Factors
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.models.scale import elasticities
+from jaxpmr.models.unfactored import Unfactored
 from jaxpmr.penalties.base import row_norms, soft_threshold, with_row_norms
 
 _THRESHOLDS = (0.0, 0.3, 0.55, 0.75, 0.98)
+_SHARPENINGS = 5
 _MARGIN = 1.25  # the search covers only some directions, so it finds a lower bound
 _RATIO_LIMITS = (1e-5, 2e-2)
 
@@ -22,7 +24,26 @@ _RATIO_LIMITS = (1e-5, 2e-2)
 def _pressure(problem: Problem, factors: Factors) -> Array:
     """How fast the penalty grows with the log of the coefficient's size, once it is balanced."""
     slopes, softness = elasticities(problem, factors)
-    return jnp.prod(slopes ** (softness / softness.sum()))
+    own = jnp.prod(slopes ** (softness / softness.sum()))
+    if problem.joint is None:
+        return own
+    return own + jax.jvp(problem.joint.value, (factors,), (factors,))[1] / len(factors)
+
+
+def _first_to_enter(problem: Problem) -> Factors:
+    """Under a norm of the coefficient, the direction in which it leaves zero.
+
+    That maximises ``<pull, d> / penalty(d)``, which Dinkelbach's iteration finds from the prox.
+    """
+    (regularizer,) = (problem := lax.stop_gradient(problem)).regularizers
+    (pull,) = problem.model.factorize(-problem.adjoint(problem.null.slope), 1)
+
+    def sharpened(_: int, direction: Array) -> Array:
+        ratio = jnp.vdot(pull, direction) / regularizer.value(direction)
+        moved = regularizer.prox(pull, 0.98 * jnp.where(jnp.isfinite(ratio), ratio, 0))
+        return jnp.where(moved.any(), moved, direction)
+
+    return (lax.fori_loop(0, _SHARPENINGS, sharpened, pull)[None],)
 
 
 def _sharpening(problem: Problem, pilot: Params) -> Array:
@@ -46,7 +67,7 @@ def top(problem: Problem, pilot: Params) -> Array:
     """
     model, likelihood, dtype = problem.model, problem.likelihood, problem.X.dtype
     baseline = likelihood.baseline(problem.null.fixed)
-    leading = model.leading_term(problem.coef(pilot))
+    leading = model.leading_term(problem.standardized_coef(pilot))
     sizes = problem.null.unit * 2.0 ** jnp.arange(-8, 2, dtype=dtype)
 
     def sparser(threshold: Array) -> Factors:
@@ -62,7 +83,10 @@ def top(problem: Problem, pilot: Params) -> Array:
         pull = -scale * jnp.vdot(likelihood.slope(baseline + scale * direction), direction)
         return pull / _pressure(problem, tuple(f * scale ** (1 / len(factors)) for f in factors))
 
-    candidates = jax.vmap(sparser)(jnp.asarray(_THRESHOLDS, dtype))
+    if isinstance(model, Unfactored):
+        candidates = _first_to_enter(problem)
+    else:
+        candidates = jax.vmap(sparser)(jnp.asarray(_THRESHOLDS, dtype))
     directions = jax.vmap(lambda factors: problem.inner(model.coef(factors)))(candidates)
     ratios = jax.vmap(jax.vmap(ratio, (None, None, 0)), (0, 0, None))(candidates, directions, sizes)
     largest = jnp.where(jnp.isfinite(ratios), ratios, 0).max()
@@ -75,7 +99,10 @@ def bottom_ratio(problem: Problem, pilot: Params, largest: Array) -> Array:
     """The share of ``largest`` at which nearly every row is still in.
 
     A row leaves about when the penalty's pressure on it exceeds what it contributes to the fit.
+    Without factors, the share is 1/1000, or 1/100 if the cells outnumber the samples.
     """
+    if isinstance(problem.model, Unfactored):
+        return jnp.where((problem.likelihood.weights > 0).sum() > problem.energy.size, 1e-3, 1e-2)
     _, curvature = problem.likelihood.derivatives(problem.eta(pilot))
     curvature = jnp.maximum(jnp.trace(curvature), 0) / len(curvature)
     exits = []

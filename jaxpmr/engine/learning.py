@@ -66,14 +66,15 @@ def _refitted(
 ) -> tuple[Params, Array]:
     """The best parameters and ``fixed``, and with ``resize`` the best multiple of the coefficient."""
     likelihood, first, count = problem.likelihood, params.factors[0], params.fixed.size
-    signal = problem.inner(problem.coef(params))
+    signal = problem.inner(problem.standardized_coef(params))
     one, regularizer = jnp.ones((), first.dtype), problem.regularizers[0]
 
     def cost(size: Array) -> Array:
         factors = (size * first, *params.factors[1:])
-        return regularizer.value(factors[0]) + problem.imbalance(factors)
+        return regularizer.value(factors[0]) + problem.smooth_terms(factors)
 
     pressure, bend = jax.jvp(jax.grad(cost), (one,), (one,))
+    resize &= not problem.has_joint_prox
     resize &= jnp.isfinite(pressure + bend) & jnp.logical_not(regularizer.kinks.constrains)
     pressure, bend = jnp.where(resize, pressure, 0), jnp.where(resize, jnp.maximum(bend, 0), 0)
 
@@ -118,7 +119,7 @@ def _alternate(
         current = _rescaled(at_values(problem, values), problem.eta(params))
         enough = jnp.minimum(0.03 * last.gap, _FIRST_TOL)
         enough = jnp.where(enough > 30 * tol, enough, tol)
-        new = run(solver, current, params, enough, max_iter - used, history)._replace(memory=None)
+        new = run(solver, current, params, enough, max_iter - used, history)
         gradient, curvature, scale = _in_values(current, current.eta(new.params), values)
         gap = jnp.sqrt(jnp.sum(jnp.square(gradient) / scale) / total)
         descended = new.objective < last.solution.objective - current.rounding(new.objective)
@@ -147,7 +148,7 @@ def _alternate(
     objective, zero = problem.objective(start), jnp.zeros((), jnp.int32)
     unknown = jnp.full_like(objective, jnp.inf)
     record = jnp.full(history, jnp.nan, objective.dtype).at[0].set(objective) if history else None
-    unsolved = Solution(start, objective, unknown, zero, zero + int(Status.MAX_ITER), record, None)
+    unsolved = Solution(start, objective, unknown, zero, zero + int(Status.MAX_ITER), record)
     first = _Round(
         unsolved, values_of(problem), unknown, unitless & False, zero, zero, max_iter <= 0
     )

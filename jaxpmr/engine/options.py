@@ -17,6 +17,14 @@ class Start(NamedTuple):
     covariate_coef: Any = None
 
 
+class CoefStart(NamedTuple):
+    """A starting point that is a whole coefficient, in the units of X."""
+
+    coef: Any
+    intercept: Any = None
+    covariate_coef: Any = None
+
+
 @dataclass(frozen=True)
 class StaticOptions:
     """The choices that fix shapes and code, and so need a compilation of their own."""
@@ -35,8 +43,14 @@ class TracedOptions(NamedTuple):
 
     penalties: tuple[Penalty, ...]
     rank: Any
-    start: Start | None
+    start: Start | CoefStart | None
     key: Any
     tol: Any
     max_iter: Any
     start_rank: Any = None  #: if the start is an earlier fit
+    joint: Penalty | None = None  #: on all factors together
+
+    @property
+    def all_penalties(self) -> tuple[Penalty, ...]:
+        """Each mode's, and then any on all factors together."""
+        return self.penalties if self.joint is None else (*self.penalties, self.joint)

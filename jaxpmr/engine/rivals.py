@@ -37,12 +37,14 @@ def cold_rival(
     pairs = zip(zeros, warm.factors, strict=True)
     lacks_component = jnp.stack([(mask.any(0) & ~f.any(0)).any() for mask, f in pairs]).any()
     if traced.start_rank is not None:
-        lacks_component &= jnp.any(traced.start_rank != traced.rank) | ~problem.coef(warm).any()
+        lacks_component &= (
+            jnp.any(traced.start_rank != traced.rank) | ~problem.standardized_coef(warm).any()
+        )
     applies &= jnp.stack([mask.any() for mask in zeros]).any()
 
     def is_wanted(solution: Solution) -> Array:
-        coef = problem.coef(solution.params)
-        moved = relative_change(problem, coef, coef - problem.coef(warm)) > _SAME_POINT
+        coef = problem.standardized_coef(solution.params)
+        moved = relative_change(problem, coef, coef - problem.standardized_coef(warm)) > _SAME_POINT
         return applies & (moved | lacks_component)
 
     return Rival(cold, is_wanted)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr.engine.data import Data, active_modes
-from jaxpmr.engine.options import Start, StaticOptions
+from jaxpmr.engine.options import CoefStart, Start, StaticOptions, TracedOptions
 from jaxpmr.engine.units import standardised_start
 from jaxpmr.models import starts
 from jaxpmr.models.probing import probed_kinks
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.models.regularizer import Regularizer
+from jaxpmr.models.regularizer import JointRegularizer, Regularizer
 from jaxpmr.models.scale import typical_size, with_balance_term
 from jaxpmr.penalties import as_penalty, ridge, row_norms
-from jaxpmr.penalties.base import Penalty, at_noise_level
+from jaxpmr.penalties.base import Penalty, at_noise_level, with_every
 from jaxpmr.penalties.sums import asks_for_width
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.solve import solve
@@ -31,11 +31,9 @@ def is_unpenalised(penalties: tuple[Penalty, ...]) -> bool:
     return all(penalty.value is as_penalty("none").value for penalty in penalties)
 
 
-def make_problem(
-    data: Data, static: StaticOptions, penalties: tuple[Penalty, ...], lam: Array, rank: Array
-) -> Problem:
+def make_problem(data: Data, static: StaticOptions, traced: TracedOptions, lam: Array) -> Problem:
     """Bind penalties to their modes. Components beyond ``rank`` are held at zero."""
-    *shape, n = data.X.shape
+    (*shape, n), penalties, rank = data.X.shape, traced.penalties, traced.rank
     modes = list(active_modes(tuple(shape)))
     sizes, model = [shape[m] for m in modes], static.model
     outputs = jnp.arange(model.n_outputs) < model.n_outputs - data.likelihood.family.reference
@@ -47,7 +45,12 @@ def make_problem(
         if asks_for_width(penalty):
             used = mask.any(0).reshape(model.n_outputs if penalty.per_class else 1, -1)
             penalty = penalty.with_params(width=used.sum(1).max().astype(data.X.dtype))
-        regularizers.append(Regularizer(penalty, lams[m], mask, model.n_outputs))
+        if penalty.on == "coef":
+            has_axis = model.n_outputs > 1 and not penalty.per_class
+            penalty = with_every(penalty, "output_axes", jnp.asarray(has_axis, data.X.dtype))
+        regularizers.append(
+            Regularizer(penalty, lams[m], mask, model.n_outputs, shape=tuple(shape))
+        )
     for mask in free[len(modes) :]:  # left alone, a core would take over the factors' size
         penalty = penalties[0] if is_unpenalised(penalties) else ridge()
         penalty = cast_floats(penalty, data.X.dtype)
@@ -64,6 +67,7 @@ def make_problem(
         tuple(regularizers),
         model,
         symmetric=static.symmetric and len(modes) > 1,
+        joint=None if traced.joint is None else JointRegularizer(traced.joint, lams.mean()),
     )
     size, total = typical_size(problem), likelihood.weights.sum()
     sized = [replace(r, penalty=at_noise_level(r.penalty, size, total)) for r in regularizers]
@@ -80,8 +84,10 @@ def make_problem(
 
 
 def with_penalty(problem: Problem, **changes: Any) -> Problem:
-    """The problem with the same change to each mode's regularizer."""
-    return replace(problem, regularizers=tuple(replace(r, **changes) for r in problem.regularizers))
+    """The problem with the same change to each mode's regularizer, and any new ``lam`` to the joint one."""
+    regularizers = tuple(replace(r, **changes) for r in problem.regularizers)
+    joint = problem.joint and replace(problem.joint, lam=changes.get("lam", problem.joint.lam))
+    return replace(problem, regularizers=regularizers, joint=joint)
 
 
 def pilot_strength(problem: Problem) -> Array:
@@ -97,7 +103,7 @@ def fit_pilot(problem: Problem, tol: Array) -> Params:
     that leaves their row norms alone.
     """
     ridged = with_penalty(problem, penalty=ridge(), lam=pilot_strength(problem))
-    ridged = replace(ridged, balance_weight=None)
+    ridged = replace(ridged, balance_weight=None, joint=None)
     start = starts.score(jax.lax.stop_gradient(ridged), None)
     return solve(Auto(), ridged, start, tol, jnp.asarray(PILOT_MAX_ITER)).params
 
@@ -123,7 +129,7 @@ def first_point(
     problem: Problem,
     data: Data,
     static: StaticOptions,
-    given: Start | None,
+    given: Start | CoefStart | None,
     pilot: Params | None,
     key: Array | None,
 ) -> Params:

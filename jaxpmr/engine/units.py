@@ -9,11 +9,10 @@ from jax import Array
 
 from jaxpmr.engine import learning
 from jaxpmr.engine.data import Data, active_modes, outer
-from jaxpmr.engine.options import Start, StaticOptions
-from jaxpmr.engine.outcome import Outcome
+from jaxpmr.engine.options import CoefStart, Start, StaticOptions
 from jaxpmr.models.factored import both_ways
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.solvers.driver import with_lost_precision
+from jaxpmr.solvers.driver import Solution, with_lost_precision
 from jaxpmr.solvers.spared import spared_rows
 
 
@@ -23,18 +22,37 @@ def supports_of(coef: Any) -> tuple[Any, ...]:
     return tuple((abs(coef) > 0).any(tuple(a for a in axes if a != m)) for m in axes[1:])
 
 
-def standardised_start(problem: Problem, data: Data, given: Start) -> Params:
-    """A start in the units of X, as parameters of the standardised problem."""
+def _standardised_factors(
+    problem: Problem, data: Data, given: Start | CoefStart
+) -> tuple[Array, ...]:
     scaling, outputs = data.scaling, problem.model.n_outputs
     modes, units = active_modes(scaling.center.shape), _units(problem)
+    if isinstance(given, CoefStart):
+        coef = (given.coef * outer(scaling.scales)).reshape(outputs, -1) / units[:, None]
+        width = problem.regularizers[0].free.shape[1] // outputs
+        factors = problem.model.factorize(coef.reshape(outputs, *problem.X.shape[:-1]), width)
+        return problem.masked(Params(factors, problem.null.fixed)).factors
+    return _rescaled_factors(given, scaling.scales, modes, units)
+
+
+def _rescaled_factors(
+    given: Start, scales: tuple[Array, ...], modes: tuple[int, ...], units: Array
+) -> tuple[Array, ...]:
+    outputs = len(units)
     factors = [
         factor.reshape(outputs, len(scale), -1) * scale[:, None]
-        for factor, scale in zip(given.factors, scaling.scales, strict=False)
+        for factor, scale in zip(given.factors, scales, strict=False)
     ]
     factors[modes[0]] *= math.prod(f for m, f in enumerate(factors) if m not in modes)
     factors[modes[0]] /= units[:, None, None]
-    kept = tuple(jnp.moveaxis(factors[m], 0, 1).reshape(len(scaling.scales[m]), -1) for m in modes)
-    kept += tuple(core.reshape(outputs, -1).T for core in given.factors[len(factors) :])
+    kept = tuple(jnp.moveaxis(factors[m], 0, 1).reshape(len(scales[m]), -1) for m in modes)
+    return kept + tuple(core.reshape(outputs, -1).T for core in given.factors[len(factors) :])
+
+
+def standardised_start(problem: Problem, data: Data, given: Start | CoefStart) -> Params:
+    """A start in the units of X, as parameters of the standardised problem."""
+    scaling, outputs, units = data.scaling, problem.model.n_outputs, _units(problem)
+    kept = _standardised_factors(problem, data, given)
     fixed, covariates = problem.null.fixed, data.covariate_scaling
     if given.covariate_coef is not None:
         slopes = given.covariate_coef.reshape(outputs, -1) * covariates.scales[0]
@@ -68,14 +86,14 @@ def _forced(problem: Problem, params: Params, shape: tuple[int, ...]) -> list[Ar
 
 
 def in_users_units(
-    static: StaticOptions, problem: Problem, data: Data, outcome: Outcome, rank: Array
+    static: StaticOptions, problem: Problem, data: Data, solution: Solution, lam: Array, rank: Array
 ) -> dict[str, Any]:
     """Undo the standardisation. These are the fields of a ``Fit``."""
-    problem, solution = learning.at_values(problem, outcome.values), outcome.solution
+    problem = learning.at_values(problem, solution.learnt)
     scaling, covariates, params = data.scaling, data.covariate_scaling, solution.params
     shape, outputs = scaling.center.shape, problem.model.n_outputs
     family, units = problem.likelihood.fitted_family(problem.eta(params)), _units(problem)
-    flat = problem.coef(params).reshape(outputs, -1) * units[:, None]
+    flat = problem.standardized_coef(params).reshape(outputs, -1) * units[:, None]
     coef = flat.reshape(outputs, *shape) * scaling.live / outer(scaling.scales)
     forced = _forced(problem, params, shape)[: len(shape) - (data.features is not None)]
     if static.symmetric:
@@ -85,7 +103,7 @@ def in_users_units(
         fixed -= fixed[:, -1:] if family.reference else fixed.mean(1, keepdims=True)
     slopes = fixed[1:].T * covariates.live / covariates.scales[0]
     flat = coef.reshape(outputs, -1)
-    center_eta = fixed[0] * family.intercept - slopes @ covariates.center
+    center_eta = fixed[0] * problem.likelihood.covariates[0].max() - slopes @ covariates.center
     center_eta -= flat @ scaling.center_error.ravel()
     intercept = center_eta - flat @ scaling.center.ravel()
     supports, center, curve_coef = supports_of(coef), scaling.center, None
@@ -122,10 +140,10 @@ def in_users_units(
         covariate_coef=slopes,
         factors=factors,
         supports=supports,
-        rank=rank,
-        lam=outcome.lam,
+        rank=problem.model.rank_of(sides, rank),
+        lam=lam,
         objective=solution.objective,
-        loss=outcome.loss,
+        loss=solution.loss,
         residual=solution.residual,
         n_iter=solution.n_iter,
         status=with_lost_precision(solution.status, data.imprecise),

@@ -1,34 +1,36 @@
 """One model at one rank and strength."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpmr.engine import programs
-from jaxpmr.engine.setup import is_unpenalised
+from jaxpmr.engine.data import Data
+from jaxpmr.engine.options import StaticOptions, TracedOptions
 from jaxpmr.families import Family
-from jaxpmr.fitting.request import make_request, penalty_name, warn_of_unused
+from jaxpmr.fitting.preparation import prepared
+from jaxpmr.fitting.problem import DEFAULT_TOL, assembled, fields_of, minimised
+from jaxpmr.fitting.request import penalty_name
 from jaxpmr.fitting.results import Fit
-from jaxpmr.inputs.arrays import working_dtype
-from jaxpmr.inputs.curves import check_basis, expanded
-from jaxpmr.inputs.faint_cells import refuse_faint_cells
-from jaxpmr.inputs.memory import check_fit_memory
 from jaxpmr.inputs.meshes import on_any_mesh
-from jaxpmr.inputs.options import Penalties, check_strengths
-from jaxpmr.inputs.samples import check_samples
-from jaxpmr.inputs.standardize import prepare
+from jaxpmr.inputs.options import Penalties
 from jaxpmr.inputs.training import labelled
-from jaxpmr.reporting.cautions import warn_once, warn_unused
-from jaxpmr.reporting.remarks import texts_of
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.support.compiling import compiled
 from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import surely
 
-DEFAULT_TOL = 1e-7
 
-compiled_fit = compiled(programs.compiled_fit, static_argnums=0)
+@functools.partial(compiled, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def compiled_fit(
+    static: StaticOptions, data: Data, traced: TracedOptions, lam: Array
+) -> dict[str, Any]:
+    """``problem.result(solve(solver, problem))`` for the problem of ``make_problem``, as one program."""
+    problem = assembled(static, data, traced, lam)
+    return fields_of(problem, minimised(problem, problem.init()))
 
 
 @on_any_mesh
@@ -47,6 +49,7 @@ def fit(
     covariates: Any = None,
     trials: Any = None,
     standardize: bool = True,
+    intercept: bool = True,
     init: Any = "auto",
     n_starts: int = 1,
     key: Any = None,
@@ -73,12 +76,14 @@ def fit(
 
     Args:
         X: Predictors of shape (n, s, t), or with any number of modes after the samples.
-        y: The response: (n,), (n, k) for k normal responses, or (time, event) for survival.
+        y: The response: (n,), (n, k) or (n, a, b) for several normal responses, or
+            (time, event) for survival.
         family: A name from :mod:`jaxpmr.families`, or a :class:`Family`.
         rank: The number of components; for Tucker, one number or one for each mode. It may be
             traced if ``max_rank`` is given.
         lam: The penalty's strength, or one for each mode.
-        penalty: A name or a :class:`Penalty`, or one for each mode.
+        penalty: A name or a :class:`Penalty`, or one for each mode. One on all factors together may
+            be added to it, or follow those of the modes.
         solver: ``"auto"``, ``"bcpd"``, ``"accelerated"``, ``"bcd"``, ``"apalm"``, ``"apalm+"``,
             ``"bpg"``, ``"newton"``, ``"lbfgs"``, a solver object, or an optax optimiser.
         weights: How many times each sample counts.
@@ -87,8 +92,9 @@ def fit(
         trials: The number of trials, for ``family="binomial"``.
         standardize: Centre cells and scale rows and columns first. Results are in the units of X
             either way.
-        init: ``"auto"``, ``"marginal"``, ``"mean"``, ``"random"``, a tuple of factors, a
-            :class:`Start`, or an earlier fit.
+        intercept: Fit b. Without it, X and the covariates are scaled but not centred.
+        init: ``"auto"``, ``"marginal"``, ``"mean"``, ``"random"``, a coefficient, a tuple of
+            factors, a :class:`Start`, or an earlier fit.
         n_starts: Also try ``n_starts - 1`` random starts, and keep the lowest objective.
         key: A JAX key or a seed, for random starts.
         tol: For the stopping rule and the stationarity residual. 1e-7, or 1e-4 in float32.
@@ -107,44 +113,9 @@ def fit(
         symmetric: X is a network, whose rows and columns are the same nodes. The coefficient is
             then ``(U V' + V U') / 2``, and ``rows`` and ``cols`` both name the nodes.
     """
-    named = (weights, offset, covariates, trials, row_names, col_names)
-    samples = check_samples(
-        X, y, family, *named, missing=missing, basis=check_basis(basis), symmetric=symmetric
-    )
-    warn_once(texts_of(samples.remarks))
-    dtype = working_dtype(samples.X)
-    lam = check_strengths("lam", lam, dtype)
-    if lam.shape not in [(), (len(samples.expanded_shape),)]:
-        raise ValueError(
-            f"lam must be one number, or one for each of the {len(samples.expanded_shape)} modes, but has "
-            f"shape {lam.shape}. For a grid, use pmr.path or jax.vmap."
-        )
-    static, traced = make_request(
-        samples,
-        dtype,
-        rank=rank,
-        lam=lam,
-        default_tol=DEFAULT_TOL,
-        penalty=penalty,
-        solver=solver,
-        init=init,
-        n_starts=n_starts,
-        key=key,
-        tol=tol,
-        max_iter=max_iter,
-        max_rank=max_rank,
-        history=history,
-        model=model,
-    )
-    warn_of_unused(samples, static, key, standardize, penalty)
-    if is_unpenalised(traced.penalties) and surely((lam != 0) & (lam != 1)):
-        warn_unused("lam", "there is no penalty")
-    check_fit_memory(samples.X, samples.expanded_shape, static, 1, dtype)
-    wide, features = expanded(samples, dtype)
-    data = prepare(wide, standardize, dtype)._replace(features=features)
-    if standardize:
-        refuse_faint_cells(data, samples)
-    result = Fit(**compiled_fit(static, data, traced, lam), penalty=penalty_name(traced.penalties))
+    options = {name: value for name, value in locals().items() if name not in ("X", "y", "family")}
+    samples, static, data, traced, lam = prepared(X, y, family, DEFAULT_TOL, **options)
+    result = Fit(**compiled_fit(static, data, traced, lam), penalty=penalty_name(traced))
     result = labelled(result, samples)  # while the program runs
-    warn_if_failed(result, traced.penalties)
+    warn_if_failed(result, traced.all_penalties)
     return result

@@ -1,34 +1,61 @@
 """Fits along a grid of strengths, each started from the last."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpmr.engine import programs
-from jaxpmr.engine.setup import is_unpenalised
+from jaxpmr.engine import setup
+from jaxpmr.engine.continuation import follow
+from jaxpmr.engine.criteria import criteria_of, noise_of
+from jaxpmr.engine.data import Data
+from jaxpmr.engine.options import StaticOptions, TracedOptions
+from jaxpmr.engine.outcome import Outcome
+from jaxpmr.engine.units import in_users_units
 from jaxpmr.families import Family
-from jaxpmr.fitting.request import make_request, penalty_name, warn_of_unused
+from jaxpmr.fitting.preparation import prepared
+from jaxpmr.fitting.problem import exactly, unstarted
+from jaxpmr.fitting.request import penalty_name
 from jaxpmr.fitting.results import Path
-from jaxpmr.inputs.arrays import working_dtype
-from jaxpmr.inputs.curves import check_basis, expanded
-from jaxpmr.inputs.faint_cells import refuse_faint_cells
-from jaxpmr.inputs.memory import check_fit_memory
 from jaxpmr.inputs.meshes import on_any_mesh
 from jaxpmr.inputs.options import Penalties, check_grid, check_min_ratio
-from jaxpmr.inputs.samples import check_samples
-from jaxpmr.inputs.standardize import prepare
 from jaxpmr.inputs.training import labelled
-from jaxpmr.reporting.cautions import warn_if_unused, warn_once, warn_unused
-from jaxpmr.reporting.remarks import texts_of
+from jaxpmr.reporting.cautions import warn_if_unused, warn_unused
 from jaxpmr.reporting.result import warn_if_failed
 from jaxpmr.support.compiling import compiled
 from jaxpmr.support.settings import usual_promotion
+from jaxpmr.support.tracing import as_dtype
 
 DEFAULT_TOL = 1e-5
 _N_LAMS = 20
+_NOT_FOR_THE_PROBLEM = ("X", "y", "family", "n_lams", "lams", "min_ratio")
 
-compiled_path = compiled(programs.compiled_path, static_argnums=0)
+
+@functools.partial(compiled, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+@exactly
+def compiled_path(
+    static: StaticOptions,
+    data: Data,
+    traced: TracedOptions,
+    lams: Array,
+    min_ratio: Array | None = None,
+) -> dict[str, Any]:
+    """Solve one problem at each strength, and give the fields of a :class:`Path`."""
+    problem = unstarted(static, data, traced, jnp.ones((), data.X.dtype))
+    noise = noise_of(problem)
+
+    def reported(outcome: Outcome) -> dict[str, Any]:
+        solution = outcome.solution._replace(loss=outcome.loss, learnt=outcome.values)
+        fields = in_users_units(static, problem, data, solution, outcome.lam, traced.rank)
+        at = setup.with_penalty(problem, lam=outcome.lam)
+        return fields | criteria_of(at, data, noise, solution, traced.rank)
+
+    return jax.vmap(reported)(follow(static, problem, data, traced, lams, min_ratio))
 
 
 @on_any_mesh
@@ -49,7 +76,9 @@ def path(
     covariates: Any = None,
     trials: Any = None,
     standardize: bool = True,
+    intercept: bool = True,
     init: Any = "auto",
+    n_starts: int = 1,
     key: Any = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -79,48 +108,23 @@ def path(
         lams: A grid of your own, in any order. Results keep that order.
         min_ratio: The automatic grid's smallest value over its largest. By default it is
             estimated from the pilot fit.
+        n_starts: At each strength, also try ``n_starts - 1`` random starts, and go on from the best.
         tol: 1e-5 by default, or 1e-4 in float32.
     """
-    named = (weights, offset, covariates, trials, row_names, col_names)
-    samples = check_samples(
-        X, y, family, *named, missing=missing, basis=check_basis(basis), symmetric=symmetric
-    )
-    warn_once(texts_of(samples.remarks))
-    dtype = working_dtype(samples.X)
-    static, traced = make_request(
-        samples,
-        dtype,
-        rank=rank,
-        lam=1.0,
-        default_tol=DEFAULT_TOL,
-        penalty=penalty,
-        solver=solver,
-        init=init,
-        key=key,
-        tol=tol,
-        max_iter=max_iter,
-        max_rank=max_rank,
-        history=history,
-        model=model,
-    )
-    warn_of_unused(samples, static, key, standardize, penalty)
+    options = {name: value for name, value in locals().items() if name not in _NOT_FOR_THE_PROBLEM}
     has_grid = lams is not None and "it is for the automatic grid, and lams was given"
     warn_if_unused(
         n_lams=n_lams != _N_LAMS and has_grid, min_ratio=min_ratio is not None and has_grid
     )
-    if is_unpenalised(traced.penalties):
+    lams = check_grid(n_lams, lams, jax.dtypes.canonicalize_dtype(float))
+    min_ratio = check_min_ratio(min_ratio)
+    samples, static, data, traced, _ = prepared(X, y, family, DEFAULT_TOL, len(lams), **options)
+    if setup.is_unpenalised(traced.all_penalties):
         warn_unused(
             "A grid of strengths", "there is no penalty, so all fits are alike; use pmr.fit"
         )
-    lams = check_grid(n_lams, lams, dtype)
-    min_ratio = check_min_ratio(min_ratio)
-    check_fit_memory(samples.X, samples.expanded_shape, static, len(lams), dtype)
-    wide, features = expanded(samples, dtype)
-    data = prepare(wide, standardize, dtype)._replace(features=features)
-    if standardize:
-        refuse_faint_cells(data, samples)
-    fields = compiled_path(static, data, traced, lams, min_ratio)
-    result = Path(**fields, penalty=penalty_name(traced.penalties))
+    fields = compiled_path(static, data, traced, as_dtype(lams, data.X.dtype), min_ratio)
+    result = Path(**fields, penalty=penalty_name(traced))
     result = labelled(result, samples)  # while the program runs
-    warn_if_failed(result, traced.penalties)
+    warn_if_failed(result, traced.all_penalties)
     return result

@@ -1,11 +1,12 @@
 """Turn the keywords of ``fit`` and ``path`` into the arguments of a compiled program."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from jaxpmr.engine.data import active_modes
-from jaxpmr.engine.options import StaticOptions, TracedOptions
+from jaxpmr.engine.options import CoefStart, StaticOptions, TracedOptions
 from jaxpmr.engine.setup import is_unpenalised
 from jaxpmr.fitting.results import Start
 from jaxpmr.inputs import options
@@ -16,13 +17,15 @@ from jaxpmr.models.factored import Factored, one_way
 from jaxpmr.models.grouped import Grouped
 from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
-from jaxpmr.penalties.base import Penalty
-from jaxpmr.penalties.sums import describe
+from jaxpmr.models.unfactored import Unfactored
+from jaxpmr.penalties.base import Penalty, split_off_joint
+from jaxpmr.penalties.sums import describe, terms_of
 from jaxpmr.reporting.cautions import warn_unused
 from jaxpmr.solvers import as_solver
 from jaxpmr.support.basics import lookup
 from jaxpmr.support.limits import MAX_RECORDED, MAX_RUNS
 from jaxpmr.support.tracing import as_dtype, surely
+from jaxpmr.support.trees import cast_floats
 
 
 def make_request(
@@ -44,10 +47,20 @@ def make_request(
     model: str = "cp",
 ) -> tuple[StaticOptions, TracedOptions]:
     """Check the keywords, and split them into what is static and what is not."""
-    chosen, rank, room = lookup("model", model, _MODELS)(samples, rank, max_rank)
+    (penalty, joint), build = split_off_joint(penalty), lookup("model", model, _MODELS)
     penalties = _check_penalties(penalty, samples, dtype)
+    if any(one.on == "coef" for one in penalties):
+        if model != "cp" or joint or isinstance(penalty, list | tuple) or np.ndim(lam):
+            raise ValueError(
+                "A penalty on the coefficient is the only one, with one lam and no model=. Add others "
+                "to it with +."
+            )
+        build, penalties = _unfactored, penalties[:1] * len(penalties)
+    has_prox = joint is not None and (joint.kinks != "none" or joint.constrains)
+    if has_prox and (not is_unpenalised(penalties) or len(terms_of(joint)) > 1):
+        raise ValueError("A penalty on='factors' that has a prox must be the only one.")
+    chosen, rank, room = build(samples, rank, max_rank)
     solver = as_solver(solver)
-    options.warn_if_no_zeros(solver, penalties, lam)
     tol = options.check_tol(tol, max(default_tol, solver.min_tol), dtype)
     max_iter = options.check_max_iter(max_iter, solver)
     n_starts = options.check_count("n_starts", n_starts, most=MAX_RUNS)
@@ -69,15 +82,21 @@ def make_request(
         else 0,
         samples.symmetric,
     )
-    start = None if named else _check_start(init, samples, room, dtype)
+    needs_coef = isinstance(chosen, Unfactored)
+    start = None if named else _check_start(init, samples, room, dtype, needs_coef)
     start_rank = getattr(init, "rank", None)
-    return static, TracedOptions(penalties, rank, start, key, tol, max_iter, start_rank)
+    return static, TracedOptions(
+        penalties, rank, start, key, tol, max_iter, start_rank, cast_floats(joint, dtype)
+    )
 
 
-def penalty_name(penalties: tuple[Penalty, ...]) -> str:
-    """The modes' penalties in words, once if they are all the same."""
-    names = [describe(one) + " for each class" * one.per_class for one in penalties]
-    return names[0] if len(set(names)) == 1 else "; ".join(names)
+def penalty_name(traced: TracedOptions) -> str:
+    """The modes' penalties in words, once if they are all the same; and any on all factors."""
+    names = [describe(one) + " for each class" * one.per_class for one in traced.penalties]
+    own = names[0] if len(set(names)) == 1 else "; ".join(names)
+    return (
+        own if traced.joint is None else f"{own} + {describe(traced.joint)}".removeprefix("none + ")
+    )
 
 
 def _check_penalties(penalty: Any, samples: Samples, dtype: np.dtype) -> tuple[Penalty, ...]:
@@ -119,6 +138,14 @@ def _grouped(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, An
     return Grouped(), np.int32(min(shape)), min(shape)
 
 
+def _unfactored(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
+    if max_rank is not None or np.shape(rank) or surely(rank != 1):
+        warn_unused("A rank", "a penalty on the coefficient leaves it free")
+    shape = samples.expanded_shape
+    sizes = tuple(shape[m] for m in active_modes(shape))
+    return Unfactored(samples.family.n_outputs, sizes), np.int32(1), 1
+
+
 _MODELS = {"cp": _cp, "tucker": _tucker, "grouped": _grouped}
 
 
@@ -134,7 +161,7 @@ def warn_of_unused(
         warn_unused("key", "it is for random starts, and there are none")
     if static.init == "mean" and standardize:
         warn_unused("init='mean'", "standardised data have a mean of zero; pass standardize=False")
-    if isinstance(penalty, list | tuple):
+    if isinstance(penalty := split_off_joint(penalty)[0], list | tuple):
         modes, why = active_modes(samples.expanded_shape), "a mode of length 1 gets no factor"
         if isinstance(static.model, Grouped):
             modes, why = modes[:1], "model='grouped' penalises the rows alone"
@@ -145,8 +172,9 @@ def warn_of_unused(
                 warn_unused(f"The penalty of mode {m}", why)
 
 
-def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Start:
-    start = init if hasattr(init, "factors") else Start(tuple(init))
+def _check_start(
+    init: Any, samples: Samples, rank: Any, dtype: np.dtype, needs_coef: bool
+) -> Start | CoefStart:
     outputs = samples.family.n_outputs
     classes = (outputs,) if outputs > 1 else ()
 
@@ -154,11 +182,34 @@ def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Sta
         if value is None:
             return None
         array = as_numbers(f"init's {name}", value)
+        if samples.response_shape and array.size == math.prod(shape):
+            array = array.reshape(shape)
         if array.shape != shape:
             raise ValueError(f"init's {name} has shape {array.shape}, where {shape} is needed.")
         check_finite(f"init's {name}", array, ("index",) * array.ndim)
         return as_dtype(array, dtype)
 
+    fixed = (
+        checked("intercept", getattr(init, "intercept", None), classes),
+        checked(
+            "covariate_coef",
+            getattr(init, "covariate_coef", None),
+            (*classes, samples.covariates.shape[1]),
+        ),
+    )
+    is_array = hasattr(init, "shape")
+    is_coef = is_array and (
+        init.ndim != 3 + len(classes) or init.shape[-len(samples.shape) :] == samples.shape
+    )
+    if is_coef or needs_coef:
+        if samples.basis is not None or not (is_array or hasattr(init, "coef")):
+            raise ValueError(
+                "With a basis, init must be a fit or factors; under a penalty on the coefficient, a fit "
+                "or a coefficient."
+            )
+        coef = init if is_array else init.coef
+        return CoefStart(checked("coefficient", coef, (*classes, *samples.shape)), *fixed)
+    start = init if hasattr(init, "factors") else Start(tuple(init))
     widths = np.broadcast_to(rank, len(samples.expanded_shape)).tolist()
     shapes = [*zip(samples.expanded_shape, widths, strict=True), *[rank] * isinstance(rank, tuple)]
     core = getattr(start, "core", None)
@@ -172,6 +223,5 @@ def _check_start(init: Any, samples: Samples, rank: Any, dtype: np.dtype) -> Sta
         )
     return Start(
         tuple(checked(f"factor {m}", factors[m], (*classes, *s)) for m, s in enumerate(shapes)),
-        checked("intercept", start.intercept, classes),
-        checked("covariate_coef", start.covariate_coef, (*classes, samples.covariates.shape[1])),
+        *fixed,
     )

@@ -15,14 +15,17 @@ from jaxpmr.families import Family
 from jaxpmr.fitting import curves
 from jaxpmr.fitting.curves import Curve
 from jaxpmr.fitting.predictions import mean_of, survival_of
+from jaxpmr.fitting.standard_errors import StandardErrors, standard_errors
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.labels import Names, by_sample, unlabelled
-from jaxpmr.inputs.training import NewData, Training, check_new
+from jaxpmr.inputs.training import NewData, Training, check_new, like_responses
 from jaxpmr.reporting.cautions import ConvergenceWarning as ConvergenceWarning
 from jaxpmr.reporting.result import Result
 from jaxpmr.support.basics import STATIC
 from jaxpmr.support.settings import usual_promotion
 from jaxpmr.support.tracing import is_traced, namespace
+
+CRITERIA_OF_A_FIT = ("df", "aic", "bic")
 
 
 def _ranks(rank: Any) -> str:
@@ -44,7 +47,7 @@ class Fit(Result):
             has one more, and the product is then the weight of each cell's value and features. For
             a network, each component is there twice: as it is, and transposed.
         supports: For each mode, a mask of the indices that have any effect.
-        rank: The rank that was asked for.
+        rank: The rank that was asked for. Under a penalty on the coefficient, the components that it has.
         lam: The penalty's strength.
         objective: Loss plus penalty, where the penalty acts on the standardised factors.
         loss: The negative log-likelihood alone, summed over samples.
@@ -63,6 +66,8 @@ class Fit(Result):
         curve_coef: Then ``coef`` with a last axis: the weight of each feature, less its best line.
         forced: For each mode, a mask of the indices that were not open to selection: those that
             the penalty spares, or that the prior has ``always``. ``None`` in older files.
+        criteria: What :attr:`df`, :attr:`aic` and :attr:`bic` read. ``None`` for a posterior's fit, and
+            in older files.
         penalty: The penalty's name, or each mode's. It is empty for a posterior's fit, in older
             files, and once JAX or a sweep has rebuilt the fit from its arrays.
     """
@@ -89,6 +94,7 @@ class Fit(Result):
     features: Features | None = None
     curve_coef: Any = None
     forced: tuple[Any, ...] | None = None
+    criteria: dict[str, Any] | None = None
     # No field, and so no part of the pytree: fits stack whatever their penalties, also with stored ones.
     penalty: InitVar[str] = field(default="", kw_only=True)
 
@@ -109,6 +115,44 @@ class Fit(Result):
         if len(self.supports) < 2:
             raise AttributeError("This predictor has one mode, so it has rows but no columns.")
         return self.supports[1]
+
+    @property
+    def df(self) -> Any:
+        """The degrees of freedom of the coefficient, as on a :class:`Path`."""
+        return self.criteria and self.criteria["df"]
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, up to a constant; lower is better."""
+        return self.criteria and self.criteria["aic"]
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion, up to a constant; lower is better."""
+        return self.criteria and self.criteria["bic"]
+
+    @usual_promotion()
+    def standard_errors(
+        self,
+        X: Any,
+        y: Any,
+        kind: str = "model",
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        covariates: Any = None,
+        trials: Any = None,
+    ) -> StandardErrors:
+        """Of ``coef``, ``intercept`` and ``covariate_coef``, from the data that were fitted.
+
+        **They ignore the selection.** The support and the rank are taken as known beforehand, and a
+        penalty's bias is not allowed for. For intervals that allow for both, use :func:`select`.
+
+        Args:
+            kind: ``"model"`` trusts the family's variance. ``"sandwich"`` (HC0) needs only the mean
+                to be right, and the samples to be independent.
+        """
+        return standard_errors(self, X, y, kind, weights, offset, covariates, trials)
 
     @property
     def grades(self) -> tuple[str, ...] | None:
@@ -178,12 +222,21 @@ class Fit(Result):
         if offset is not None:
             eta = eta + offset.T
         eta = eta[..., 0, :] if outputs == 1 else eta.swapaxes(-1, -2)
+        eta = like_responses(eta, self.training)
         return namespace(self.coef, eta).asarray(eta.astype(self.coef.dtype))
 
     def predict(self, X: Any, *, offset: Any = None, covariates: Any = None) -> Any:
         """The mean of y: a value, a probability or a rate; (n, K) probabilities with classes."""
-        eta = self.linear_predictor(X, offset=offset, covariates=covariates)
-        return mean_of(self.family, eta, np.ndim(self.status))
+        return self._mean(self.linear_predictor(X, offset=offset, covariates=covariates))
+
+    def _mean(self, eta: Any) -> Any:
+        batch = np.ndim(self.status)
+        eta = (
+            eta.reshape(*eta.shape[: batch + 1], self.family.n_outputs)
+            if self.family.n_outputs > 1
+            else eta
+        )
+        return like_responses(mean_of(self.family, eta, batch), self.training)
 
     def survival(
         self, X: Any, times: Any, *, strata: Any = None, offset: Any = None, covariates: Any = None
@@ -202,7 +255,7 @@ class Fit(Result):
         """Each class's or response's own selection, if they differ, as under ``per_class``."""
         if self.family.n_outputs == 1:
             return []
-        nonzero = np.asarray(self.coef != 0) | (
+        nonzero = np.asarray(self.coef != 0).reshape(-1, *self.center.shape) | (
             self.features is not None and self.curve_coef.any(-1)
         )
         each = [supports_of(own[None]) for own in nonzero[: len(nonzero) - self.family.reference]]
@@ -250,7 +303,8 @@ class Path(Fit):
 
     Attributes:
         df: The degrees of freedom of the coefficient: ``r (p + q - r)`` for each output, where it
-            has rank r on p rows and q columns of its own. Shrinkage is not allowed for.
+            has rank r on p rows and q columns of its own. Shrinkage is not allowed for, except
+            under a penalty on the coefficient.
         dispersion: The noise level that each fit leaves; 1 where the family has none.
         aic: Akaike's criterion, and
         bic: Schwarz's, and
@@ -275,18 +329,27 @@ class Path(Fit):
 
     def __getitem__(self, index: Any) -> Any:
         part = super().__getitem__(index)
-        return part if np.ndim(part.status) else retyped(part, Fit)
+        criteria = (
+            None if part.df is None else {name: getattr(part, name) for name in CRITERIA_OF_A_FIT}
+        )
+        return part if np.ndim(part.status) else retyped(part, Fit, criteria=criteria)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if is_traced(self) or np.ndim(self.status) != 1:
             return super()._summary()
         sizes = np.stack([np.sum(support, -1) for support in self.supports], 1)
-        changes = np.flatnonzero(np.any(np.diff(sizes, axis=0, prepend=-1), axis=1))
-        lines = [
-            (f"lam {float(self.lam[i]):.4g}", " x ".join(map(str, sizes[i])) + " selected")
-            for i in changes
+        ranks = [f", rank {_ranks(rank)}" for rank in np.asarray(self.rank)]
+        varies = len(set(ranks)) > 1
+        texts = [
+            " x ".join(map(str, own)) + " selected" + rank * varies
+            for own, rank in zip(sizes, ranks, strict=True)
         ]
-        title = f"Path: {self.family.name}, rank {_ranks(self.rank[0])}, {len(self)} lambdas"
+        lines = [
+            (f"lam {float(self.lam[i]):.4g}", text)
+            for i, text in enumerate(texts)
+            if not i or text != texts[i - 1]
+        ]
+        title = f"Path: {self.family.name}{ranks[0] * (not varies)}, {len(self)} lambdas"
         return title, [*lines, *self._penalty_lines(), self._status_line()]
 
 

@@ -3,7 +3,6 @@
 import math
 import numbers
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +13,7 @@ from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
 from jaxpmr.penalties.base import Penalty
-from jaxpmr.reporting.cautions import user_level
-from jaxpmr.solvers import Optax, Solver
+from jaxpmr.solvers import Solver
 from jaxpmr.support.limits import MAX_RANK, MAX_STRENGTHS, check_limit
 from jaxpmr.support.tracing import as_dtype, is_traced, surely
 from jaxpmr.support.trees import cast_floats
@@ -110,7 +108,7 @@ def check_penalties(
         raise ValueError(f"Got {len(given)} penalties for a predictor with {len(shape)} modes.")
     penalties = tuple(as_penalty("none" if one is None else one) for one in given)
     for one, size in zip(penalties, shape, strict=True):
-        if one.check is not None and not is_traced(one.params) and size > 1:
+        if one.check is not None and one.on == "factor" and not is_traced(one.params) and size > 1:
             one.check(size, **jax.tree.map(np.asarray, one.params))
     return cast_floats(penalties, dtype)
 
@@ -145,17 +143,6 @@ def check_max_iter(max_iter: Any, solver: Solver) -> Any:
         return max_iter
     limit = solver.max_iter if max_iter is None else check_count("max_iter", max_iter, least=0)
     return np.int32(min(limit, 2**31 - 1))
-
-
-def warn_if_no_zeros(solver: Solver, penalties: tuple[Penalty, ...], lam: Any) -> None:
-    """An optax solver never applies the prox, so it cannot select."""
-    selects = any(penalty.kinks != "none" for penalty in penalties)
-    if isinstance(solver, Optax) and selects and not surely(np.all(lam == 0)):
-        warnings.warn(
-            "An optax solver gives no exact zeros, so every row and column will look selected. "
-            "Use a smooth penalty such as 'ridge', or solver='auto' to select.",
-            stacklevel=user_level(),
-        )
 
 
 def as_key(key: Any) -> jax.Array:

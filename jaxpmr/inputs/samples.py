@@ -61,6 +61,7 @@ class Samples:
     grades: Axis = None  #: the labels of y's grades, unless they were 0, 1, 2 and so on
     cycles: Any = None  #: (waves, n), if any were found along ``order``
     symmetric: bool = False  #: X is a network, whose rows and columns are the same nodes
+    response_shape: tuple[int, ...] | None = None  #: of each sample's y, if that has several axes
 
     @property
     def sample_names(self) -> Axis:
@@ -172,7 +173,8 @@ def check_samples(
     family = as_family(family)
     weighted, weights = weights is not None, check_weights(weights, X)
     y, grades = as_response(family, y, weights=weights)
-    y = per_sample("y", y, X, None, gaps)
+    y = as_numbers("y", y)
+    response_shape, y = y.shape[1:] if y.ndim > 2 else None, per_sample("y", y, X, None, gaps)
     if trials is not None:
         trials = as_numbers("trials", trials)
         trials = per_sample("trials", trials + np.zeros(len(X)) if trials.ndim == 0 else trials, X)
@@ -210,6 +212,7 @@ def check_samples(
         grades=grades,
         clock=clock_of("order", order),
         symmetric=bool(symmetric),
+        response_shape=response_shape if family.n_outputs > 1 else None,
     )
     response.check_response(family, y, weights, samples.offset)
     return samples
@@ -231,6 +234,8 @@ def per_sample(
 ) -> Any:
     """``value`` as finite floats of shape (n, columns), never broadcast."""
     array = as_numbers(name, value)
+    if array.ndim > 2 and name in ("y", "offset"):  # a matrix is several responses
+        array = array.reshape(len(array), -1)
     if array.ndim not in (1, 2) or len(array) != len(X):
         raise ValueError(
             f"{name} has shape {array.shape} but X has shape {X.shape}; "

@@ -46,7 +46,7 @@ def _balance(variance: Any, symmetric: bool, xp: Any) -> tuple[Any, ...]:
 
 
 def _finish(
-    Z: Any, anchor: Any, weights: Any, scale: bool, symmetric: bool, xp: Any
+    Z: Any, anchor: Any, weights: Any, scale: bool, symmetric: bool, xp: Any, centre: bool = True
 ) -> tuple[Any, Scaling]:
     """Standardise ``Z``, which is the data less one sample. In NumPy this works in place.
 
@@ -57,7 +57,7 @@ def _finish(
     has_unused = xp is not np or not used.all()
     if has_unused:
         Z *= used
-    mean = Z @ share
+    mean = Z @ share * centre
     Z -= mean[..., None]
     variance = np.einsum("...n,...n,n->...", Z, Z, share) if xp is np else (Z * Z) @ share
     live = variance != 0
@@ -128,16 +128,32 @@ def standardized(
     return _on_device(X, weights, scale, symmetric, dtype)
 
 
+def _uncentred(
+    X: Any, weights: Any, scale: bool, dtype: np.dtype, out: Any = None, symmetric: bool = False
+) -> tuple[Any, Scaling]:
+    """:func:`standardized` about zero, so that rows and columns have a mean square of 1."""
+    xp = namespace(X, weights)
+    Z = xp.moveaxis(xp.asarray(X), 0, -1).astype(dtype, copy=True)
+    with jax.default_matmul_precision("highest"):
+        return _finish(Z, xp.zeros(X.shape[1:], dtype), weights, scale, symmetric, xp, centre=False)
+
+
 def prepare(
-    samples: Samples, standardize: bool, dtype: np.dtype, out: np.ndarray | None = None
+    samples: Samples,
+    standardize: bool,
+    dtype: np.dtype,
+    out: np.ndarray | None = None,
+    intercept: bool = True,
 ) -> Data:
     """Standardise X and the covariates, and make samples of weight 0 harmless.
 
     A NumPy X is written into the corner of ``out``, if that is given, and ``Data.X`` is a view of it.
+    Without an ``intercept`` nothing is centred.
     """
     weights, family, n = samples.weights, samples.family, len(samples.X)
-    X, scaling = standardized(samples.X, weights, standardize, dtype, out, samples.symmetric)
-    covariates, covariate_scaling = standardized(samples.covariates, weights, standardize, dtype)
+    how = standardized if intercept else _uncentred
+    X, scaling = how(samples.X, weights, standardize, dtype, out, samples.symmetric)
+    covariates, covariate_scaling = how(samples.covariates, weights, standardize, dtype)
     xp = namespace(samples.y, weights, samples.offset, covariates)
     used = weights > 0
     y = xp.where(used, samples.y.T, xp.asarray(samples.y)[xp.argmax(used)][..., None]).T
@@ -145,7 +161,7 @@ def prepare(
         np.zeros((family.n_outputs, n)) if samples.offset is None else samples.offset.T * used
     )
     likelihood = Likelihood(
-        family, y, weights, offset, xp.concatenate([np.ones((1, n)), covariates])
+        family, y, weights, offset, xp.concatenate([np.full((1, n), 1.0 * intercept), covariates])
     )
     data = Data(X, likelihood, scaling, covariate_scaling, imprecise=_is_imprecise(samples, dtype))
     return cast_floats(data, dtype)

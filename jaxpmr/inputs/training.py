@@ -1,5 +1,6 @@
 """What a model remembers of its data, and the checks on new data that need it."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -51,6 +52,7 @@ class Training:
         fill_precisions: for each mode, the inverse covariance of the standard scores.
         grades: The labels of y's grades, unless they were 0, 1, 2 and so on.
         symmetric: Whether X was a network.
+        response_shape: Of each sample's y, if that was a matrix or a tensor.
     """
 
     low: Any
@@ -67,6 +69,7 @@ class Training:
     fill_precisions: Any = None
     grades: Axis = field(default=None, metadata=STATIC)
     symmetric: bool = field(default=False, metadata=STATIC)
+    response_shape: tuple[int, ...] | None = field(default=None, metadata=STATIC)
 
     @property
     def coding(self) -> Coding:
@@ -82,8 +85,21 @@ class NewData(NamedTuple):
     covariates: Any  #: (n, c), where c may be 0
 
 
+def like_responses(array: Any, training: Training | Samples | None, axis: int = -1) -> Any:
+    """``array`` with its axis of outputs in the shape that each sample's y had."""
+    shape, axis = getattr(training, "response_shape", None), axis % array.ndim
+    if shape is None or array.shape[axis] != math.prod(shape):
+        return array
+    return array.reshape(*array.shape[:axis], *shape, *array.shape[axis + 1 :])
+
+
 def labelled(result: T, samples: Samples) -> T:
     """``result`` with the names of ``samples``, and with what it must remember of them."""
+    return with_training(result, samples.names, training_of(samples))
+
+
+def training_of(samples: Samples, dtype: Any = None) -> Training:
+    """What a model must remember of ``samples``, with its arrays in ``dtype`` if that is given."""
     fill, covariate_fill, n_missing, spread, precisions = samples.filling or [None] * 5
     own = samples.labels.modes
     training = Training(
@@ -100,7 +116,13 @@ def labelled(result: T, samples: Samples) -> T:
         fill_precisions=precisions,
         grades=samples.grades,
         symmetric=samples.symmetric,
+        response_shape=samples.response_shape,
     )
+    return training if dtype is None else jax.tree.map(lambda leaf: leaf.astype(dtype), training)
+
+
+def with_training(result: T, names: Names, training: Training) -> T:
+    """``result`` with these names, with ``training`` for each of its members, and with y's shape."""
     like = next(x for x in jax.tree.leaves(result) if getattr(x, "dtype", None) in _FLOATS)
     batch = np.shape(getattr(result, "status", 0))
 
@@ -113,7 +135,12 @@ def labelled(result: T, samples: Samples) -> T:
         training = jax.tree.map(
             lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), training
         )
-    return replace(result, names=samples.names, training=training)  # type: ignore[type-var]
+    shaped = {
+        name: like_responses(getattr(result, name), training, len(batch))
+        for name in ("coef", "intercept", "covariate_coef")
+        if training.response_shape and hasattr(result, "covariate_coef")
+    }
+    return replace(result, names=names, training=training, **shaped)  # type: ignore[type-var]
 
 
 @usual_promotion()

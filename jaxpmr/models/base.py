@@ -81,6 +81,10 @@ class Model(ABC):
         """What a result shows: a factor for each mode, and a core (outputs, *ranks) or ``None``."""
         return factors, None
 
+    def rank_of(self, sides: Factors, asked: Array) -> Array:
+        """The rank that a result shows, given the factors that it reports."""
+        return asked
+
 
 def contract(X: Array, factor: Array, axis: int) -> Array:
     """``X`` with one axis replaced by the columns of ``factor``: one pass over X."""

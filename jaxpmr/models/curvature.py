@@ -82,8 +82,9 @@ def gauss_newton_matrix(problem: Problem, params: Params, curvature: Array) -> A
 def coupling_matrix(problem: Problem, params: Params, pulled: Array) -> Array:
     """What the Hessian has beyond Gauss-Newton, given the loss's gradient in the coefficient."""
     matrix = problem.model.coupling(pulled, params.factors)
-    if problem.balance_weight is not None:
+    if problem.has_smooth_terms:
         flat, unravel = ravel_pytree(params.factors)
-        balance = jax.hessian(lambda flat: problem.imbalance(unravel(flat)))
-        matrix = lax.cond(problem.needs_balance(), lambda: matrix + balance(flat), lambda: matrix)
+        beside = jax.hessian(lambda flat: problem.smooth_terms(unravel(flat)))
+        is_needed = problem.joint is not None or problem.needs_balance()
+        matrix = lax.cond(is_needed, lambda: matrix + beside(flat), lambda: matrix)
     return jnp.pad(matrix, (0, params.fixed.size))

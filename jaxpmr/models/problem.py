@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpmr.models.base import Factors, Model
 from jaxpmr.models.likelihood import Likelihood, Null
-from jaxpmr.models.regularizer import Regularizer
+from jaxpmr.models.regularizer import JointRegularizer, Regularizer
 from jaxpmr.support.basics import STATIC
 
 _UNSEEN_RIDGE = 1e-3  # of the loss's curvature
@@ -20,10 +20,21 @@ _LEAST_SIZE = 1e-4  # of the squared coefficient, over one that would explain al
 
 
 class Params(NamedTuple):
-    """What a solver moves."""
+    """What a solver moves: the parameters of the standardised problem, as a pytree."""
 
+    #: For each mode, (size, outputs * rank); under a penalty on the coefficient, one of (cells, outputs).
     factors: Factors
     fixed: Array  #: the intercept and the covariates' coefficients, (1 + covariates, outputs)
+
+    @property
+    def intercept(self) -> Array:
+        """The first row of ``fixed``, (outputs,)."""
+        return self.fixed[..., 0, :]
+
+    @property
+    def covariate_coef(self) -> Array:
+        """Its other rows, (covariates, outputs)."""
+        return self.fixed[..., 1:, :]
 
     def with_factor(self, mode: int, factor: Array) -> "Params":
         """A copy with one factor replaced."""
@@ -31,7 +42,7 @@ class Params(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise ``loss(baseline + <coef(factors), X>) + sum of the factors' penalties``."""
 
@@ -43,16 +54,32 @@ class Problem:
     model: Model = field(metadata=STATIC)
     balance_weight: Array | None = None  #: of :meth:`imbalance`, if the penalties may need that
     symmetric: bool = field(default=False, metadata=STATIC)  #: X is, in its first two modes
+    joint: JointRegularizer | None = None  #: a penalty on all factors together
 
-    def coef(self, params: Params) -> Array:
+    @property
+    def has_smooth_terms(self) -> bool:
+        """Whether :meth:`smooth_terms` may be other than zero."""
+        return self.balance_weight is not None or (self.joint is not None and self.joint.is_smooth)
+
+    @property
+    def has_joint_prox(self) -> bool:
+        """Whether the prox ties the factors together, so that it cannot be taken one at a time."""
+        return self.joint is not None and not self.joint.is_smooth
+
+    @property
+    def has_lipschitz_bound(self) -> bool:
+        """Whether a step that is sure to descend is known without a search."""
+        return self.likelihood.family.lipschitz is not None and self.joint is None
+
+    def standardized_coef(self, params: Params) -> Array:
         """The coefficient, (outputs, *modes)."""
         return self.model.coef(params.factors)
 
     def visible_coef(self, params: Params) -> Array:
         """The coefficient, less the parts that neither the data nor the penalties settle."""
-        coef = self.coef(params) * (self.energy > 0)
+        coef = self.standardized_coef(params) * (self.energy > 0)
         if self.likelihood.family.classes:  # a shift of all classes changes nothing
-            coef -= (self.penalty(params) == 0) * coef.mean(0)
+            coef -= (self.all_penalties(params) == 0) * coef.mean(0)
         return (coef + coef.swapaxes(1, 2)) / 2 if self.symmetric else coef
 
     def coef_unit(self) -> Array:
@@ -70,11 +97,17 @@ class Problem:
 
     def eta(self, params: Params) -> Array:
         """The linear predictor, (outputs, n)."""
-        return self.likelihood.baseline(params.fixed) + self.inner(self.coef(params))
+        return self.likelihood.baseline(params.fixed) + self.inner(self.standardized_coef(params))
 
     def loss(self, params: Params) -> Array:
-        """The objective's smooth part: the summed negative log-likelihood, and any balance term."""
-        return self.likelihood.loss(self.eta(params)) + self.imbalance(params.factors)
+        """The objective's smooth part: the summed negative log-likelihood, and :meth:`smooth_terms`."""
+        return self.likelihood.loss(self.eta(params)) + self.smooth_terms(params.factors)
+
+    def smooth_terms(self, factors: Factors) -> Array:
+        """Any balance term, and any smooth penalty on all factors together."""
+        if self.joint is None or self.has_joint_prox:
+            return self.imbalance(factors)
+        return self.imbalance(factors) + self.joint.value(factors)
 
     def needs_balance(self) -> Array:
         """Whether one factor could grow at no cost, while another's penalty fell by shrinking."""
@@ -92,14 +125,22 @@ class Problem:
         # In a network, one node's row and column could still grow together, unseen on the diagonal.
         if self.symmetric:
             at = Params(counted, self.null.fixed)
-            unseen = jnp.square(self.coef(at) - self.visible_coef(at)).sum()
+            unseen = jnp.square(self.standardized_coef(at) - self.visible_coef(at)).sum()
             term += _UNSEEN_RIDGE * self.null.information * unseen
         return term
 
     def penalty(self, params: Params) -> Array:
-        """The sum of the factors' penalties."""
+        """The sum of the penalties that :meth:`prox` deals with."""
+        if self.joint is not None and self.has_joint_prox:
+            return self.joint.value(params.factors)
         pairs = zip(self.regularizers, params.factors, strict=True)
         return sum((r.value(factor) for r, factor in pairs), jnp.zeros((), self.X.dtype))
+
+    def all_penalties(self, params: Params) -> Array:
+        """Those, and a smooth one on all factors together."""
+        if self.joint is None or self.has_joint_prox:
+            return self.penalty(params)
+        return self.penalty(params) + self.joint.value(params.factors)
 
     def objective(self, params: Params) -> Array:
         """Loss plus penalty."""
@@ -131,10 +172,19 @@ class Problem:
         limit, curvatures = 1e-6 / float(jnp.finfo(self.X.dtype).eps), self.curvatures(params)
         pairs = zip(curvatures.factors, params.factors, strict=True)
         steps = tuple(1 / (rows.max() * min(4 * factor.size, limit)) for rows, factor in pairs)
-        return Params(steps, 1 / curvatures.fixed)
+        return self.allowed_steps(Params(steps, 1 / curvatures.fixed))
+
+    def allowed_steps(self, steps: Params) -> Params:
+        """``steps``; or the shortest for every factor, if one prox takes them all."""
+        if not self.has_joint_prox:
+            return steps
+        return steps._replace(factors=(jnp.stack(steps.factors).min(),) * len(steps.factors))
 
     def prox(self, params: Params, steps: Params) -> Params:
         """Each factor's proximal map, with that factor's step."""
+        if self.joint is not None and self.has_joint_prox:
+            moved = self.joint.prox(self.masked(params).factors, steps.factors[0])
+            return self.masked(params._replace(factors=moved))
         blocks = zip(self.regularizers, params.factors, steps.factors, strict=True)
         return params._replace(factors=tuple(r.prox(x, step) for r, x, step in blocks))
 
@@ -163,7 +213,7 @@ class Problem:
 
     def has_kinks_off_zero(self) -> Array:
         """Whether some penalty has kinks at other places than zero rows and zero entries."""
-        return jnp.array([r.kinks.elsewhere for r in self.regularizers]).any()
+        return jnp.array([r.kinks.elsewhere for r in self.regularizers]).any() | self.has_joint_prox
 
     def masked(self, params: Params) -> Params:
         """Zero the entries that are not free."""
@@ -172,5 +222,7 @@ class Problem:
 
     def feasible(self, params: Params) -> Params:
         """Project onto the penalties' constraints, and zero the entries that are not free."""
+        if self.has_joint_prox:
+            return self.prox(params, jax.tree.map(lambda x: jnp.zeros((), x.dtype), params))
         pairs = zip(self.regularizers, params.factors, strict=True)
         return params._replace(factors=tuple(r.project(x) for r, x in pairs))

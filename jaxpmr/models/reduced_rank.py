@@ -35,7 +35,7 @@ class ReducedRank:
         in_use = self.regularizer.free.any(0)
         return jnp.where(in_use, polar(self.cross.T @ U), 0)
 
-    def coef(self, U: Array) -> Array:
+    def standardized_coef(self, U: Array) -> Array:
         """What the stopping rule watches. U has the row norms of ``U V'``, and is cheaper."""
         return U
 

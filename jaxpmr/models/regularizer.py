@@ -45,6 +45,7 @@ class Regularizer:
     n_outputs: int = field(default=1, metadata=STATIC)
     probed_kinks: Kinks | None = None  #: where the penalty declares none
     growth: Growth | None = None  #: where the factors' scales might drift apart
+    shape: tuple[int, ...] = field(default=(), metadata=STATIC)  #: of one predictor
 
     @property
     def kinks(self) -> Kinks:
@@ -64,6 +65,10 @@ class Regularizer:
         """The proximal map, with the entries that are not free held at zero."""
         moved = self._apply(self.penalty.prox, jnp.where(self.free, factor, 0), step, out_axis=1)
         return jnp.where(self.free, moved.reshape(factor.shape), 0).astype(factor.dtype)
+
+    def df(self, factor: Array) -> Array:
+        """The degrees of freedom by the penalty's own rule, which it must have."""
+        return self._apply(self.penalty.df, factor, out_axis=0).sum()
 
     def project(self, factor: Array) -> Array:
         """The nearest factor that the penalty allows, which is its prox with a step of zero."""
@@ -92,10 +97,39 @@ class Regularizer:
 
     def _apply(self, function: Any, factor: Array, *step: Array, out_axis: int) -> Array:
         def call(part: Array) -> Array:
-            result = jnp.asarray(function(part, self.lam, *step, **self.penalty.params))
-            chex.assert_shape(result, part.shape if step else (), **_WRONG_SHAPE)
-            return result
+            given = part
+            if self.penalty.on == "coef":  # from (cells, outputs)
+                given = part.T.reshape(*part.shape[1:] * (part.shape[1] > 1), *self.shape)
+            result = jnp.asarray(function(given, self.lam, *step, **self.penalty.params))
+            chex.assert_shape(result, given.shape if step else (), **_WRONG_SHAPE)
+            return result.reshape(part.shape[::-1]).T if step and given is not part else result
 
         if not self.penalty.per_class:
             return call(factor)
         return jax.vmap(call, 1, out_axis)(factor.reshape(len(factor), self.n_outputs, -1))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class JointRegularizer:
+    """A penalty on all factors together, bound to its strength."""
+
+    penalty: Penalty
+    lam: Array
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the solvers follow its gradient, as they do the loss's, and never call its prox."""
+        return self.penalty.kinks == "none" and not self.penalty.constrains
+
+    def value(self, factors: tuple[Array, ...]) -> Array:
+        """The penalty at ``factors``."""
+        value = jnp.asarray(self.penalty.value(factors, self.lam, **self.penalty.params))
+        chex.assert_shape(value, (), **_WRONG_SHAPE)
+        return value.astype(factors[0].dtype)
+
+    def prox(self, factors: tuple[Array, ...], step: Array) -> tuple[Array, ...]:
+        """The proximal map, with one step for all factors."""
+        moved = self.penalty.prox(factors, self.lam, step, **self.penalty.params)
+        chex.assert_trees_all_equal_shapes(tuple(moved), factors, **_WRONG_SHAPE)
+        return tuple(jnp.asarray(factor, factors[0].dtype) for factor in moved)

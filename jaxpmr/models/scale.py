@@ -63,7 +63,7 @@ def rebalanced(problem: Problem, params: Params) -> tuple[Params, Array]:
 
     At the best scales, all penalties have the same slope in the log of their scale.
     """
-    if len(params.factors) == 1:
+    if len(params.factors) == 1 or problem.has_joint_prox:
         return params, jnp.zeros((), problem.X.dtype)
     slopes, softness = elasticities(problem, params.factors)
     # Relative, since the rounding of large logs would leave the scales' product short of 1.
@@ -71,20 +71,24 @@ def rebalanced(problem: Problem, params: Params) -> tuple[Params, Array]:
     shifts = softness * ((softness * levels).sum() / softness.sum() - levels)
     scales = jnp.exp(shifts / jnp.maximum(1, abs(shifts).max() / math.log(4)))
     trial, allowed = rescaled(problem, params, scales)
-    before, after = (problem.penalty(at) + problem.imbalance(at.factors) for at in (params, trial))
+    before, after = (
+        problem.penalty(at) + problem.smooth_terms(at.factors) for at in (params, trial)
+    )
     return choose((after < before) & allowed, (trial, before - after), (params, 0))
 
 
 def grows_at_no_cost(problem: Problem, params: Params) -> Array:
     """Whether the coefficient could be any number of times as large, for no more penalty."""
-    count, penalty = len(params.factors), problem.penalty(params)
+    count, penalty = len(params.factors), problem.all_penalties(params)
     if not any(r.penalty.may_be_bounded or r.penalty.may_constrain for r in problem.regularizers):
         return penalty == 0
 
     def is_free(scales: Array) -> Array:
         larger, allowed = rescaled(problem, params, scales)
-        return allowed & (problem.penalty(larger) <= penalty)
+        return allowed & (problem.all_penalties(larger) <= penalty)
 
+    if problem.has_joint_prox:  # which may be a constraint
+        return jnp.asarray(False)
     alone, together = jnp.eye(count, dtype=penalty.dtype), jnp.ones((1, count), penalty.dtype)
     alone = jnp.where(problem.needs_balance(), together, alone)
     return jax.lax.map(is_free, 1 + 1e3 * jnp.concatenate([alone, together])).any()

@@ -3,6 +3,7 @@
 from jaxpmr.penalties.base import Penalty as Penalty
 from jaxpmr.penalties.base import as_penalty as as_penalty
 from jaxpmr.penalties.base import per_class, row_norms, soft_threshold
+from jaxpmr.penalties.coefficient import nuclear, rows_and_columns
 from jaxpmr.penalties.composed import composed
 from jaxpmr.penalties.entries import bounds, elastic_net, lasso, nonnegative, ridge, unpenalised
 from jaxpmr.penalties.fused import fused
@@ -24,10 +25,12 @@ __all__ = [
     "l0",
     "lasso",
     "nonnegative",
+    "nuclear",
     "per_class",
     "ridge",
     "row_groups",
     "row_norms",
+    "rows_and_columns",
     "slope",
     "smooth",
     "soft_threshold",
@@ -48,5 +51,7 @@ BUILT_IN |= {
     "fused": fused,
     "smooth": smooth,
     "slope": slope,
+    "nuclear": nuclear,
+    "rows_and_columns": rows_and_columns,
     "none": unpenalised,
 }

@@ -31,7 +31,7 @@ class _SmoothProx:
 @dataclass(frozen=True)
 class Penalty:
     """A penalty on one factor, which has a row for each index of its mode and a column for each
-    component.
+    component; or, by ``on=``, on the coefficient or on all factors together.
 
     >>> nonnegative_lasso = Penalty(
     ...     value=lambda factor, lam: lam * factor.sum(),
@@ -61,6 +61,13 @@ class Penalty:
         per_class: With several classes, penalise each class's factor alone. By default they
             stand side by side, so a row is kept or dropped for all classes at once.
         couples_rows: ``value`` is not a sum over rows. Needed only together with ``kinks``.
+        on: What ``value`` and ``prox`` get. ``"factor"`` is one factor at a time, and ``"factors"`` the
+            tuple of them all. ``"coef"`` is B itself, shaped like one predictor or (outputs, ...),
+            which is then fitted without factors or a rank. An entry ``output_axes`` of ``params`` is
+            set to the number of those leading axes, 0 or 1.
+        df: ``df(coef, lam, **params)``, or the same of the factors: the degrees of freedom that the
+            criteria charge. By default they are the divergence of the prox for ``on="coef"``, and
+            otherwise the number of free parameters on the support.
     """
 
     value: Callable[..., Array] = field(metadata=STATIC)
@@ -73,10 +80,27 @@ class Penalty:
     check: Callable[..., None] | None = field(default=None, metadata=STATIC)
     per_class: bool = field(default=False, metadata=STATIC)
     couples_rows: bool = field(default=False, metadata=STATIC)
+    on: Literal["factor", "factors", "coef"] = field(default="factor", metadata=STATIC)
+    df: Callable[..., Array] | None = field(default=None, metadata=STATIC)
 
     __array_ufunc__ = None  # so that a NumPy number times a penalty is a penalty
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the defaults of ``on`` and ``df``, so that stored checkpoints know the penalty."""
+        defaults = {"on": "factor", "df": None}
+        return {k: v for k, v in vars(self).items() if k not in defaults or v != defaults[k]}
+
     def __post_init__(self) -> None:
+        check_choice("on", self.on, ["factor", "factors", "coef"])
+        if self.on == "factor" and self.df is not None:
+            raise ValueError("df= is for a penalty with on='coef' or on='factors'.")
+        if self.on != "factor" and (self.adaptive or (self.per_class and self.on == "factors")):
+            what = "adaptive" if self.adaptive else "per class"
+            raise ValueError(f"A penalty on={self.on!r} cannot be {what}.")
+        if self.on != "factor" and self.kinks in ("rows", "entries"):  # those speak of one factor
+            object.__setattr__(self, "kinks", None)
+        if self.on == "coef":
+            object.__setattr__(self, "couples_rows", True)
         if self.kinks is not None:
             check_choice("kind of kinks", self.kinks, ["rows", "entries", "none"])
         if self.prox is None or self.is_smooth:
@@ -118,17 +142,21 @@ class Penalty:
     @property
     def may_spare_rows(self) -> bool:
         """Whether it has weights of the user's for each row, of which some could be 0."""
-        return not self.adaptive and any(np.ndim(x) for x in jax.tree.leaves(self.params))
+        has_arrays = any(np.ndim(x) for x in jax.tree.leaves(self.params))
+        return has_arrays and not self.adaptive and self.on == "factor"
 
     @property
     def may_constrain(self) -> bool:
         """True unless the penalty has said enough about itself to rule that out."""
-        return self.constrains or self.needs_probing
+        is_unknown = self.on != "factor" and self.kinks is None and self.is_custom
+        return self.constrains or self.needs_probing or is_unknown
 
     @property
     def needs_probing(self) -> bool:
         """Whether its kinks are unknown. Those of the fused lasso and SLOPE are known to be at ties."""
-        return self.kinks is None and kind_of(self) not in ("fused", "slope")
+        return (
+            self.kinks is None and self.on == "factor" and kind_of(self) not in ("fused", "slope")
+        )
 
     def with_params(self, **params: Any) -> "Penalty":
         """A copy with some parameters changed."""
@@ -160,6 +188,26 @@ def as_penalty(penalty: str | Penalty) -> Penalty:
     return penalty if isinstance(penalty, Penalty) else lookup("penalty", penalty, BUILT_IN)()
 
 
+def split_off_joint(penalty: Any) -> tuple[Any, Penalty | None]:
+    """What was given as ``penalty=``, less its terms ``on="factors"``; and the sum of those, if any."""
+    if isinstance(penalty, list | tuple):
+        pairs = [split_off_joint(one) for one in penalty]
+        joints = [joint for _, joint in pairs if joint is not None]
+        rest = [own for own, joint in pairs if own is not None or joint is None]
+        if not joints:
+            return penalty, None
+        return rest[0] if len(rest) == 1 else rest or None, sum(joints)  # type: ignore[return-value]
+    if not isinstance(penalty, Penalty) or penalty.on != "factors":
+        return penalty, None
+
+    def total(on: str) -> Any:
+        terms = [(scale, term) for scale, term in sums.terms_of(penalty) if term.on == on]
+        is_plain = len(terms) == 1 and isinstance(terms[0][0], float) and terms[0][0] == 1
+        return terms[0][1] if is_plain else Penalty(**sums.weighted_sum(*terms)) if terms else None
+
+    return total("factor"), total("factors")
+
+
 def at_noise_level(penalty: Penalty, size: Array, n: Array) -> Penalty:
     """Set each parameter called ``noise_level``, in every term, to ``size * sqrt(log(n) / n)``.
 
@@ -167,10 +215,14 @@ def at_noise_level(penalty: Penalty, size: Array, n: Array) -> Penalty:
     ``size / sqrt(n)``. BIC keeps an entry that is ``sqrt(log(n))`` times as large.
     """
     n = jnp.maximum(n, 3)
-    level = size * jnp.sqrt(jnp.log(n) / n)
+    return with_every(penalty, "noise_level", size * jnp.sqrt(jnp.log(n) / n))
+
+
+def with_every(penalty: Penalty, name: str, value: Any) -> Penalty:
+    """Set each parameter of that name, in every term that has one."""
 
     def filled(path: tuple[Any, ...], leaf: Any) -> Any:
-        return level if path[-1] == jax.tree_util.DictKey("noise_level") else leaf
+        return value if path[-1] == jax.tree_util.DictKey(name) else leaf
 
     return jax.tree.map_with_path(filled, penalty)
 

@@ -100,6 +100,11 @@ def _value(factor: Array, lam: Array, terms: Any, width: Any = None, weights: An
     return _total(_bound(terms, width, weights), lam, factor)
 
 
+def _df(argument: Any, lam: Array, terms: Any, **_: Any) -> Array:
+    scale, penalty = next(term for term in terms if term[1].df is not None)
+    return penalty.df(argument, scale * lam, **penalty.params)
+
+
 def _composed(chain: Sequence[Term], lam: Array, factor: Array, step: Array) -> Array:
     for scale, penalty in chain:
         factor = penalty.prox(factor, lam, scale * step, **penalty.params)
@@ -187,6 +192,11 @@ def weighted_sum(*given: Term) -> dict[str, Any]:
             "find it. Limits, MCP and SCAD add to ridge, lasso, elastic_net and nonnegative; all "
             "but l0 to group_lasso and sparse_group; and MCP and SCAD to smooth penalties."
         )
+    targets = {part.on for part in parts} - {"factor"}
+    if len(targets) > 1:
+        raise ValueError(f"{name} has terms on the coefficient and terms on its factors.")
+    if len(hooks := [(scale, part) for scale, part in terms if part.df is not None]) > 1:
+        raise ValueError(f"Several terms of {name} have a df. Give it to one of them.")
     kinks = {part.kinks for part in parts}
     adaptive = any(part.adaptive for part in parts)
     return {
@@ -200,4 +210,6 @@ def weighted_sum(*given: Term) -> dict[str, Any]:
         "check": _check,
         "per_class": given[0][1].per_class,
         "couples_rows": any(part.couples_rows for part in parts),
+        "on": next(iter(targets), "factor"),
+        "df": _df if hooks else None,
     }

@@ -29,7 +29,7 @@ def path(result: Any, ax: Any = None, *, mode: int | str = "rows", scale: Any = 
         raise ValueError("This needs a selection or one path, such as pmr.path(...).")
     number, ax = mode_number(result, mode), axes_for(ax)
     values, lams = np.asarray(result.coef) * (1 if scale is None else scale), np.asarray(result.lam)
-    axis = 1 + number + (hasattr(result, "family") and result.family.n_outputs > 1)
+    axis = values.ndim - len(result.supports) + number if hasattr(result, "family") else 1 + number
     norms = np.linalg.norm(
         np.moveaxis(values, axis, 0).reshape(values.shape[axis], len(lams), -1), axis=2
     )

@@ -100,6 +100,7 @@ def check_data(
     """The data, aligned by name. What describes them is taken out of ``settings``."""
     described = {name: settings.pop(name, None) for name in ("row_names", "missing")}
     samples = check_samples(X, Y, _SQUARES, **columns, **described)
+    samples = replace(samples, response_shape=np.shape(Y)[1:] if np.ndim(Y) > 2 else None)
     if len(samples.shape) != 1:
         raise ValueError(f"X must have shape (samples, predictors), not {samples.X.shape}.")
     if grid == "lam" or settings.get("lams") is not None:

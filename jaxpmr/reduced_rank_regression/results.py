@@ -9,7 +9,7 @@ import numpy as np
 from jaxpmr.display.summary import support_lines
 from jaxpmr.inputs.arrays import as_numbers
 from jaxpmr.inputs.labels import Names
-from jaxpmr.inputs.training import Training, check_new
+from jaxpmr.inputs.training import Training, check_new, like_responses
 from jaxpmr.reporting.remarks import Remark, Remarks, as_cautions, texts_of
 from jaxpmr.reporting.result import Result
 from jaxpmr.support.basics import STATIC
@@ -92,11 +92,12 @@ class ReducedRankFit(Result):
         )
         origin = center.reshape(-1, X.shape[1])[0]
         with jax.default_matmul_precision("highest"):
-            return (
+            mean = (
                 (X - origin) @ coef
                 + (origin - center)[..., None, :] @ coef
                 + center_eta[..., None, :]
             )
+        return like_responses(mean, self.training)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = "Reduced-rank regression"

@@ -100,7 +100,8 @@ def _strongest(target: Target, strengths: Array) -> Array:
 def _from_fit(target: Target, fit: Guess, position: Position, noise: Array) -> Position:
     """A penalised fit as a position. Components that it lacks start small, in a random direction."""
     _, outputs, size, width = noise.shape
-    factors = jnp.nan_to_num(jnp.stack([padded(padded(f, size, 1), width, 2) for f in fit.factors]))
+    leading = [padded(padded(f[..., :width], size, 1), width, 2) for f in fit.factors]
+    factors = jnp.nan_to_num(jnp.stack(leading))
     if target.features is not None:  # the fit is straight
         factors = jnp.concatenate([factors, jnp.zeros_like(factors[:1]).at[:, :, 0].set(1)])
     unit = jnp.where(target.unit > 0, target.unit, 1)

@@ -60,7 +60,7 @@ class PathFitter:
         paths = stack([replace(path, center=None) for path in found])  # all have the same one
         paths = replace(
             paths,
-            penalty=penalty_name(self.traced.penalties),
+            penalty=penalty_name(self.traced),
             center=np.broadcast_to(found[0].center[0], (*grids.shape, *found[0].center.shape[1:])),
         )
         return _cropped(paths, shape) if self.pads_modes else paths

@@ -54,7 +54,7 @@ def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Sele
         del own
         scores = points.surprise(paths, posterior.probabilities)
         chosen, how = _likeliest_point(scores, paths, cv, posterior)
-        penalties = " and ".join(dict.fromkeys(map(str, fitter.traced.penalties)))
+        penalties = " and ".join(dict.fromkeys(map(str, fitter.traced.all_penalties)))
         how = f"on the paths of {penalties}: {how}. The probabilities are the default model's."
         remarks = (*posterior.remarks, Remark("tuning", how))
     elif cv is not None:

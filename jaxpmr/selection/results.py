@@ -10,7 +10,6 @@ from jaxpmr.bayes import sets
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.display.summary import curve_lines, forced_lines, support_lines
 from jaxpmr.fitting.curves import Curve
-from jaxpmr.fitting.predictions import mean_of
 from jaxpmr.fitting.results import Fit, Path
 from jaxpmr.reporting.remarks import Remarks, notes_in
 from jaxpmr.reporting.result import Remarked
@@ -173,7 +172,7 @@ class Selection(Remarked, Fit):
         if average and self.posterior is not None:
             return self.posterior.predict(X, offset=offset, covariates=covariates)
         eta = self.linear_predictor(X, offset=offset, covariates=covariates, average=False)
-        return mean_of(self.family, eta, np.ndim(self.status))
+        return self._mean(eta)
 
     def predict_interval(
         self,

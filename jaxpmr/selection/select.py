@@ -23,6 +23,7 @@ from jaxpmr.inputs.samples import Samples, check_samples
 from jaxpmr.inputs.sampling import for_sampling
 from jaxpmr.models.factored import max_rank_of
 from jaxpmr.penalties import as_penalty
+from jaxpmr.penalties.base import Penalty
 from jaxpmr.reporting.cautions import warn_if_unused, warn_once, warn_unused
 from jaxpmr.sampler.prior import Prior
 from jaxpmr.selection.candidates import PathFitter
@@ -196,6 +197,9 @@ def select_among(
     tried = check_ranks(ranks, min(DEFAULT_MAX_RANK, limit))
     if is_posterior and samples.basis:  # the chains may have more components than lines can
         tried = tuple(sorted({min(rank, limit) for rank in tried}))
+    if isinstance(penalty, str | Penalty) and as_penalty(penalty).on == "coef":
+        warn_if_unused(ranks=tried != (1,) and ranks is not None and "the penalty leaves it free")
+        tried = (1,)
     tol = _ROUGH_TOL if is_posterior else DEFAULT_TOL
     static, traced = make_request(
         for_paths, FLOAT, rank=tried[-1], lam=1.0, default_tol=tol, penalty=penalty, **solving

@@ -11,6 +11,7 @@ from jaxpmr.engine.criteria import CRITERIA
 from jaxpmr.families import Family
 from jaxpmr.fitting.predictions import mean_of
 from jaxpmr.fitting.results import Fit
+from jaxpmr.inputs.training import like_responses
 from jaxpmr.reporting.cautions import warn_once, warn_unused
 from jaxpmr.selection.folds import Fold, are_interleaved, generator_of, leaks, make_folds
 from jaxpmr.selection.host import applied, on_host
@@ -120,4 +121,6 @@ def cross_validate(
     cautions += recurring(inner, cautions)
     warn_once(cautions)
     scores = scores_of(samples, parts), scores_of(samples, nulls)
+    if predictions.ndim > 1:
+        predictions = like_responses(predictions, samples)
     return Skill(*scores, predictions, splits, cautions, samples.notes)

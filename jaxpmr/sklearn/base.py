@@ -86,15 +86,18 @@ class Estimator(BaseEstimator):
         elif is_labelled(X):
             X, labels = unlabelled(X)
         samples, columns = by_sample(labels.samples, {"y": y, **columns})
+        y = self._numbers("y", columns.pop("y"))
+        shape = y.shape if checks.get("multi_output") and getattr(y, "ndim", 0) > 2 else None
         X, y = validate_data(
             self,
             self._numbers("X", X),
-            self._numbers("y", columns.pop("y")),
+            y if shape is None else np.reshape(y, (len(y), -1)),
             dtype=np.float64,
             ensure_min_samples=3,
             ensure_all_finite="allow-nan" if self._allows_nan else True,
             **checks,
         )
+        y = y if shape is None else y.reshape(shape)
         if columns["weights"] is not None:
             columns["weights"] = check_weights(columns["weights"], X)
         return Labelled(X, labels._replace(samples=samples)), y, columns

@@ -21,6 +21,7 @@ __all__ = [
     "BCPD",
     "Accelerated",
     "Alternating",
+    "Auto",
     "ForwardBackward",
     "Newton",
     "Optax",

@@ -96,7 +96,7 @@ class APALM(Solver):
             block = Block.of(problem, params, mode)
             point = block.point(params)
             gradient = jax.grad(block.loss)(point)
-            if problem.likelihood.family.lipschitz is None:
+            if not problem.has_lipschitz_bound:
                 point, _, L = backtrack(block, point, longer(block, params, Ls[mode], 0.5), 2)
             else:
                 # The paper steps on loss plus ridge with this L. The prox takes the ridge's share.
@@ -107,7 +107,7 @@ class APALM(Solver):
             slopes.append(gradient.factor)
 
         slope = jax.grad(block.loss)(point).fixed
-        if problem.likelihood.family.lipschitz is not None:
+        if problem.has_lipschitz_bound:
             point = point._replace(fixed=point.fixed - slope / L)
         params = block.put(params, point)
         memory = _Memory(state.params, beta, t, flatten(Params(tuple(slopes), slope)), Ls)

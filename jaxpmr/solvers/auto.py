@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxpmr.models.problem import Problem
+from jaxpmr.models.problem import Params, Problem
+from jaxpmr.models.unfactored import Unfactored
 from jaxpmr.solvers.accelerated import Accelerated
 from jaxpmr.solvers.bcd import BCD
-from jaxpmr.solvers.driver import Solver
+from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.solvers.newton import Newton
 
 _NEWTON_ENTRIES = 384, 2048  # up to which a Hessian always saves more than it costs; and may
@@ -20,6 +21,14 @@ class Auto(Solver):
 
     max_iter: ClassVar[int] = 2000
 
+    def init(self, problem: Problem, params: Params) -> State:
+        """That of the solver that it chooses."""
+        return self.suited_to(problem).init(problem, params)
+
+    def step(self, problem: Problem, state: State) -> State:
+        """Likewise."""
+        return self.suited_to(problem).step(problem, state)
+
     def suited_to(self, problem: Problem) -> Solver:
         """The solver for this problem."""
         sizes = [regularizer.free.size for regularizer in problem.regularizers]
@@ -27,6 +36,10 @@ class Auto(Solver):
         penalties = [regularizer.penalty for regularizer in problem.regularizers]
         is_wide = problem.energy.size >= _INNER_STEP_GAIN * max(sizes)
         operations = total**2 * (n + total / 3)
+        if problem.has_joint_prox:
+            return Newton()
+        if isinstance(problem.model, Unfactored) and total > _NEWTON_ENTRIES[0]:
+            return Accelerated(tuned=True)  # with one block, that is FISTA
         if total <= _NEWTON_ENTRIES[0] * outputs**0.5 or (
             total <= _NEWTON_ENTRIES[1]
             and (not is_wide or operations <= _NEWTON_PASSES * outputs * problem.X.size)

@@ -37,7 +37,7 @@ class BCPD(Solver):
     def step(self, problem: Problem, state: State) -> State:
         """Equations (14) and (15) for U, then (16) and (17) for V."""
         params, Ls = state.params, state.memory
-        search = self.steps == "adaptive" or problem.likelihood.family.lipschitz is None
+        search = self.steps == "adaptive" or not problem.has_lipschitz_bound
         for mode in range(len(params.factors)):
             block = Block.of(problem, params, mode)
             point = block.point(params)

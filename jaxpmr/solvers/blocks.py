@@ -31,6 +31,11 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, params: Params, mode: int, scaled: bool = False) -> "Block":
         """Hold the other factors fixed. ``scaled`` sizes the intercept's step by its curvature."""
+        if problem.has_joint_prox:
+            raise ValueError(
+                "A block solver moves one factor at a time, so it cannot take the prox of a penalty "
+                "on='factors'. Use solver='auto', or an optax optimiser."
+            )
         design = problem.model.design(problem.X, params.factors, mode)
         scale = problem.curvatures(params)
         rate = scale.factors[mode].mean() / scale.fixed if scaled else 1.0
@@ -55,13 +60,13 @@ class Block(NamedTuple):
         return self.problem.likelihood.baseline(point.fixed) + signal
 
     def loss(self, point: Point) -> Array:
-        """The negative log-likelihood, and any balance term."""
-        return self.problem.likelihood.loss(self.eta(point)) + self.imbalance(point.factor)
+        """The negative log-likelihood, and the problem's other smooth terms."""
+        return self.problem.likelihood.loss(self.eta(point)) + self.smooth_terms(point.factor)
 
-    def imbalance(self, factor: Array) -> Array:
-        """The problem's balance term."""
+    def smooth_terms(self, factor: Array) -> Array:
+        """The problem's, with this block's factor replaced."""
         mode = self.mode
-        return self.problem.imbalance((*self.factors[:mode], factor, *self.factors[mode + 1 :]))
+        return self.problem.smooth_terms((*self.factors[:mode], factor, *self.factors[mode + 1 :]))
 
     def penalty(self, point: Point) -> Array:
         """This factor's penalty."""
@@ -110,8 +115,8 @@ def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Poin
     likelihood = block.problem.likelihood
     eta, pull_back = jax.vjp(block.eta, point)
     loss, slope = jax.value_and_grad(likelihood.loss)(eta)
-    (gradient,), balance = pull_back(slope), jax.value_and_grad(block.imbalance)
-    imbalance, pull = balance(point.factor)
+    (gradient,), beside = pull_back(slope), jax.value_and_grad(block.smooth_terms)
+    extra, pull = beside(point.factor)
     gradient = gradient._replace(factor=gradient.factor + pull)
     noise = 100 * block.problem.rounding(loss)
     Search = tuple[Point, Array, Array, Array, Array]
@@ -121,21 +126,21 @@ def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Poin
         trial = block.descend(point, gradient, L)
         trial_eta = block.eta(trial)
         trial_loss, trial_slope = jax.value_and_grad(likelihood.loss)(trial_eta)
-        (trial_imbalance, trial_pull), move = balance(trial.factor), trial.factor - point.factor
+        (trial_extra, trial_pull), move = beside(trial.factor), trial.factor - point.factor
         excess = trial_loss - loss - jnp.vdot(slope, trial_eta - eta)
-        excess += trial_imbalance - imbalance - jnp.vdot(pull, move)
+        excess += trial_extra - extra - jnp.vdot(pull, move)
         # Near the optimum that difference is all rounding; the change of slope still resolves it.
         precise = 0.5 * jnp.vdot(trial_slope - slope, trial_eta - eta)
         precise += 0.5 * jnp.vdot(trial_pull - pull, move)
         excess = jnp.where(abs(excess) < noise, precise, excess)
         holds = excess <= 0.5 * L * block.distance(trial, point)
-        return trial, trial_loss + trial_imbalance, L, search[3] + 1, holds
+        return trial, trial_loss + trial_extra, L, search[3] + 1, holds
 
     start = (point, loss, L, jnp.asarray(0), jnp.asarray(False))
     trial, trial_loss, found, _, holds = lax.while_loop(
         lambda search: ~search[4] & (search[3] < _MAX_BACKTRACKS), attempt, start
     )
-    return choose(holds, (trial, trial_loss, found), (point, loss + imbalance, L))
+    return choose(holds, (trial, trial_loss, found), (point, loss + extra, L))
 
 
 def first_guesses(problem: Problem, params: Params) -> Array:

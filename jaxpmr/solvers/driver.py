@@ -70,15 +70,21 @@ class State(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Where the loop ended, and how."""
+    """Where a solver ended, and how. :meth:`Problem.result` makes a :class:`Fit` of it."""
 
     params: Any
     objective: Array
-    residual: Array
+    residual: Array  #: of stationarity, without units
     n_iter: Array
-    status: Array
-    history: Array | None
-    memory: Any  #: the solver's own, at the end
+    status: Array  #: a :class:`Status` code
+    history: Array | None  #: the objective at the start and after each iteration, then NaN
+    loss: Any = None  #: the negative log-likelihood alone
+    learnt: Any = None  #: the family's learnt parameters, unconstrained
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is ``CONVERGED``."""
+        return self.status == int(Status.CONVERGED)
 
 
 @dataclass(frozen=True)
@@ -119,7 +125,7 @@ class Solver:
 
     def settled(self, problem: Any, old: State, new: State, tol: Array) -> Array:
         """Jeong and Fang's stopping rule (24), with ``|F|`` since F may be negative."""
-        before, after = problem.coef(old.params), problem.coef(new.params)
+        before, after = problem.standardized_coef(old.params), problem.standardized_coef(new.params)
         moved = jnp.linalg.norm((after - before).ravel()) / (1 + jnp.linalg.norm(before.ravel()))
         gained = abs(new.objective - old.objective) / (1 + abs(old.objective))
         return jnp.maximum(moved, gained) <= tol
@@ -218,11 +224,5 @@ def run(
     end = lax.while_loop(lambda loop: loop.status == _RUNNING, iterate, start)
     state = end.state
     return Solution(
-        state.params,
-        state.objective,
-        end.residual,
-        end.n_iter,
-        end.status,
-        end.history,
-        state.memory,
+        state.params, state.objective, end.residual, end.n_iter, end.status, end.history
     )

@@ -1,8 +1,9 @@
 """Any optax optimiser as a solver."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,22 @@ from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.driver import Solver, State
 
 
+class _Memory(NamedTuple):
+    argument: Params  # of the prox
+    state: Any  # the optimiser's
+    steps: Params  # of the prox
+    key: Array  # of the shuffle
+
+
 @dataclass(frozen=True)
 class Optax(Solver):
-    """Follow the gradient of loss plus penalty, for smooth penalties or large n.
+    """An optax optimiser followed by the prox, for large n or for your own update rule.
 
-    It never calls ``prox``, so it gives **no exact zeros** and keeps no constraint. ``fit`` warns
-    when it is paired with a penalty that is meant to select.
+    The optimiser moves the prox's argument v, and the parameters are ``z = prox(v, t)``. It is given
+    the normal map ``grad loss(z) + (v - z) / t`` as its gradient, which vanishes just where z is
+    stationary. So any optimiser, adaptive or not, has the right fixed points, and zeros are exact
+    and withstand the noise of minibatches (normal map-based SGD, https://arxiv.org/abs/2305.05828).
+    If every penalty is smooth, it just follows the objective's gradient.
 
     Attributes:
         optimizer: An ``optax.GradientTransformation``.
@@ -42,50 +53,92 @@ class Optax(Solver):
         self._require("seed", lambda seed: isinstance(seed, numbers.Integral), "a whole number")
 
     def init(self, problem: Problem, params: Params) -> State:
-        """The memory is the optimiser's state and the shuffle's key."""
-        for regularizer in problem.regularizers:
-            if regularizer.penalty.constrains:
-                raise ValueError(
-                    f"An optax solver cannot keep the constraint in {regularizer.penalty}. "
-                    "Use solver='auto'."
-                )
-        memory = (self.optimizer.init(params), jax.random.key(self.seed))
+        """The prox's argument starts at the point whose prox is ``params``."""
+        rows = problem.curvatures(params)
+        steps = problem.allowed_steps(jax.tree.map(lambda curvature: 1 / curvature.max(), rows))
+        argument = params
+        if not _is_smooth(problem):
+            pull = jax.tree.map(jnp.nan_to_num, jax.grad(problem.penalty)(params))
+            argument = jax.tree.map(lambda z, t, g: z + t * g, params, steps, pull)
+        memory = _Memory(argument, self.optimizer.init(params), steps, jax.random.key(self.seed))
         return State(params, problem.objective(params), memory)
 
     def step(self, problem: Problem, state: State) -> State:
         """One update, or one pass of minibatch updates."""
-        n = problem.X.shape[-1]
-        carry, key = (state.params, state.memory[0]), state.memory[1]
+        n, memory = problem.X.shape[-1], state.memory
         if self.batch_size is None or self.batch_size >= n:
-            carry = self._update(problem, carry)
+            memory = self._update(problem, memory)
         else:
-            key, shuffle = jax.random.split(key)
+            key, shuffle = jax.random.split(memory.key)
             count = n // self.batch_size
-            batches = jax.random.permutation(shuffle, n)[: count * self.batch_size].reshape(
-                count, -1
+            batches = jax.random.permutation(shuffle, n)[: count * self.batch_size]
+            memory, _ = lax.scan(
+                lambda memory, rows: (self._update(_minibatch(problem, rows), memory), None),
+                memory._replace(key=key),
+                batches.reshape(count, -1),
             )
-            carry, _ = lax.scan(
-                lambda carry, rows: (self._update(_minibatch(problem, rows), carry), None),
-                carry,
-                batches,
-            )
-        return State(carry[0], problem.objective(carry[0]), (carry[1], key))
+        is_smooth = _is_smooth(problem)
+        params = memory.argument if is_smooth else problem.prox(memory.argument, memory.steps)
+        return State(params, problem.objective(params), memory)
 
-    def _update(self, problem: Problem, carry: tuple[Params, Any]) -> tuple[Params, Any]:
+    def _update(self, problem: Problem, memory: _Memory) -> _Memory:
         import optax
 
         def objective(params: Params) -> Array:
             return problem.objective(problem.masked(params))
 
-        params, memory = carry
-        value, gradient = jax.value_and_grad(objective)(params)
-        updates, memory = optax.with_extra_args_support(self.optimizer).update(
-            gradient, memory, params, value=value, grad=gradient, value_fn=objective
+        argument = memory.argument
+        followed = objective if _is_smooth(problem) else _potential(problem, argument, memory.steps)
+        value, gradient = jax.value_and_grad(followed)(argument)
+        updates, state = optax.with_extra_args_support(self.optimizer).update(
+            gradient, memory.state, argument, value=value, grad=gradient, value_fn=followed
         )
-        moved = problem.masked(optax.apply_updates(params, updates))
-        return jax.tree.map(
-            lambda new, old: new.astype(jnp.result_type(old)), (moved, memory), carry
+        moved = problem.masked(optax.apply_updates(argument, updates))
+        moved, state = jax.tree.map(
+            lambda new, old: new.astype(jnp.result_type(old)),
+            (moved, state),
+            (argument, memory.state),
         )
+        return memory._replace(argument=moved, state=state)
+
+
+def _is_smooth(problem: Problem) -> bool:
+    penalties = [regularizer.penalty for regularizer in problem.regularizers]
+    return not problem.has_joint_prox and all(
+        p.kinks == "none" and not p.constrains for p in penalties
+    )
+
+
+def _potential(problem: Problem, origin: Params, steps: Params) -> Callable[[Params], Array]:
+    """A function of the prox's argument whose gradient is the normal map.
+
+    That map has no true potential. For a line search, the value is its integral from ``origin`` by
+    the trapezoid rule.
+    """
+
+    def normal_map(argument: Params) -> tuple[Array, Params]:
+        point = problem.prox(argument, steps)
+        loss, slope = jax.value_and_grad(problem.loss)(point)
+        field = jax.tree.map(lambda g, v, z, t: g + (v - z) / t, slope, argument, point, steps)
+        return loss + problem.penalty(point), problem.masked(field)
+
+    value, at_origin = normal_map(origin)
+
+    def potential(argument: Params) -> Array:
+        frozen = lax.stop_gradient(argument)
+        terms = jax.tree.map(
+            lambda here, there, v, v0, start: (
+                jnp.vdot(here + there, v0 - start) / 2 + jnp.vdot(here, v - v0)
+            ),
+            normal_map(frozen)[1],
+            at_origin,
+            argument,
+            frozen,
+            origin,
+        )
+        return value + sum(jax.tree.leaves(terms))
+
+    return potential
 
 
 def _minibatch(problem: Problem, rows: Array) -> Problem:

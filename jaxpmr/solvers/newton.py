@@ -43,9 +43,9 @@ class _Local(NamedTuple):
         random = generic_direction((pulled.size,), pulled).reshape(pulled.shape)
         (both,) = jax.vmap(jax.vjp(problem.visible_coef, params)[1])(jnp.stack([pulled, random]))
         gradient, probe = (jax.tree.map(lambda part, k=k: part[k], both) for k in (0, 1))
-        if problem.balance_weight is not None:
-            balance = jax.grad(problem.imbalance)(params.factors)
-            gradient = gradient._replace(factors=jax.tree.map(jnp.add, gradient.factors, balance))
+        if problem.has_smooth_terms:
+            beside = jax.grad(problem.smooth_terms)(params.factors)
+            gradient = gradient._replace(factors=jax.tree.map(jnp.add, gradient.factors, beside))
         gradient = gradient._replace(fixed=problem.likelihood.covariates @ slope.T)
         residual, needed = problem.residual(params, gradient), in_play(problem, params, gradient)
         return cls(eta, curvature, pulled, flatten(gradient), flatten(probe), residual, needed)
@@ -183,7 +183,7 @@ def _may_have_jumped(model: Subproblem, proposal: Proposal, shortening: Array) -
 def _evaluated(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The linear predictor and the objective."""
     eta = problem.eta(params)
-    smooth = problem.likelihood.loss(eta) + problem.imbalance(params.factors)
+    smooth = problem.likelihood.loss(eta) + problem.smooth_terms(params.factors)
     return eta, smooth + problem.penalty(params)
 
 
@@ -198,7 +198,9 @@ def _subproblem(problem: Problem, params: Params, local: _Local) -> Subproblem:
         gradient=local.gradient,
         hessian=hessian + coupling,
         coupling=coupling,
-        metric=_metric(problem, params, jnp.diag(hessian)),
+        metric=_metric(
+            problem, params, jnp.diag(hessian if problem.joint is None else hessian + coupling)
+        ),
         needed=local.needed,
         probe=local.probe,
         residual=local.residual,
@@ -208,7 +210,7 @@ def _subproblem(problem: Problem, params: Params, local: _Local) -> Subproblem:
 
 def _proposal(model: Subproblem, shortening: Array) -> Proposal:
     known = [r.kinks.elsewhere for r in model.problem.regularizers if not r.penalty.needs_probing]
-    if any(known):
+    if any(known) or model.problem.has_joint_prox:
         return splitting_proposal(model, shortening)
     if len(known) == len(model.problem.regularizers):
         return active_set_proposal(model, shortening)

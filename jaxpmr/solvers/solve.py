@@ -47,7 +47,7 @@ def run_batched(
     """The driver's loop, in the form that suits ``vmap`` on this hardware."""
 
     def loop(problem: Any, start: Any, tol: Array, max_iter: Array) -> Solution:
-        return run(solver, problem, start, tol, max_iter, history)._replace(memory=None)
+        return run(solver, problem, start, tol, max_iter, history)
 
     return lane_by_lane(loop, problem, start, tol, max_iter)
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr.models.unfactored import Unfactored
 from jaxpmr.solvers.linearization import (
     Linear,
     central_difference,
@@ -28,6 +29,7 @@ from jaxpmr.support.trees import choose
 _ADMM_STEPS = 20
 _NEWTON_STEPS = 4
 _SHORTEST = 2.0**-8  # share of a Newton step
+_LEAST_STIFFNESS = 0.05  # a prox that is found by iteration is inexact at much longer steps
 _FAR = 2e-3  # the damping and the residual above which the model is Gauss-Newton's
 
 
@@ -71,6 +73,8 @@ def splitting_proposal(model: Subproblem, shortening: Array) -> Proposal:
     root = jnp.sqrt(spread_over(unit_steps, model.params))
     concavity = _spectral_norm(root[:, None] * model.coupling * root)
     stiffness = 0.3 * jnp.sqrt(model.damping + concavity) + 1.2 * concavity + model.damping
+    if isinstance(model.problem.model, Unfactored):  # nothing else bounds the step there
+        stiffness = jnp.maximum(stiffness, _LEAST_STIFFNESS)
     steps = model.steps(1 / (shortening * stiffness))._replace(fixed=unit_steps.fixed)
     split = _Split(
         model,

@@ -41,7 +41,8 @@ class Subproblem(NamedTuple):
     def steps(self, share: Array | float) -> Params:
         """For each factor, that share of the step which suits its stiffest row alone."""
         metric = unflatten(self.metric, self.params)
-        return Params(tuple(share / rows.max() for rows in metric.factors), share / metric.fixed)
+        steps = Params(tuple(share / rows.max() for rows in metric.factors), share / metric.fixed)
+        return self.problem.allowed_steps(steps)
 
 
 class Proposal(NamedTuple):

@@ -95,7 +95,7 @@ def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The reduced SVD. It has no gradient, which would be NaN at repeated singular values."""
-    return _svd(matrix)
+    return _svd(lax.stop_gradient(matrix))
 
 
 def pseudo_inverse(matrix: Array, rtol: float) -> Array:

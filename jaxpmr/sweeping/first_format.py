@@ -20,6 +20,7 @@ from jaxpmr.sweeping.log import read_json
 _ORDER = "the order of the axes"
 _REMARK_BYTES = 8192
 _PARTS = ("jaxpmr.families", "jaxpmr.penalties")
+_LATER_FIELDS = ("on", "df")  # of a penalty, which this format did not know
 
 
 def changes(known: dict[str, Any], function: Any, now: dict[str, str]) -> list[str]:
@@ -97,10 +98,11 @@ def _digest(value: Any) -> str:
         defaults = [
             v
             for k, v in vars(type(value)).items()
-            if k[0] != "_" and isinstance(v, str | int | float | tuple)
+            if k[0] != "_" and k not in _LATER_FIELDS and isinstance(v, str | int | float | tuple)
         ]
         of_class = _hashed("type", (kind, [*map(_digest, defaults)]))
-        content = [of_class, _hashed("tuple", [of_class]), _digest(vars(value))]
+        own = {k: v for k, v in vars(value).items() if k not in _LATER_FIELDS}
+        content = [of_class, _hashed("tuple", [of_class]), _digest(own)]
     else:
         raise LookupError(kind)
     return _hashed(kind, content)

@@ -1,11 +1,14 @@
 """Gather finished cells, in any order, into arrays that are allocated once."""
 
+from dataclasses import fields
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpmr.fitting.results import Fit
 from jaxpmr.inputs.memory import check_memory
+from jaxpmr.inputs.training import Training
 from jaxpmr.reporting.remarks import CAUTION, Remark
 from jaxpmr.reporting.result import Result
 from jaxpmr.sweeping import straight
@@ -13,6 +16,8 @@ from jaxpmr.sweeping.fingerprint import digest
 from jaxpmr.sweeping.finished import Finished, Said, is_inexact, parts_of
 from jaxpmr.sweeping.grid import Grid
 from jaxpmr.sweeping.results import Sweep
+
+_PLACE_OF_CRITERIA = [f.name for f in fields(Fit) if not f.metadata].index("criteria")
 
 
 class Store:
@@ -141,7 +146,13 @@ def _if_narrowed(structure: Any) -> list[str]:
 
 
 def _nodes(structure: Any) -> Any:
-    return structure.node_data(), [_nodes(child) for child in structure.children()]
+    """The structure as plain values. Fields that stored checkpoints predate count only if they are set."""
+    data, children = structure.node_data(), structure.children()
+    if data and issubclass(data[0], Fit) and not children[_PLACE_OF_CRITERIA].num_leaves:
+        children = [child for place, child in enumerate(children) if place != _PLACE_OF_CRITERIA]
+    if data and data[0] is Training and data[1][-1] is None:  # the shape of the response
+        data = Training, data[1][:-1]
+    return data, [_nodes(child) for child in children]
 
 
 def _by_rank(structure: Any) -> dict[int, int | None]:

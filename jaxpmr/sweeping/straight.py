@@ -1,6 +1,6 @@
 """Straight posteriors, stacked with those that have a basis and so more leaves. They get zeros there.
 
-They come from a sweep over ``basis``, or from a checkpoint of 69c4c91, which lacks some more fields.
+They come from a sweep over ``basis``, or from an older checkpoint, whose results lack some more fields.
 """
 
 from dataclasses import replace
@@ -31,23 +31,27 @@ def _without_basis(value: Any) -> Any:
     return outline.unflatten(jax.tree.map_with_path(kept, p, is_leaf=_is_features) for p in parts)
 
 
-def _without(value: Any, names: tuple[str, ...]) -> Any:
-    """With ``None`` for these fields of each result, and for a path's criteria."""
+def _without(value: Any, names: tuple[str, ...], of_paths: tuple[str, ...] = _CRITERIA) -> Any:
+    """With ``None`` for these fields of each result, for a fit's criteria, and for those of a path."""
     parts, outline = parts_of(value)
     for place, part in enumerate(parts):
         if isinstance(part, Fit | Posterior):
-            own = (*names, *_CRITERIA) if isinstance(part, Path) else names
+            own = (*names, *of_paths) if isinstance(part, Path) else (*names, "criteria")
             inner = [name for name in ("paths", "posterior") if hasattr(part, name)]
             changes: Any = dict.fromkeys(name for name in own if hasattr(part, name))
-            changes |= {name: _without(getattr(part, name), names) for name in inner}
+            changes |= {name: _without(getattr(part, name), names, of_paths) for name in inner}
             parts[place] = replace(part, **changes)
     return outline.unflatten(parts)
 
 
 def _numbered(structure: Any) -> list[Any]:
-    """The leaves' numbers, as ``basis="linear"`` has them and as 69c4c91 had them."""
-    straight = _without_basis(structure.unflatten(range(structure.num_leaves)))
-    return [straight, _without(straight, _LATER)]
+    """The leaves' numbers, as ``basis="linear"`` has them, as 69c4c91 had them, and as d54dede did."""
+    straight = _without_basis(whole := structure.unflatten(range(structure.num_leaves)))
+    return [
+        straight,
+        _without(straight, _LATER),
+        *(_without(own, (), ()) for own in (whole, straight)),
+    ]
 
 
 def narrowed(structure: Any) -> list[Any]:
@@ -59,8 +63,8 @@ def widened(leaves: list[np.ndarray], like: list[np.ndarray], structure: Any) ->
     """With zeros for what they lack beside ``like``, if it may be lacking; NaN for criteria."""
     if structure is None or not len(leaves) < len(like) == structure.num_leaves:
         return leaves
-    straight, old = _numbered(structure)
-    ways = [own for own in map(jax.tree.leaves, (straight, old)) if len(own) == len(leaves)]
+    straight, *older = _numbered(structure)
+    ways = [own for own in map(jax.tree.leaves, (straight, *older)) if len(own) == len(leaves)]
     if not ways:
         return leaves
     scores = set(jax.tree.leaves(straight)) - set(jax.tree.leaves(_without(straight, ())))
