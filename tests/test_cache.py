@@ -145,6 +145,7 @@ draws = np.random.default_rng(0)
 X = draws.normal(size=(60, 3, 3))
 y = X[:, 0, 2] + draws.normal(size=60)
 found = pmr.select(X, y, precision=0.2).posterior.row_probs, pmr.fit(X, y, rank=1).coef.ravel()
+pmr.path(X, y, n_lams=2)
 print(json.dumps([sorted(written), np.concatenate(found).tolist()]))
 """
 
@@ -160,7 +161,7 @@ def test_a_second_process_traces_nothing_until_the_source_changes(tmp_path):
 
     plain, first, second = run(JAXPMR_CACHE="off"), run(), run()
     assert plain[0] == second[0] == []
-    assert all(name in str(first[0]) for name in ("advance", "compiled_fit"))
+    assert all(name in str(first[0]) for name in ("advance", "fit_program", "path_program"))
     assert first[1] == second[1] == pytest.approx(plain[1], abs=1e-4)
     with (tmp_path / "code" / "jaxpmr" / "sampler" / "chain.py").open("a") as file:
         file.write("# edited\n")

@@ -23,14 +23,16 @@ from jaxpmr.support.compiling import compiled
 from jaxpmr.support.settings import usual_promotion
 
 
-@functools.partial(compiled, static_argnums=0)
 @functools.partial(jax.jit, static_argnums=0)
-def compiled_fit(
+def fit_program(
     static: StaticOptions, data: Data, traced: TracedOptions, lam: Array
 ) -> dict[str, Any]:
     """``problem.result(solve(solver, problem))`` for the problem of ``make_problem``, as one program."""
     problem = assembled(static, data, traced, lam)
     return fields_of(problem, minimised(problem, problem.init()))
+
+
+compiled_fit = compiled(fit_program, static_argnums=0)  # the disk cache finds a program by its name
 
 
 @on_any_mesh

@@ -35,10 +35,9 @@ _N_LAMS = 20
 _NOT_FOR_THE_PROBLEM = ("X", "y", "family", "n_lams", "lams", "min_ratio")
 
 
-@functools.partial(compiled, static_argnums=0)
 @functools.partial(jax.jit, static_argnums=0)
 @exactly
-def compiled_path(
+def path_program(
     static: StaticOptions,
     data: Data,
     traced: TracedOptions,
@@ -56,6 +55,9 @@ def compiled_path(
         return fields | criteria_of(at, data, noise, solution, traced.rank)
 
     return jax.vmap(reported)(follow(static, problem, data, traced, lams, min_ratio))
+
+
+compiled_path = compiled(path_program, static_argnums=0)
 
 
 @on_any_mesh

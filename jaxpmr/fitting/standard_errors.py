@@ -5,6 +5,7 @@ space, H for the Hessian of the loss in all free parameters, and s_i for sample 
 covariance is ``dispersion * inv(H)``, or by the sandwich ``inv(H) sum_i(s_i s_i') inv(H)``.
 """
 
+import functools
 import math
 import string
 from dataclasses import replace
@@ -24,6 +25,7 @@ from jaxpmr.inputs.response import shape_response
 from jaxpmr.inputs.samples import check_weights, per_sample
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.support.basics import check_choice
+from jaxpmr.support.compiling import compiled
 from jaxpmr.support.tracing import is_traced
 from jaxpmr.support.trees import cast_floats
 
@@ -38,6 +40,18 @@ class StandardErrors(NamedTuple):
     covariate_coef: np.ndarray
 
 
+@functools.partial(compiled, static_argnums=(0, 1))
+def _jacobian(product: str, symmetric: bool, parts: list[Array]) -> Array:
+    """(entries, outputs * cells): the derivative of B, an einsum of ``parts``, in each of their entries."""
+    entries, unravel = ravel_pytree(parts)
+
+    def coef(values: Array) -> Array:
+        B = jnp.einsum(product, *unravel(values))
+        return ((B + B.swapaxes(1, 2)) / 2 if symmetric else B).ravel()
+
+    return jax.jacfwd(coef)(entries).T
+
+
 def _tangent_basis(fit: Any, spread: np.ndarray) -> np.ndarray:
     """(directions, outputs, cells): the ways in which the nonzero entries of the factors can move B."""
     outputs, shape = fit.family.n_outputs, fit.center.shape
@@ -50,16 +64,12 @@ def _tangent_basis(fit: Any, spread: np.ndarray) -> np.ndarray:
     if fit.core is not None:
         parts.append(fit.core.reshape(outputs, *fit.core.shape[-len(shape) :]))
         inputs.append(f"z{ranks}")
-    entries, unravel = ravel_pytree(parts)
-    if not len(free := np.flatnonzero(entries)):
+    entries = np.concatenate([part.ravel() for part in parts])
+    if not entries.any():
         return np.zeros((0, outputs, len(spread)))
-    check_memory("The standard errors", 32 * len(free) * fit.coef.size)
-
-    def coef(values: Array) -> Array:
-        B = jnp.einsum(f"{','.join(inputs)}->z{modes}", *unravel(entries.at[free].set(values)))
-        return (B + B.swapaxes(1, 2)) / 2 if fit.training and fit.training.symmetric else B
-
-    moves = np.moveaxis(jax.jit(jax.jacfwd(coef))(entries[free]), -1, 0).reshape(len(free), -1)
+    check_memory("The standard errors", 32 * len(entries) * fit.coef.size)
+    symmetric = bool(fit.training and fit.training.symmetric)
+    moves = np.asarray(_jacobian(f"{','.join(inputs)}->z{modes}", symmetric, parts))[entries != 0]
     scales = np.tile(spread, outputs)
     moves = moves * scales * (fit.coef.ravel() != 0)
     lengths = np.linalg.norm(moves, axis=1, keepdims=True)
@@ -94,29 +104,31 @@ def _likelihood_of(fit: Any, X: Any, y: Any, weights: Any, trials: Any, known: A
     return Likelihood(fit.family, jnp.asarray(y), jnp.asarray(weights), zeros, zeros)
 
 
+def _loss(point: Array, weights: Array, likelihood: Likelihood, eta: Array, design: Array) -> Array:
+    """``point`` is a move from ``eta`` along ``design``, and then what the family learns."""
+    moved = replace(likelihood.with_unconstrained(point[len(design) :]), weights=weights)
+    return moved.loss(eta + jnp.tensordot(point[: len(design)], design, 1))
+
+
+_hessian = compiled(jax.hessian(_loss))
+# A sample's score is the gradient's derivative in its weight, even for Cox.
+_scores = compiled(jax.jacfwd(jax.grad(_loss, 1)))
+
+
 def _covariance(
     likelihood: Likelihood, eta: Array, design: np.ndarray, is_sandwich: bool
 ) -> np.ndarray:
     """Of the parameters along ``design`` (parameters, outputs, n), allowing for what the family learns."""
     family, count, n = likelihood.family, len(design), likelihood.weights.sum()
     point = jnp.concatenate([jnp.zeros(count), family.unconstrained()])
-
-    def loss(point: Array, weights: Array, likelihood: Likelihood, design: Array) -> Array:
-        moved = replace(likelihood.with_unconstrained(point[count:]), weights=weights)
-        return moved.loss(eta + jnp.tensordot(point[:count], design, 1))
-
     curved = likelihood if is_sandwich else _at_expected_y(likelihood, eta)
-    hessian = np.asarray(jax.jit(jax.hessian(loss))(point, likelihood.weights, curved, design))
+    hessian = np.asarray(_hessian(point, likelihood.weights, curved, eta, design))
     scales = np.sqrt(abs(np.diag(hessian)) + (np.diag(hessian) == 0))
     scales = np.outer(scales, scales)
     inverse = np.linalg.pinv(hessian / scales, 1e-11, hermitian=True)[:count] / scales[:count]
-    if is_sandwich:  # a score is the gradient's derivative in that sample's weight, even for Cox
-        scores = jax.jit(jax.jacfwd(jax.grad(loss, 1)))(
-            point, likelihood.weights, likelihood, design
-        )
-        influences = (
-            np.sqrt(np.asarray(likelihood.weights))[:, None] * np.asarray(scores) @ inverse.T
-        )
+    if is_sandwich:
+        scores = np.asarray(_scores(point, likelihood.weights, likelihood, eta, design))
+        influences = np.sqrt(np.asarray(likelihood.weights))[:, None] * scores @ inverse.T
         return influences.T @ influences
     if family.constraints or likelihood.dispersion_range(0 * n)[0] == 1:
         return inverse[:, :count]
