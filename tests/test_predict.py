@@ -107,8 +107,8 @@ def test_lots_order_and_covariates_reach_every_procedure(run, monkeypatch):
     wide.assign(result=wide.result + 20 * (wide.line == 2)).to_csv("lots.csv", index=False)
     seen = []
 
-    def spy(X, y, family, **options):
-        seen.append(options)
+    def spy(table, y, family, **options):
+        seen.append(table)  # which declares them to each procedure
         raise ValueError("Not run.")
 
     monkeypatch.setattr(pmr, "cross_validate", spy)
@@ -116,7 +116,7 @@ def test_lots_order_and_covariates_reach_every_procedure(run, monkeypatch):
     flags = "--group lot --order turn --categorical line --stability --report r.html --save l.pmr"
     assert json.loads(run(f"select lots.csv {QUICK} {flags} --json").out)["rows"] == ["Temp"]
     assert pmr.load("l.pmr").posterior.draws.spreads.shape[2] == 2  # one for lots, one for drift
-    assert [(o["groups"][7], o["order"][7], o["covariates"].line.iloc[7]) for o in seen] == [
+    assert [(t.groups[7], t.order[7], t.covariates.line.iloc[7]) for t in seen] == [
         ("1", 23, "2")
     ] * 2
 
