@@ -54,13 +54,19 @@ class Optax(Solver):
 
     def init(self, problem: Problem, params: Params) -> State:
         """The prox's argument starts at the point whose prox is ``params``."""
+        state, bound = self.optimizer.init(params), [*problem.regularizers, problem.joint]
+        if _searches_lines(state) and any(r and r.penalty.constrains for r in bound):
+            raise ValueError(
+                "An optimiser with a line search, such as L-BFGS, cannot keep the constraint of this "
+                "penalty. Use solver='auto', or an optimiser without one, such as Adam."
+            )
         rows = problem.curvatures(params)
         steps = problem.allowed_steps(jax.tree.map(lambda curvature: 1 / curvature.max(), rows))
         argument = params
         if not _is_smooth(problem):
             pull = jax.tree.map(jnp.nan_to_num, jax.grad(problem.penalty)(params))
             argument = jax.tree.map(lambda z, t, g: z + t * g, params, steps, pull)
-        memory = _Memory(argument, self.optimizer.init(params), steps, jax.random.key(self.seed))
+        memory = _Memory(argument, state, steps, jax.random.key(self.seed))
         return State(params, problem.objective(params), memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -100,6 +106,17 @@ class Optax(Solver):
             (argument, memory.state),
         )
         return memory._replace(argument=moved, state=state)
+
+
+def _searches_lines(state: Any) -> bool:
+    """Outside a constraint's set the prox is flat, and such a search can run off along it."""
+    import optax
+
+    def is_search(part: Any) -> bool:
+        kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+        return isinstance(part, kinds)
+
+    return any(map(is_search, jax.tree.leaves(state, is_leaf=is_search)))
 
 
 def _is_smooth(problem: Problem) -> bool:
