@@ -5,7 +5,17 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import batches, collinear, long_run, peers, resources, selections, tucker, waiting
+from benchmarks import (
+    batches,
+    collinear,
+    long_run,
+    peers,
+    prototyping,
+    resources,
+    selections,
+    tucker,
+    waiting,
+)
 from benchmarks.measure import Context
 
 CASES = {
@@ -18,6 +28,9 @@ CASES = {
         peers.yeast_path,
         peers.default_select,
         tucker.tucker,
+        prototyping.on_the_coefficient,
+        prototyping.functional_core,
+        prototyping.standard_errors,
         batches.seeds,
         batches.float32,
         collinear.precisions,

@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import jaxpmr as pmr
 from jaxpmr import penalties, solvers
 from jaxpmr.sklearn import MatrixRegressor
-from tests.common import close, distance, planted, quick
+from tests.common import close, collinear, distance, planted, quick
 
 ANY_STATUS = pytest.mark.filterwarnings("ignore::jaxpmr.ConvergenceWarning")
 X, y = planted()
@@ -111,6 +111,17 @@ def test_any_optimiser_finds_the_support_exactly(optimiser, batch_size):
 def test_an_optimiser_keeps_a_constraint():
     fit = pmr.fit(X, y, solver=optax.adam(0.01), penalty=penalties.l0(2), max_iter=200)
     assert [np.count_nonzero(factor) for factor in fit.factors] == [2, 2]
+
+
+@ANY_STATUS
+def test_a_line_search_under_a_constraint_never_raises_the_objective():
+    options = {"rank": 2, "penalty": "nonnegative", "solver": "lbfgs", "max_iter": 300}
+    fit = pmr.fit(*collinear(), lam=0.05, history=True, **options)
+    objectives = fit.history[: fit.n_iter + 1]
+    assert (np.diff(objectives) <= 1e-5 * objectives[:-1]).all() and objectives[-1] < objectives[0]
+    assert all((factor >= 0).all() for factor in fit.factors)
+    easy = pmr.fit(X, y, lam=3.0, **options)
+    close(easy.objective, pmr.fit(X, y, lam=3.0, rank=2, penalty="nonnegative").objective, 1e-4)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli"])

@@ -72,10 +72,6 @@ def tight(fit, X, y, **model):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_converged_means_near_the_optimum(penalty, solver, x64):
     chosen = SOLVERS[solver]
-    if solver == "lbfgs" and penalty in ("limits", "signs", "own, constraints"):
-        with pytest.raises(ValueError, match="cannot keep the constraint"):
-            pmr.fit(*planted(), penalty=PENALTIES[penalty], solver=chosen)
-        return
     for name, (X, y, lam) in PROBLEMS.items():
         model = {"rank": 2, "lam": lam, "penalty": PENALTIES[penalty]}
         fit = pmr.fit(X, y, solver=chosen, max_iter=2000, **model)

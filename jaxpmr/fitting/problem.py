@@ -178,24 +178,23 @@ def fields_of(problem: Problem, solution: Solution) -> dict[str, Any]:
     return fields | {"criteria": {name: criteria[name] for name in CRITERIA_OF_A_FIT}}
 
 
-_assembled = compiled(assembled, static_argnums=0)
-_minimised, _result = compiled(minimised), compiled(fields_of)
-
-
-@compiled
 @exactly
-def _result_at(problem: Problem, params: Params, tol: Array) -> dict[str, Any]:
+def _fields_at(problem: Problem, params: Params, tol: Array) -> dict[str, Any]:
     return fields_of(problem, assessed(problem, params, tol))
 
 
-@compiled
 @exactly
-def _estimates(problem: Problem, params: Params) -> dict[str, Any]:
+def _estimates_at(problem: Problem, params: Params) -> dict[str, Any]:
     zero = jnp.zeros((), jnp.int32)
     unsolved = Solution(params, zero, zero, zero, zero, None, zero, learning.values_of(problem))
     return in_users_units(
         problem.settings, problem, problem.data, unsolved, problem.lam, problem.options.rank
     )
+
+
+_assembled = compiled(assembled, static_argnums=0)
+_minimised, _result = compiled(minimised), compiled(fields_of)
+_result_at, _estimates = compiled(_fields_at), compiled(_estimates_at)
 
 
 def _tolerance(problem: Problem, solver: Any, tol: Any = None) -> Any:

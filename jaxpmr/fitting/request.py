@@ -56,7 +56,7 @@ def make_request(
                 "to it with +."
             )
         build, penalties = _unfactored, penalties[:1] * len(penalties)
-    has_prox = joint is not None and (joint.kinks != "none" or joint.constrains)
+    has_prox = joint is not None and not joint.is_smooth
     if has_prox and (not is_unpenalised(penalties) or len(terms_of(joint)) > 1):
         raise ValueError("A penalty on='factors' that has a prox must be the only one.")
     chosen, rank, room = build(samples, rank, max_rank)

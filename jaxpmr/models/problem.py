@@ -59,12 +59,14 @@ class Problem:
     @property
     def has_smooth_terms(self) -> bool:
         """Whether :meth:`smooth_terms` may be other than zero."""
-        return self.balance_weight is not None or (self.joint is not None and self.joint.is_smooth)
+        return self.balance_weight is not None or (
+            self.joint is not None and self.joint.penalty.is_smooth
+        )
 
     @property
     def has_joint_prox(self) -> bool:
         """Whether the prox ties the factors together, so that it cannot be taken one at a time."""
-        return self.joint is not None and not self.joint.is_smooth
+        return self.joint is not None and not self.joint.penalty.is_smooth
 
     @property
     def has_lipschitz_bound(self) -> bool:

@@ -117,11 +117,6 @@ class JointRegularizer:
     penalty: Penalty
     lam: Array
 
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the solvers follow its gradient, as they do the loss's, and never call its prox."""
-        return self.penalty.kinks == "none" and not self.penalty.constrains
-
     def value(self, factors: tuple[Array, ...]) -> Array:
         """The penalty at ``factors``."""
         value = jnp.asarray(self.penalty.value(factors, self.lam, **self.penalty.params))

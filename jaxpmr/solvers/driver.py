@@ -35,7 +35,7 @@ _MESSAGES = {
     Status.MAX_ITER: "ran out of iterations; raise max_iter",
     Status.STALLED: (
         "stalled before reaching tol; try check_penalty or check_family on a part of your own, and "
-        "otherwise it is at the precision of its floats; loosen tol"
+        "otherwise it is at the precision of its floats or minibatches; loosen tol"
     ),
     Status.NON_FINITE: (
         "met a non-finite objective; check the data, and a family or penalty of your own with "

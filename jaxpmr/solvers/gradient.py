@@ -54,38 +54,58 @@ class Optax(Solver):
 
     def init(self, problem: Problem, params: Params) -> State:
         """The prox's argument starts at the point whose prox is ``params``."""
-        state, bound = self.optimizer.init(params), [*problem.regularizers, problem.joint]
-        if _searches_lines(state) and any(r and r.penalty.constrains for r in bound):
-            raise ValueError(
-                "An optimiser with a line search, such as L-BFGS, cannot keep the constraint of this "
-                "penalty. Use solver='auto', or an optimiser without one, such as Adam."
-            )
         rows = problem.curvatures(params)
         steps = problem.allowed_steps(jax.tree.map(lambda curvature: 1 / curvature.max(), rows))
         argument = params
         if not _is_smooth(problem):
             pull = jax.tree.map(jnp.nan_to_num, jax.grad(problem.penalty)(params))
             argument = jax.tree.map(lambda z, t, g: z + t * g, params, steps, pull)
-        memory = _Memory(argument, state, steps, jax.random.key(self.seed))
+        memory = _Memory(argument, self.optimizer.init(params), steps, jax.random.key(self.seed))
         return State(params, problem.objective(params), memory)
 
     def step(self, problem: Problem, state: State) -> State:
         """One update, or one pass of minibatch updates."""
         n, memory = problem.X.shape[-1], state.memory
-        if self.batch_size is None or self.batch_size >= n:
+        size = min(self.batch_size or n, n)
+        if size == n:
             memory = self._update(problem, memory)
         else:
             key, shuffle = jax.random.split(memory.key)
-            count = n // self.batch_size
-            batches = jax.random.permutation(shuffle, n)[: count * self.batch_size]
+            count = n // size
+            batches = jax.random.permutation(shuffle, n)[: count * size]
             memory, _ = lax.scan(
                 lambda memory, rows: (self._update(_minibatch(problem, rows), memory), None),
                 memory._replace(key=key),
                 batches.reshape(count, -1),
             )
-        is_smooth = _is_smooth(problem)
-        params = memory.argument if is_smooth else problem.prox(memory.argument, memory.steps)
-        return State(params, problem.objective(params), memory)
+        params = _point(problem, memory.argument, memory.steps)
+        moved = State(params, problem.objective(params), memory)
+        if size < n or not _searches_lines(memory.state):
+            return moved
+        has_fallen = moved.objective <= state.objective + problem.rounding(state.objective)
+        return lax.cond(has_fallen, lambda: moved, lambda: self._restarted(problem, state))
+
+    def _restarted(self, problem: Problem, state: State) -> State:
+        """After a failed line search: a proximal gradient step, and an optimiser without memory."""
+        params, steps = state.params, state.memory.steps
+        gradient = jax.grad(problem.objective if _is_smooth(problem) else problem.loss)(params)
+
+        def stepped(share: Array) -> State:
+            short = jax.tree.map(lambda t: share * t, steps)
+            argument = problem.masked(
+                jax.tree.map(lambda z, t, g: z - t * g, params, short, gradient)
+            )
+            point = _point(problem, argument, short)
+            # The argument that gives the same point under the prox's usual steps.
+            argument = jax.tree.map(lambda z, v: z + (v - z) / share, point, argument)
+            memory = state.memory._replace(argument=argument, state=self.optimizer.init(point))
+            return State(point, problem.objective(point), memory)
+
+        def is_too_long(share: Array) -> Array:
+            return (share > 1e-6) & ~(stepped(share).objective <= state.objective)
+
+        whole = jnp.ones_like(state.objective)
+        return stepped(lax.while_loop(is_too_long, lambda share: share / 2, whole))
 
     def _update(self, problem: Problem, memory: _Memory) -> _Memory:
         import optax
@@ -109,7 +129,7 @@ class Optax(Solver):
 
 
 def _searches_lines(state: Any) -> bool:
-    """Outside a constraint's set the prox is flat, and such a search can run off along it."""
+    """Whether an optimiser's state holds that of a line search, as L-BFGS's does."""
     import optax
 
     def is_search(part: Any) -> bool:
@@ -121,16 +141,20 @@ def _searches_lines(state: Any) -> bool:
 
 def _is_smooth(problem: Problem) -> bool:
     penalties = [regularizer.penalty for regularizer in problem.regularizers]
-    return not problem.has_joint_prox and all(
-        p.kinks == "none" and not p.constrains for p in penalties
-    )
+    return not problem.has_joint_prox and all(penalty.is_smooth for penalty in penalties)
+
+
+def _point(problem: Problem, argument: Params, steps: Params) -> Params:
+    """The parameters that the optimiser's variable stands for."""
+    return argument if _is_smooth(problem) else problem.prox(argument, steps)
 
 
 def _potential(problem: Problem, origin: Params, steps: Params) -> Callable[[Params], Array]:
     """A function of the prox's argument whose gradient is the normal map.
 
     That map has no true potential. For a line search, the value is its integral from ``origin`` by
-    the trapezoid rule.
+    the trapezoid rule. Over a long step that can fall while the objective rises, and then the value is
+    the objective itself, so that the search rejects the step.
     """
 
     def normal_map(argument: Params) -> tuple[Array, Params]:
@@ -143,17 +167,20 @@ def _potential(problem: Problem, origin: Params, steps: Params) -> Callable[[Par
 
     def potential(argument: Params) -> Array:
         frozen = lax.stop_gradient(argument)
+        objective, field = normal_map(frozen)
         terms = jax.tree.map(
             lambda here, there, v, v0, start: (
                 jnp.vdot(here + there, v0 - start) / 2 + jnp.vdot(here, v - v0)
             ),
-            normal_map(frozen)[1],
+            field,
             at_origin,
             argument,
             frozen,
             origin,
         )
-        return value + sum(jax.tree.leaves(terms))
+        integral = value + sum(jax.tree.leaves(terms))
+        has_risen = ~(objective <= value + problem.rounding(value))
+        return integral + lax.stop_gradient(jnp.where(has_risen, objective - integral, 0))
 
     return potential
 
