@@ -68,7 +68,7 @@ def checkpoint(tmp_path):
 
 
 def test_an_old_checkpoint_resumes_and_then_grows(checkpoint, pickled):
-    (function, grid), folder = released.SWEEPS["numbers"], checkpoint("numbers")
+    (function, grid), folder = released.sweeps()["numbers"], checkpoint("numbers")
     with pytest.warns(UserWarning, match="an earlier jaxpmr wrote it"):
         resumed = pmr.sweep(function, checkpoint=folder, **grid)
     np.testing.assert_equal(resumed.values, pickled["numbers"].values)
@@ -79,7 +79,7 @@ def test_an_old_checkpoint_resumes_and_then_grows(checkpoint, pickled):
 
 
 def test_an_old_checkpoint_still_refuses_another_grid_or_function(checkpoint, monkeypatch):
-    (function, grid), folder = released.SWEEPS["numbers"], checkpoint("numbers")
+    (function, grid), folder = released.sweeps()["numbers"], checkpoint("numbers")
     with pytest.raises(ValueError, match=r"another grid.* x"):
         pmr.sweep(function, checkpoint=folder, **grid | {"x": [1, 2, 4]})
     monkeypatch.setattr(released, "SCALE", 4.0)
@@ -88,7 +88,7 @@ def test_an_old_checkpoint_still_refuses_another_grid_or_function(checkpoint, mo
 
 
 def test_an_old_checkpoint_knows_its_families_penalties_and_dicts(checkpoint):
-    (function, grid), folder = released.SWEEPS["parts"], checkpoint("parts")
+    (function, grid), folder = released.sweeps()["parts"], checkpoint("parts")
     for name, values in grid.items():
         with pytest.raises(ValueError, match=f"another grid.* {name}"):
             pmr.sweep(function, checkpoint=folder, **grid | {name: values[::-1]})
@@ -108,7 +108,7 @@ def test_fits_in_the_last_releases_checkpoint_stack_with_those_that_have_criteri
 
 
 def test_old_selections_in_a_checkpoint_stack_with_new_ones(checkpoint, pickled):
-    (function, grid), folder = released.SWEEPS["selections"], checkpoint("selections")
+    (function, grid), folder = released.sweeps()["selections"], checkpoint("selections")
     with warnings.catch_warnings(action="ignore"):
         old = pmr.sweep(function, checkpoint=folder, **grid)
         pmr.sweep(function, checkpoint=folder, wild=[0, 1, 2])
