@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 extra = $(VENV)/.$(or $(EXTRA),$(1))
 
-.PHONY: demo test lint docs figures bench
+.PHONY: demo test test-figures lint docs figures bench
 
 demo: $(call extra,demo)
 	@$(BIN)/jaxpmr demo
@@ -13,6 +13,9 @@ demo: $(call extra,demo)
 # By default xdist starts the files with the fewest tests last, and those take the longest.
 test: $(call extra,test)
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+test-figures: $(call extra,test) $(call extra,studies)
+	$(BIN)/python -m pytest -m figures tests/test_paper_figures.py $(ARGS)
 
 lint: $(call extra,lint) $(call extra,test)
 	$(BIN)/ruff check .

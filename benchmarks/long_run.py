@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxpmr as pmr
 from benchmarks.measure import Context, remark
-from jaxpmr.inputs.padding import padded_shape
+from jaxpmr.preprocessing.padding import padded_shape
 
 
 def _peaks(call: Callable[..., Any], shapes: list[tuple[int, ...]]) -> str:

@@ -2,17 +2,15 @@
 
 import atexit
 import contextlib
-import json
 import os
-import sys
 import tempfile
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+from platformdirs import user_cache_path
 
-from jaxpmr.support import lowered
-from jaxpmr.support.files import write_atomically
+from jaxpmr._internal import lowered
 
 __all__ = ["enable_cache"]
 
@@ -46,14 +44,14 @@ def enable_cache(
     if os.environ.get(_SWITCH, "").strip().lower() in ("0", "off", "false", "no"):
         return None
     try:
-        place = (_user_cache() / "jaxpmr" if folder is None else Path(folder)).expanduser()
-        place = place.absolute()
+        place = user_cache_path() / "jaxpmr" if folder is None else Path(folder)
+        place = place.expanduser().absolute()
         place.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=place).close()
     except (OSError, RuntimeError):  # the latter where there is no home folder
         return None
-    _tidy(place, max_bytes)
-    atexit.register(_tidy, place, max_bytes)
+    trim_cache(place, max_bytes)
+    atexit.register(trim_cache, place, max_bytes)
     jax.config.update("jax_compilation_cache_dir", str(place))
     threshold = "jax_persistent_cache_min_compile_time_secs"
     if settings[threshold] == 1 and threshold.upper() not in os.environ:  # JAX's own default
@@ -63,47 +61,8 @@ def enable_cache(
     return place
 
 
-def _user_cache() -> Path:
-    named = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
-    if os.path.isabs(named):
-        return Path(named)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-
-
-def _tidy(folder: Path, max_bytes: int) -> None:
-    _drop_damaged(folder)
-    _trim(folder, max_bytes)
-
-
-def _drop_damaged(folder: Path) -> None:
-    """JAX warns of an entry that a kill or a full disk has cut short, but never replaces it.
-
-    Only entries that are new, or whose size has changed, are read.
-    """
-    try:  # JAX has no public way to check an entry
-        from jax._src.compilation_cache import decompress_executable
-    except ImportError:
-        return
-    record, known, whole = folder / "sizes.json", {}, {}
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        known = dict(json.loads(record.read_bytes()))
-    for file in folder.glob("*-cache"):
-        try:
-            if (size := file.stat().st_size) != known.get(file.name):
-                decompress_executable(file.read_bytes())
-            whole[file.name] = size
-        except OSError:  # another process may be tidying too
-            continue
-        except Exception:  # each compressor has its own errors
-            with contextlib.suppress(OSError):
-                file.unlink()
-    if whole != known:
-        with contextlib.suppress(OSError):
-            write_atomically(record, json.dumps(whole).encode())
-
-
-def _trim(folder: Path, max_bytes: int) -> None:
-    """JAX's own bound needs another package, and lists the whole folder at every write."""
+def trim_cache(folder: Path, max_bytes: int) -> None:
+    """Delete the entries that were used longest ago. JAX's own bound would miss the lowered programs."""
     entries = []
     for file in [*folder.glob("*-cache"), *folder.glob(f"*{lowered.SUFFIX}")]:
         with contextlib.suppress(OSError):  # another process may be trimming too

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpmr.inputs.options import check_count
-from jaxpmr.support.basics import require
+from jaxpmr._internal.basics import require
+from jaxpmr.preprocessing.options import check_count
 
 __all__ = ["Dataset", "load_dryer"]
 

@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxpmr as pmr
-from jaxpmr.sweeping.finished import UNCONVERGED
+from jaxpmr.studies.sweeps.finished import UNCONVERGED
 
 FIRST_SEED = 1_000_000  # the defaults were developed on seeds below 2,000
 

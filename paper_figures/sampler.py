@@ -11,14 +11,14 @@ from scipy.special import expit
 from scipy.stats import chisquare
 
 import jaxpmr as pmr
-from jaxpmr.inputs.prior import check_prior
-from jaxpmr.inputs.samples import check_samples
-from jaxpmr.inputs.standardize import prepare
-from jaxpmr.sampler import chain, warmup
-from jaxpmr.sampler.state import Phase
-from jaxpmr.sampler.target import make_target
-from jaxpmr.sampler.ties import Ties
-from jaxpmr.support.trees import stack
+from jaxpmr._internal.trees import stack
+from jaxpmr.bayes.prior_checks import check_prior
+from jaxpmr.bayes.sampler import chain, warmup
+from jaxpmr.bayes.sampler.dependence import Ties
+from jaxpmr.bayes.sampler.state import Phase
+from jaxpmr.bayes.sampler.target import make_target
+from jaxpmr.preprocessing.samples import check_samples
+from jaxpmr.preprocessing.standardize import prepare
 from paper_figures.run import FIRST_SEED, Run, panels
 
 SHAPE, N, RANK, DRAWS, THIN = (4, 3), 30, 2, 39, 12

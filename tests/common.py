@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import jaxpmr as pmr
-from jaxpmr.reporting.cautions import quietly
+from jaxpmr.results.cautions import quietly
 
 ROOT = Path(__file__).parents[1]
 B = np.zeros((6, 4))

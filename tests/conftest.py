@@ -2,8 +2,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxpmr._internal import compiling
 from jaxpmr.cli import main
-from jaxpmr.support import compiling
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

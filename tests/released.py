@@ -147,7 +147,9 @@ def main(folder):
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
     (folder / "results.pickle.gz").write_bytes(gzip.compress(pickle.dumps(models | others)))
     if folder.name != "ed96bfe":  # whose model files stand beside the folders
-        for name in {"posterior", "reduced_rank", "selections", "skill", "curved"} & {*expected["summaries"]}:
+        for name in {"posterior", "reduced_rank", "selections", "skill", "curved"} & {
+            *expected["summaries"]
+        }:
             pmr.save((models | others)[name], folder / f"{name}.pmr")
 
 

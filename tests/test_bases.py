@@ -11,8 +11,8 @@ from scipy.special import expit
 from scipy.stats import rankdata
 
 import jaxpmr as pmr
-from jaxpmr.inputs.curves import expanded, features_at
-from jaxpmr.inputs.samples import check_samples
+from jaxpmr.preprocessing.basis_expansion import expanded, features_at
+from jaxpmr.preprocessing.samples import check_samples
 from tests.common import classes, close, quick
 
 DRAWS = np.random.default_rng(0)
@@ -32,6 +32,7 @@ def learnt(X, basis, weights=None):
     return expanded(samples, np.dtype(float))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.float64
 @pytest.mark.parametrize("standardize", [True, False])
 def test_an_unpenalised_polynomial_is_the_glm_on_powers(standardize):
@@ -87,6 +88,7 @@ def test_u_is_the_rank_and_ties_share_theirs():
         assert np.corrcoef(own, rank)[0, 1] > 0.93
 
 
+@pytest.mark.slow
 def test_a_basis_is_level_beyond_the_training_range():
     found = pmr.fit(X, Y, basis="polynomial")
     top = X[:, 1, 2].max()
@@ -97,6 +99,7 @@ def test_a_basis_is_level_beyond_the_training_range():
     close(*found.curve(1, 2, at=new[:, 1, 2]).mean)
 
 
+@pytest.mark.slow
 def test_a_fit_and_a_path_find_a_curve_that_a_line_misses():
     found, path = pmr.fit(X, Y, basis="polynomial", lam=3.0), pmr.path(X, Y, basis="polynomial")
     assert np.argwhere(found.curved).tolist() == [[1, 2], [4, 2]]
@@ -108,6 +111,7 @@ def test_a_fit_and_a_path_find_a_curve_that_a_line_misses():
     close(again.predict(X), found.predict(X), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.float64
 def test_a_basis_works_under_jit_vmap_and_grad():
     def held_out(knot, X):
@@ -123,6 +127,7 @@ def test_a_basis_works_under_jit_vmap_and_grad():
     close(slope, (held_out(0.1 + 1e-4, X)[0] - held_out(0.1 - 1e-4, X)[0]) / 2e-4, 1e-2)
 
 
+@pytest.mark.slow
 def test_classes_tensors_and_tucker_take_a_basis():
     x, _ = classes()
     y = np.digitize(abs(x[:, 1, 0]), [0.45, 1.0])
@@ -134,6 +139,7 @@ def test_classes_tensors_and_tucker_take_a_basis():
         assert np.argwhere(found.curved).tolist() == [[1, 1, 0], [4, 1, 0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"criterion": "cv"}, {"criterion": "ebic", "relax": True}])
 def test_other_criteria_take_a_basis_and_are_otherwise_straight(options):
     found = quick(X, Y, basis="polynomial", ranks=1, **options)
@@ -142,6 +148,7 @@ def test_other_criteria_take_a_basis_and_are_otherwise_straight(options):
     assert quick(X, Y, ranks=1, **options).features is None
 
 
+@pytest.mark.slow
 def test_a_basis_of_your_own_is_saved_by_name(tmp_path):
     y = np.sin(2 * Z[:, 1, 2]) + 0.1 * Y
     found = pmr.fit(X, y, basis=waves)

@@ -8,9 +8,12 @@ from nbclient import NotebookClient
 
 from tests.common import ROOT
 
-pytestmark = pytest.mark.parametrize(
-    "file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.stem
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.parametrize(
+        "file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.stem
+    ),
+]
 
 
 def outputs_of(notebook):

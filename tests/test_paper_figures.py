@@ -3,11 +3,13 @@
 import sys
 
 import pandas as pd
+import pytest
 
 from paper_figures.__main__ import main
 from tests.common import ROOT
 
 
+@pytest.mark.figures
 def test_quick_mode_writes_every_output_and_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["paper_figures", "--quick", "--out", str(tmp_path)])
     main()

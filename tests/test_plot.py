@@ -10,9 +10,9 @@ import pytest
 
 import jaxpmr as pmr
 from jaxpmr import plot
-from jaxpmr.display.summary import shortened
-from jaxpmr.display.svg import heatmap_html
-from jaxpmr.findings.explain import explain
+from jaxpmr.reports.explain import explain
+from jaxpmr.results.summary import shortened
+from jaxpmr.results.svg import heatmap_html
 from tests.common import ROOT, close
 from tests.explained import NAMES, noise, plant, selected, skill_of, stated
 

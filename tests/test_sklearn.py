@@ -13,16 +13,17 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from jaxpmr.reporting.cautions import CautionWarning
+from jaxpmr.results.cautions import CautionWarning
 from jaxpmr.sklearn import MatrixClassifier, MatrixRegressor, ReducedRankRegressor
 from tests.common import COLS, ROWS, classes, close, planted
-from tests.test_labels import IDS, SENSORS, SHUFFLE, data_array, frames, table
+from tests.preprocessing.test_labels import IDS, SENSORS, SHUFFLE, data_array, frames, table
 
 X, y = planted()
 LOTS = np.arange(100) // 5
 
 
-@pytest.mark.filterwarnings("ignore::jaxpmr.fitting.results.ConvergenceWarning")
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpmr.penalized.results.ConvergenceWarning")
 @parametrize_with_checks(
     [MatrixRegressor(precision=0.5), MatrixClassifier(precision=0.5), ReducedRankRegressor()]
 )
@@ -30,6 +31,7 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 def test_it_tunes_itself_in_a_pipeline_and_survives_pickle():
     X, y = planted()
     flat = X.reshape(100, -1)
@@ -41,6 +43,7 @@ def test_it_tunes_itself_in_a_pipeline_and_survives_pickle():
     )
 
 
+@pytest.mark.slow
 def test_grid_search_and_cross_val_score_take_matrices():
     X, y = planted(n=200)
     search = GridSearchCV(MatrixRegressor(rank=2), {"lam": [1.0, 1e4]}, cv=2, refit=False).fit(X, y)
@@ -48,6 +51,7 @@ def test_grid_search_and_cross_val_score_take_matrices():
     assert cross_val_score(MatrixRegressor(rank=2, lam=1.0), X, y, cv=2).min() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("multi_class", ["multinomial", "ovr"])
 def test_several_classes_with_any_labels(multi_class):
     X, y = classes()
@@ -97,6 +101,7 @@ def test_select_from_model_works_however_it_reaches_the_model(how, getter):
     assert np.array_equal(chooser.transform(flat), flat[:, cells])
 
 
+@pytest.mark.slow
 def test_groups_reach_the_splitter_and_are_routed():
     seen = []
 
@@ -130,6 +135,7 @@ def test_cautions_are_kept_and_given_once():
     assert np.array_equal(model.rows_, ROWS)
 
 
+@pytest.mark.slow
 def test_balanced_class_weights_add_no_certainty():
     noise, rare = planted(n=200, seed=1)[0], np.random.default_rng(0).permutation(200) < 10
     model = MatrixClassifier(class_weight="balanced", precision=0.2).fit(noise, rare)

@@ -38,6 +38,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpmr.CautionWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_strict_promotion_changes_nothing(name):

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.common import ROOT
 
 JOB = """
@@ -15,6 +17,7 @@ np.testing.assert_allclose(selection.coef, B, atol=0.15)
 """
 
 
+@pytest.mark.slow
 def test_select_finds_a_planted_signal_with_no_jax_or_xla_setting():
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
     command = [sys.executable, "-W", "error::UserWarning", "-c", JOB]

@@ -23,4 +23,9 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
           cache-dependency-path: pyproject.toml
+      - uses: actions/cache@v4
+        with:
+          path: build/test-cache
+          key: programs-${{ matrix.python }}-${{ github.sha }}
+          restore-keys: programs-${{ matrix.python }}-
       - run: .ci/run

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxpmr._internal.basics import lookup
 from jaxpmr.bases.base import Basis as Basis
 from jaxpmr.bases.catalogue import hinges, polynomial, shapes
-from jaxpmr.support.basics import lookup
 
 __all__ = ["hinges", "polynomial", "shapes"]
 

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpmr.support.basics import STATIC
+from jaxpmr._internal.basics import STATIC
+from jaxpmr._internal.pickling import pickled_by_name
 
 
+@pickled_by_name
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Basis:

@@ -1,1 +1,1 @@
-"""Two loops around the sampler, ``posterior`` and the rounds of ``select``, and what they return."""
+"""The Bayesian model: the sampler, the loops that run it, checks of its fit, and ``Posterior``."""

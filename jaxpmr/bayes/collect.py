@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.bayes import diagnostics, sets
-from jaxpmr.bayes.doubts import Fitted
+from jaxpmr.bayes import credible_sets, diagnostics
 from jaxpmr.bayes.draws import Draws, product
+from jaxpmr.bayes.model_checks import Fitted
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.engine.data import Data, active_modes, outer
-from jaxpmr.models.factored import both_ways
-from jaxpmr.sampler.state import Position, Trace
-from jaxpmr.sampler.target import MOST_FEATURES, Target
-from jaxpmr.sampler.trust import Trust
-from jaxpmr.solvers.driver import Status
+from jaxpmr.bayes.sampler.robustness_weights import Trust
+from jaxpmr.bayes.sampler.state import Position, Trace
+from jaxpmr.bayes.sampler.target import MOST_FEATURES, Target
+from jaxpmr.models.cp import both_ways
+from jaxpmr.preprocessing.data import Data, active_modes, outer
+from jaxpmr.solvers.loop import Status
 
 KEPT = 250  #: draws of each chain
 
@@ -226,7 +226,7 @@ def posterior_of(
         monte_carlo_error=error.astype(dtype),
         r_hat=ratio,
         status=xp.where(usable, status, int(Status.NON_FINITE)).astype(np.int32)[()],
-        likeness=sets.likeness(data.X[cells], data.likelihood.weights, probabilities, xp),
+        likeness=credible_sets.likeness(data.X[cells], data.likelihood.weights, probabilities, xp),
         center=data.scaling.center[cells],
         live=_live(data, shape),
         family=fitted.family,

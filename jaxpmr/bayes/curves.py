@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpmr._internal.tracing import is_traced, namespace
 from jaxpmr.bayes.draws import Draws, inner_products, mean_coef, product
-from jaxpmr.engine.features import Features
-from jaxpmr.fitting.curves import levelled, placed, summed, within
-from jaxpmr.inputs.curves import features_at
-from jaxpmr.support.tracing import is_traced, namespace
+from jaxpmr.penalized.curves import levelled, placed, summed, within
+from jaxpmr.preprocessing.basis_expansion import features_at
+from jaxpmr.preprocessing.features import Features
 
 SUPPORTED = 0.975  #: share of the draws that hold a cell, and agree on which way it bends
 SLIGHT = 0.1  #: a bend below this share of the strongest effect is not spoken of

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.scipy.special import ndtri
 
-from jaxpmr.support.tracing import namespace
+from jaxpmr._internal.tracing import namespace
 
 _BATCHES = 32  # of each half of a chain
 _TOO_ROUGH = 0.075  # Monte Carlo error of a probability

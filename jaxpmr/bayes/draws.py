@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpmr._internal.pickling import pickled_by_name
+from jaxpmr._internal.tracing import namespace
 from jaxpmr.families import Family
-from jaxpmr.inputs.training import NewData
-from jaxpmr.support.tracing import namespace
+from jaxpmr.preprocessing.training import NewData
 
 _AT_ONCE = 2**22  # entries of an intermediate array
 _FEWEST_NONZERO = 0.01  # share of the draws, below which they have no quantiles to speak of
 _REPEATS = 4  # new responses for each draw
 
 
+@pickled_by_name
 class Draws(NamedTuple):
     """Draws from the posterior, each with the leading axes (chain, draw).
 

@@ -9,35 +9,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.bayes import collect, doubts
-from jaxpmr.bayes.pointwise import remember
+from jaxpmr._internal.compiling import compiled
+from jaxpmr._internal.jax_settings import usual_promotion
+from jaxpmr._internal.limits import MAX_RECORDED, MAX_RUNS
+from jaxpmr._internal.tracing import is_traced
+from jaxpmr._internal.trees import stack
+from jaxpmr.bayes import collect, model_checks
+from jaxpmr.bayes.find_dependence import ties_of, with_cycles
+from jaxpmr.bayes.log_likelihood import remember
+from jaxpmr.bayes.preparation import for_sampling
+from jaxpmr.bayes.prior_checks import check_prior
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.engine.data import Data
+from jaxpmr.bayes.sampler.bound_prior import BoundPrior
+from jaxpmr.bayes.sampler.chain import advance, init_all
+from jaxpmr.bayes.sampler.dependence import Ties
+from jaxpmr.bayes.sampler.prior import Prior
+from jaxpmr.bayes.sampler.state import Phase
+from jaxpmr.bayes.sampler.target import make_target
+from jaxpmr.bayes.sampler.warmup import Verdict, phases, regrouped, reviewed
 from jaxpmr.families import Family
-from jaxpmr.inputs.arrays import working_dtype
-from jaxpmr.inputs.curves import check_basis, with_features
-from jaxpmr.inputs.faint_cells import refuse_faint_cells
-from jaxpmr.inputs.meshes import on_any_mesh
-from jaxpmr.inputs.options import as_key, check_count
-from jaxpmr.inputs.prior import check_prior
-from jaxpmr.inputs.samples import Samples, check_samples
-from jaxpmr.inputs.sampling import for_sampling
-from jaxpmr.inputs.standardize import prepare
-from jaxpmr.inputs.ties import ties_of, with_cycles
-from jaxpmr.reporting.cautions import warn_once
-from jaxpmr.sampler.bound_prior import BoundPrior
-from jaxpmr.sampler.chain import advance, init_all
-from jaxpmr.sampler.prior import Prior
-from jaxpmr.sampler.state import Phase
-from jaxpmr.sampler.target import make_target
-from jaxpmr.sampler.ties import Ties
-from jaxpmr.sampler.warmup import Verdict, phases, regrouped, reviewed
-from jaxpmr.solvers.driver import Status, with_lost_precision
-from jaxpmr.support.compiling import compiled
-from jaxpmr.support.limits import MAX_RECORDED, MAX_RUNS
-from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import is_traced
-from jaxpmr.support.trees import stack
+from jaxpmr.preprocessing.arrays import working_dtype
+from jaxpmr.preprocessing.basis_expansion import check_basis, with_features
+from jaxpmr.preprocessing.data import Data
+from jaxpmr.preprocessing.mismatched_units import refuse_faint_cells
+from jaxpmr.preprocessing.options import as_key, check_count
+from jaxpmr.preprocessing.samples import Samples, check_samples
+from jaxpmr.preprocessing.sharding import on_any_mesh
+from jaxpmr.preprocessing.standardize import prepare
+from jaxpmr.results.cautions import warn_once
+from jaxpmr.solvers.loop import Status, with_lost_precision
 
 
 @on_any_mesh
@@ -99,14 +99,16 @@ def posterior(
         as_key(key), (check_count("chains", chains, most=MAX_RUNS), 2), jnp.uint32
     )
 
-    def run(data: Data, samples: Samples) -> tuple[Posterior, doubts.Fitted, Verdict]:
+    def run(data: Data, samples: Samples) -> tuple[Posterior, model_checks.Fitted, Verdict]:
         return _sampled(data, ties_of(samples, data.X), bound, seeds, *lengths)
 
     data = prepare(samples, True, dtype)
     refuse_faint_cells(data, samples)
     data = with_features(data, basis)
     found = run(data, samples)
-    result = doubts.checked(*found, samples, data, lambda *fewer: run(*fewer)[0], "raise sweeps=")
+    result = model_checks.checked(
+        *found, samples, data, lambda *fewer: run(*fewer)[0], "raise sweeps="
+    )
     remember(result, samples)
     warn_once(result.cautions)
     return result
@@ -129,7 +131,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 @jax.default_matmul_precision("highest")
 def _sampled(
     data: Data, ties: Ties, prior: BoundPrior, seeds: Array, sweeps: int, warm: int
-) -> tuple[Posterior, doubts.Fitted, Verdict]:
+) -> tuple[Posterior, model_checks.Fitted, Verdict]:
     data, ties, prior = _without_derivative((data, ties, prior))
     target = make_target(data, ties, prior)
     run = jax.vmap(functools.partial(advance, length=sweeps), (None, 0, None))
@@ -151,7 +153,7 @@ def _sampled(
 
     target = verdict.applied(target)
     centre = trace.positions.parameters.mean((0, 1)), eta.mean(0)
-    fitted = doubts.after_sampling(target, verdict.trust.levels, *centre, chains)
+    fitted = model_checks.after_sampling(target, verdict.trust.levels, *centre, chains)
     shape, kept = data.X.shape[:-1], min(sweeps, collect.KEPT)
     result = collect.posterior_of(target, verdict.trust, trace, data, shape, fitted, kept, jnp)
     valid = jnp.isfinite(data.X).all() & data.likelihood.is_valid()

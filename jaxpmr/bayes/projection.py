@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxpmr.bayes.curves import mean_coefs
 from jaxpmr.bayes.draws import product
-from jaxpmr.bayes.guesses import parameters_of
-from jaxpmr.bayes.rounds import Sampled, fitted_at
-from jaxpmr.engine.data import Data, outer
-from jaxpmr.fitting.results import Fit
-from jaxpmr.models.factored import both_ways
+from jaxpmr.bayes.until_precise import Sampled, fitted_at
+from jaxpmr.bayes.warm_starts import parameters_of
+from jaxpmr.models.cp import both_ways
+from jaxpmr.penalized.results import Fit
+from jaxpmr.preprocessing.data import Data, outer
 
 _SWEEPS, _TOLERANCE = 40, 1e-5
 

@@ -10,26 +10,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.bayes import curves, pointwise, sets
+from jaxpmr._internal.basics import STATIC, require
+from jaxpmr._internal.jax_settings import usual_promotion
+from jaxpmr._internal.pickling import pickled_by_name
+from jaxpmr._internal.tracing import namespace
+from jaxpmr.bayes import credible_sets, curves, log_likelihood
 from jaxpmr.bayes import draws as sampled
 from jaxpmr.bayes.draws import Draws
-from jaxpmr.display.summary import curve_lines, forced_lines, labels_of, support_lines
-from jaxpmr.display.svg import heatmap_html
-from jaxpmr.engine.features import Features
 from jaxpmr.families import Family
 from jaxpmr.families.vectors import takes_gaps
-from jaxpmr.fitting.curves import Curve, cell_of, values_of
-from jaxpmr.inputs.arrays import as_numbers
-from jaxpmr.inputs.labels import Names, by_sample, mode_labels, unlabelled
-from jaxpmr.inputs.outcomes import as_response
-from jaxpmr.inputs.response import shape_response
-from jaxpmr.inputs.samples import per_sample
-from jaxpmr.inputs.training import NewData, Training, check_new, like_responses
-from jaxpmr.reporting.remarks import Remarks, notes_in
-from jaxpmr.reporting.result import Remarked
-from jaxpmr.support.basics import STATIC, require
-from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import namespace
+from jaxpmr.penalized.curves import Curve, cell_of, values_of
+from jaxpmr.preprocessing.arrays import as_numbers
+from jaxpmr.preprocessing.axis_labels import Names, by_sample, mode_labels, unlabelled
+from jaxpmr.preprocessing.features import Features
+from jaxpmr.preprocessing.labelled_responses import as_response
+from jaxpmr.preprocessing.response import shape_response
+from jaxpmr.preprocessing.samples import per_sample
+from jaxpmr.preprocessing.training import NewData, Training, check_new, like_responses
+from jaxpmr.results.base import Remarked
+from jaxpmr.results.remarks import Remarks, notes_in
+from jaxpmr.results.summary import curve_lines, forced_lines, labels_of, support_lines
+from jaxpmr.results.svg import heatmap_html
 
 
 def _tails(level: float) -> np.ndarray:
@@ -38,6 +39,7 @@ def _tails(level: float) -> np.ndarray:
     return np.array([1 - level, 1 + level]) / 2
 
 
+@pickled_by_name
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior(Remarked):
@@ -132,7 +134,7 @@ class Posterior(Remarked):
     def sets(self) -> tuple[list[np.ndarray], ...]:
         """For each mode, arrays of alike indices that each hold one that matters, with probability 0.95."""
         parts = jax.device_get((self._pooled().included, self.probabilities, self.likeness))
-        return tuple(sets.credible_sets(*mode) for mode in zip(*parts, strict=True))
+        return tuple(credible_sets.credible_sets(*mode) for mode in zip(*parts, strict=True))
 
     @property
     def row_sets(self) -> list[np.ndarray]:
@@ -147,7 +149,7 @@ class Posterior(Remarked):
     @usual_promotion()
     def at_fdr(self, rate: float = 0.1) -> tuple[Any, ...]:
         """A mask for each mode, with at most that expected share of indices that do not matter."""
-        return sets.within_fdr(self.probabilities, rate)
+        return credible_sets.within_fdr(self.probabilities, rate)
 
     @property
     @usual_promotion()
@@ -287,7 +289,7 @@ class Posterior(Remarked):
         }
         coords = {mode: list(names) for mode, names in zip(modes, self.names, strict=True) if names}
         groups, dims["y"] = {"posterior": values}, ["observation"]
-        data = pointwise.remembered(self) if X is None else self._checked(X, y, **more)
+        data = log_likelihood.remembered(self) if X is None else self._checked(X, y, **more)
         if data is not None and not draws.spreads.size and self.family.coupling is None:
             found = self._log_likelihoods(*data)
             groups["log_likelihood"] = {"y": np.asarray(found).T.reshape(*draws.loss.shape, -1)}
@@ -310,7 +312,7 @@ class Posterior(Remarked):
         draws = self._pooled()
         return self._over_draws(
             new,
-            lambda eta, rows: pointwise.log_likelihoods(
+            lambda eta, rows: log_likelihood.log_likelihoods(
                 self.family, draws.parameters, draws.dispersion, eta, y[rows]
             ),
         )
@@ -374,7 +376,7 @@ class Posterior(Remarked):
             mode_labels(len(chances)), self.sets, self.names, self.live.shape, strict=True
         ):
             texts = [
-                sets.describe(members, labels_of(names, size))
+                credible_sets.describe(members, labels_of(names, size))
                 for members in found
                 if len(members) > 1
             ]

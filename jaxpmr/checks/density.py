@@ -12,7 +12,7 @@ from jax import Array
 from jaxpmr.checks.tracing import CheckError
 from jaxpmr.families import Family
 from jaxpmr.models.likelihood import Likelihood
-from jaxpmr.reporting.cautions import user_level
+from jaxpmr.results.cautions import user_level
 
 _DRAWS = 8000
 _SURE = 5.5  # standard errors

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr._internal.jax_settings import usual_promotion
 from jaxpmr.checks.density import (
     check_against_sample,
     check_coupled,
@@ -17,9 +18,8 @@ from jaxpmr.checks.density import (
 from jaxpmr.checks.tracing import CheckError, traced
 from jaxpmr.families import Family, as_family
 from jaxpmr.families.labels import n_labels
-from jaxpmr.inputs.response import sized_to
 from jaxpmr.models.likelihood import Likelihood
-from jaxpmr.support.settings import usual_promotion
+from jaxpmr.preprocessing.response import sized_to
 
 _RESPONSES = (0.0, 0.25, 1.0, 2.0, 5.0)
 _PLACES = np.array([-6, -2, -0.5, 0, 0.5, 2, 3])  # at which eta is tried

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr._internal.jax_settings import usual_promotion
 from jaxpmr.checks.tracing import CheckError, traced
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.penalties.sums import at_width
-from jaxpmr.support.settings import usual_promotion
 
 _VALUE = "It is called as value(factor, lam, **params), and must sum over the factor."
 _PROX = "It is called as prox(factor, lam, step, **params), and must return a whole factor."

@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from jaxpmr._internal.basics import require
 from jaxpmr.cli.messages import tell, with_flags
-from jaxpmr.support.basics import require
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 import jaxpmr as pmr
+from jaxpmr._internal.basics import printable
 from jaxpmr.cli.messages import tell, with_flags
 from jaxpmr.cli.outcome import with_family
-from jaxpmr.findings.explain import Explanation, explain
-from jaxpmr.reporting.cautions import quietly
-from jaxpmr.support.basics import printable
+from jaxpmr.reports.explain import Explanation, explain
+from jaxpmr.results.cautions import quietly
 from jaxpmr.tables import Table
 
 LEVEL = 0.9  #: of the intervals

@@ -9,11 +9,11 @@ from typing import Any
 import click
 
 import jaxpmr as pmr
+from jaxpmr._internal.basics import require
+from jaxpmr._internal.files import write_atomically
 from jaxpmr.cli import flags
 from jaxpmr.cli.messages import tell
 from jaxpmr.cli.outputs import check_outputs
-from jaxpmr.support.basics import require
-from jaxpmr.support.files import write_atomically
 
 
 def _use_cache(no_cache: bool) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 import jaxpmr as pmr
-from jaxpmr.bayes.sets import describe
+from jaxpmr._internal.basics import require
+from jaxpmr.bayes.credible_sets import describe
 from jaxpmr.cli.messages import tell
-from jaxpmr.findings.explain import explain
-from jaxpmr.reporting.cautions import quietly
-from jaxpmr.support.basics import require
+from jaxpmr.reports.explain import explain
+from jaxpmr.results.cautions import quietly
 
 _FOLD_PRECISION = 0.05  # predictions need far fewer draws than probabilities do
 

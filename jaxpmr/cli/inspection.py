@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr._internal.basics import listing, printable
 from jaxpmr.cli.outcome import with_family
-from jaxpmr.support.basics import listing, printable
 from jaxpmr.tables import Table, TableError
 from jaxpmr.tables.arranging.missing import staged
 from jaxpmr.tables.options import Options

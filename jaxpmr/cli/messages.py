@@ -3,7 +3,7 @@
 import re
 import sys
 
-from jaxpmr.support.basics import printable
+from jaxpmr._internal.basics import printable
 
 #: What the library advises, and what can be done about it here.
 _FLAGS = {

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpmr.support.basics import listing, number_label
-from jaxpmr.support.limits import MAX_CLASSES, MAX_GRADES, check_limit
+from jaxpmr._internal.basics import listing, number_label
+from jaxpmr._internal.limits import MAX_CLASSES, MAX_GRADES, check_limit
 from jaxpmr.tables import Table
 from jaxpmr.tables.cells.keys import Keys, unpadded
 from jaxpmr.tables.table import flag

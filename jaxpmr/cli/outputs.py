@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from jaxpmr.support.files import is_stream
+from jaxpmr._internal.files import is_stream
 
 _GLANCE = 2**16  # bytes
 

@@ -16,12 +16,12 @@ from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 import jaxpmr as pmr
+from jaxpmr._internal.basics import printable
 from jaxpmr.cli.analysis import Analysis
-from jaxpmr.display.summary import shortened
-from jaxpmr.findings import words
-from jaxpmr.findings.explain import Explanation
 from jaxpmr.plot.explained import quantiles, readings_of
-from jaxpmr.support.basics import printable
+from jaxpmr.reports import words
+from jaxpmr.reports.explain import Explanation
+from jaxpmr.results.summary import shortened
 
 _METRICS = {
     "auc": ("AUC", "0.5 is guessing and 1 is perfect"),

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import jaxpmr as pmr
+from jaxpmr._internal.basics import listing, printable
 from jaxpmr.cli.messages import tell
-from jaxpmr.reporting.cautions import quietly
-from jaxpmr.support.basics import listing, printable
+from jaxpmr.results.cautions import quietly
 from jaxpmr.tables import Table, TableError
 from jaxpmr.tables.cells.names import unit_key
 from jaxpmr.tables.formats.files import FILE

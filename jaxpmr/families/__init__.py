@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from jaxpmr._internal.basics import lookup
 from jaxpmr.families.base import Coupling as Coupling
 from jaxpmr.families.base import Family as Family
 from jaxpmr.families.counts import (
@@ -31,7 +32,6 @@ from jaxpmr.families.robust import huber, quantile, student_t
 from jaxpmr.families.shares import beta
 from jaxpmr.families.survival import cox, weibull
 from jaxpmr.families.vectors import location_scale, multi_gaussian
-from jaxpmr.support.basics import lookup
 
 __all__ = [
     "bernoulli",

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpmr._internal.basics import STATIC, lookup
+from jaxpmr._internal.pickling import pickled_by_name
 from jaxpmr.families.constraints import CONSTRAINTS, Constraint
-from jaxpmr.support.basics import STATIC, lookup
 
 Kind = Literal["auto", "quantity", "binary", "classes", "grades", "survival"]
 _KINDS = dict.fromkeys(["auto", "quantity", "binary", "classes", "grades", "survival"])
@@ -30,6 +31,7 @@ class Coupling(NamedTuple):
     finish: Callable[..., dict[str, Array]]  #: more params, to predict with; called like ``nll``
 
 
+@pickled_by_name
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Family:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, random
 from jax.nn import softplus
 
+from jaxpmr._internal.limits import MAX_CLASSES, MAX_GRADES, check_limit
 from jaxpmr.families.base import Family
 from jaxpmr.families.common import logistic, one
-from jaxpmr.support.limits import MAX_CLASSES, MAX_GRADES, check_limit
 
 
 def _is_label(y: Array) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.typing import ArrayLike
 
+from jaxpmr._internal.basics import lookup
 from jaxpmr.families.base import Coupling, Family, learnable
 from jaxpmr.families.common import exp, log_rising
-from jaxpmr.support.basics import lookup
 
 _LOG_OF_ZERO = -1e30  # finite, so that no derivative is NaN
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr.models.base import Factors
-from jaxpmr.models.factored import Factored
+from jaxpmr.models.cp import Factored
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxpmr.families import Family
 from jaxpmr.families.labels import n_labels
-from jaxpmr.models.descent import Expansion, expand, minimum
+from jaxpmr.models.levenberg_marquardt import Expansion, expand, minimum
 
 
 class Null(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpmr.models.factored import generic_direction
+from jaxpmr.models.cp import generic_direction
 from jaxpmr.models.regularizer import Growth, Kinks, Regularizer
 
 _SIZES = (1e-3, 0.1, 1.0, 10.0, 1e3, 1e6)  # of the probes, over the factor's typical size

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpmr._internal.basics import STATIC
 from jaxpmr.models.base import Factors, Model
 from jaxpmr.models.likelihood import Likelihood, Null
 from jaxpmr.models.regularizer import JointRegularizer, Regularizer
-from jaxpmr.support.basics import STATIC
 
 _UNSEEN_RIDGE = 1e-3  # of the loss's curvature
 _LEAST_SIZE = 1e-4  # of the squared coefficient, over one that would explain all of y

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr._internal.linalg import solve_positive, thin_svd
 from jaxpmr.models.regularizer import Regularizer
-from jaxpmr.support.linalg import solve_positive, thin_svd
 
 
 def polar(matrix: Array) -> Array:

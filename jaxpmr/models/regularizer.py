@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpmr._internal.basics import STATIC
 from jaxpmr.penalties.base import Penalty, soft_threshold
-from jaxpmr.support.basics import STATIC
 
 _WRONG_SHAPE: dict[str, Any] = {
     "custom_message": "a penalty's value must be one number, and its prox a whole factor",

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr._internal.trees import choose
 from jaxpmr.models.base import Factors
-from jaxpmr.models.factored import generic_direction, reduce_to
+from jaxpmr.models.cp import generic_direction, reduce_to
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.penalties.base import row_norms
-from jaxpmr.support.trees import choose
 
 _MARGINAL_STEPS = 8
 _TRUNCATED_POWER_STEPS = 20

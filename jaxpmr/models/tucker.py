@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr._internal.linalg import thin_svd
 from jaxpmr.models.base import Factors, Model, contract
-from jaxpmr.models.factored import Factored
-from jaxpmr.support.linalg import thin_svd
+from jaxpmr.models.cp import Factored
 
 _BALANCING_SWEEPS = 10
 

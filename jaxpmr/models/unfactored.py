@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpmr._internal.linalg import thin_svd
 from jaxpmr.models.base import Factors
-from jaxpmr.models.factored import Factored, max_rank_of
-from jaxpmr.support.linalg import thin_svd
+from jaxpmr.models.cp import Factored, max_rank_of
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpmr._internal.basics import STATIC, check_choice, lookup
 from jaxpmr.penalties import sums
 from jaxpmr.penalties.iterative import smooth_prox
 from jaxpmr.penalties.names import BUILT_IN, kind_of
-from jaxpmr.support.basics import STATIC, check_choice, lookup
 
 
 @dataclass(frozen=True)
@@ -84,11 +84,6 @@ class Penalty:
     df: Callable[..., Array] | None = field(default=None, metadata=STATIC)
 
     __array_ufunc__ = None  # so that a NumPy number times a penalty is a penalty
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the defaults of ``on`` and ``df``, so that stored checkpoints know the penalty."""
-        defaults = {"on": "factor", "df": None}
-        return {k: v for k, v in vars(self).items() if k not in defaults or v != defaults[k]}
 
     def __post_init__(self) -> None:
         check_choice("on", self.on, ["factor", "factors", "coef"])

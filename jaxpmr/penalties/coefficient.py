@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from jaxpmr._internal.linalg import thin_svd
 from jaxpmr.penalties.base import Penalty, row_norms
 from jaxpmr.penalties.iterative import as_floats, dykstra
-from jaxpmr.support.linalg import thin_svd
 
 
 @jax.custom_jvp

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpmr._internal.graphs import dense
 from jaxpmr.penalties import sums
 from jaxpmr.penalties.base import Penalty, as_penalty
 from jaxpmr.penalties.iterative import composed_prox
 from jaxpmr.penalties.names import kind_of
-from jaxpmr.support.graphs import dense
 
 
 def _mapped(operator: Any, factor: Array) -> Array:

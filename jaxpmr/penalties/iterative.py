@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpmr.support.linalg import inverse
+from jaxpmr._internal.linalg import inverse
 
 Prox = Callable[[Array, Array], Array]  #: of a point and a step
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpmr._internal.graphs import check_adjacency, dense
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.penalties.entries import ridge_value
-from jaxpmr.support.graphs import check_adjacency, dense
 
 
 @functools.cache  # the same function each time, so that compilations are shared

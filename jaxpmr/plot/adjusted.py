@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.findings.effects import Finding
-from jaxpmr.findings.subject import Subject
 from jaxpmr.plot.axes import COLOURS, dots, legend_above, plain, titled
+from jaxpmr.reports.findings import Finding
+from jaxpmr.reports.subject import Subject
 
 _PARTS = 5
 

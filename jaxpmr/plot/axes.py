@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.display.summary import labels_of, shortened
-from jaxpmr.support.basics import printable, require
+from jaxpmr._internal.basics import printable, require
+from jaxpmr.results.summary import labels_of, shortened
 
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

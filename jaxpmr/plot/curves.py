@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.display.summary import labels_of
-from jaxpmr.findings.explain import Explanation
-from jaxpmr.findings.subject import subject_of
-from jaxpmr.findings.view import View
-from jaxpmr.fitting.curves import cell_of
-from jaxpmr.inputs.training import aligned
+from jaxpmr.penalized.curves import cell_of
 from jaxpmr.plot.axes import COLOURS, GREY, SHADE, axes_for, dots, jitter, plain, titled
+from jaxpmr.preprocessing.training import aligned
+from jaxpmr.reports.explain import Explanation
+from jaxpmr.reports.subject import subject_of
+from jaxpmr.reports.view import View
+from jaxpmr.results.summary import labels_of
 
 
 def curve(

@@ -6,11 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.display.summary import shortened
-from jaxpmr.findings import cases, words
-from jaxpmr.findings.effects import Finding
-from jaxpmr.findings.explain import Explanation
-from jaxpmr.findings.subject import Subject
 from jaxpmr.plot.adjusted import held_steady
 from jaxpmr.plot.axes import (
     COLOURS,
@@ -24,6 +19,11 @@ from jaxpmr.plot.axes import (
     short,
     titled,
 )
+from jaxpmr.reports import notable_samples, words
+from jaxpmr.reports.explain import Explanation
+from jaxpmr.reports.findings import Finding
+from jaxpmr.reports.subject import Subject
+from jaxpmr.results.summary import shortened
 
 _TRACES = 12  # samples of each group that are drawn as lines
 _DOTS = 200  # or as dots
@@ -176,12 +176,15 @@ def predictions(explanation: Explanation, ax: Any = None) -> Any:
     The samples that fit worst are ringed, and numbered as in ``misfits``.
     """
     subject, predicted = explanation.subject, explanation.predictions
-    if not cases.is_comparable(subject):
+    if not notable_samples.is_comparable(subject):
         raise ValueError("This needs one response for each sample, which is not a survival time.")
     ax, y = axes_for(ax, 5.0, 4.0), subject.y
     how = "held-out" if explanation.held_out else "fitted"
     if subject.classes:
-        chances, is_binary = cases.chances_of(subject, predicted), subject.kind == "binary"
+        chances, is_binary = (
+            notable_samples.chances_of(subject, predicted),
+            subject.kind == "binary",
+        )
         x = 100 * (predicted if is_binary else chances[np.arange(len(y)), y.astype(int)])
         y, what = y + 0.25 * jitter(len(y)), subject.classes[1] if is_binary else "the true class"
         ax.set_yticks(range(len(subject.classes)), [*map(plain, shortened(subject.classes, 16))])

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.display.heat import Heat, heat_of
 from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, tick_names
+from jaxpmr.results.heatmap import Heat, heat_of
 
 _MARGIN = 0.25  # beside the cells, as a share of their extent
 _SET = COLOURS[2]

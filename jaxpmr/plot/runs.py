@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.display.summary import axis_labels
+from jaxpmr._internal.basics import lookup, require
 from jaxpmr.plot.axes import COLOURS, GREY, axes_for, label_axis, mode_number, plain, tick_names
-from jaxpmr.support.basics import lookup, require
-from jaxpmr.sweeping.results import Sweep
+from jaxpmr.results.summary import axis_labels
+from jaxpmr.studies.sweeps.results import Sweep
 
 _DASHES = ("-", "--", "-.")
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.inputs.samples import Samples
+from jaxpmr._internal.pickling import pickled_by_name
+from jaxpmr.preprocessing.samples import Samples
 from jaxpmr.selection.folds import Fold
 
 RULES = ("min", "1se")
@@ -14,6 +15,7 @@ RULES = ("min", "1se")
 HeldOutLosses = Callable[[Samples, np.ndarray, np.ndarray], tuple[Any, Any]]
 
 
+@pickled_by_name
 class CrossValidation(NamedTuple):
     """Held-out loss per sample, for each rank and strength."""
 

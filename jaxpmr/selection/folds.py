@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.inputs.keys import group_codes
-from jaxpmr.inputs.labels import by_sample
-from jaxpmr.inputs.options import check_count
-from jaxpmr.inputs.response import strata_of
-from jaxpmr.inputs.samples import Samples
-from jaxpmr.support.basics import is_key
+from jaxpmr._internal.basics import is_key
+from jaxpmr.preprocessing.axis_labels import by_sample
+from jaxpmr.preprocessing.label_codes import group_codes
+from jaxpmr.preprocessing.options import check_count
+from jaxpmr.preprocessing.response import strata_of
+from jaxpmr.preprocessing.samples import Samples
 
 Fold = tuple[np.ndarray, np.ndarray]  #: training and test indices
 

@@ -9,13 +9,13 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxpmr._internal.jax_settings import usual_promotion
+from jaxpmr._internal.parallel import devices_for
+from jaxpmr._internal.tracing import under_trace
 from jaxpmr.families import Family
-from jaxpmr.inputs.arrays import as_numbers
-from jaxpmr.inputs.samples import Samples, check_samples
-from jaxpmr.reporting.cautions import quietly
-from jaxpmr.support.parallel import devices_for
-from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import under_trace
+from jaxpmr.preprocessing.arrays import as_numbers
+from jaxpmr.preprocessing.samples import Samples, check_samples
+from jaxpmr.results.cautions import quietly
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpmr.bayes.neighbours import alike_neighbours
-from jaxpmr.engine.criteria import CRITERIA
+from jaxpmr.bayes.prior_checks import by_position
+from jaxpmr.bayes.serial_dependence import alike_neighbours
 from jaxpmr.families import Family
-from jaxpmr.inputs.prior import by_position
-from jaxpmr.inputs.samples import Samples
-from jaxpmr.inputs.standardize import prepare
-from jaxpmr.inputs.wild import tame_wild_cells
 from jaxpmr.models.likelihood import Likelihood
-from jaxpmr.reporting.cautions import quietly, warn_unused
-from jaxpmr.reporting.remarks import texts_of
+from jaxpmr.penalized.criteria import CRITERIA
+from jaxpmr.preprocessing.cellwise_outliers import tame_wild_cells
+from jaxpmr.preprocessing.samples import Samples
+from jaxpmr.preprocessing.standardize import prepare
+from jaxpmr.results.cautions import quietly, warn_unused
+from jaxpmr.results.remarks import texts_of
 from jaxpmr.selection.host import of_rows, samples_of
 from jaxpmr.selection.select import basis_for, select
 

@@ -6,16 +6,17 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxpmr.bayes import sets
+from jaxpmr._internal.basics import STATIC
+from jaxpmr._internal.deferred import Deferred
+from jaxpmr._internal.pickling import pickled_by_name
+from jaxpmr.bayes import credible_sets
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.display.summary import curve_lines, forced_lines, support_lines
-from jaxpmr.fitting.curves import Curve
-from jaxpmr.fitting.results import Fit, Path
-from jaxpmr.reporting.remarks import Remarks, notes_in
-from jaxpmr.reporting.result import Remarked
+from jaxpmr.penalized.curves import Curve
+from jaxpmr.penalized.results import Fit, Path
+from jaxpmr.results.base import Remarked
+from jaxpmr.results.remarks import Remarks, notes_in
+from jaxpmr.results.summary import curve_lines, forced_lines, support_lines
 from jaxpmr.selection.cross_validation import CrossValidation
-from jaxpmr.support.basics import STATIC
-from jaxpmr.support.deferred import Deferred
 
 DOUBTFUL = 0.45  # probability of a signal, from which an empty selection is not called "no signal"
 LIKELY = 0.75  # and above which a signal is called likely
@@ -34,6 +35,7 @@ def selects_nothing(result: Fit | Posterior) -> bool:
     return not (any(is_own) if is_sampled else all(is_own))
 
 
+@pickled_by_name
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Selection(Remarked, Fit):
@@ -72,10 +74,6 @@ class Selection(Remarked, Fit):
     cv: CrossValidation | None
     posterior: Posterior | None = None
     remarks: Remarks = field(default=(), metadata=STATIC)
-
-    def __post_init__(self, penalty: str) -> None:  # type: ignore[override]
-        Fit.__post_init__(self, penalty)
-        Remarked.__post_init__(self)
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
@@ -129,7 +127,9 @@ class Selection(Remarked, Fit):
         if self.posterior is not None:
             return self.posterior.sets
         chances = self.probabilities or [np.zeros(0)] * len(self.supports)
-        return tuple(list(np.flatnonzero(mode >= sets.COVERAGE)[:, None]) for mode in chances)
+        return tuple(
+            list(np.flatnonzero(mode >= credible_sets.COVERAGE)[:, None]) for mode in chances
+        )
 
     @property
     def row_sets(self) -> list[np.ndarray]:
@@ -145,7 +145,7 @@ class Selection(Remarked, Fit):
         """A mask for each mode, with at most that expected share of indices that do not matter."""
         if self.probabilities is None:
             raise ValueError(f"at_fdr needs probabilities, and {self.criterion} gives none.")
-        return sets.within_fdr(self.probabilities, rate)
+        return credible_sets.within_fdr(self.probabilities, rate)
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """Credible intervals ``(low, high)``, each shaped like ``coef``.

@@ -6,36 +6,35 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr._internal.basics import check_choice
+from jaxpmr._internal.parallel import progress_bar, worker_count
 from jaxpmr.bases import Basis
-from jaxpmr.bayes.effort import PRECISION, Effort
-from jaxpmr.bayes.pointwise import remember
-from jaxpmr.engine.criteria import CRITERIA
+from jaxpmr.bayes.budget import PRECISION, Effort
+from jaxpmr.bayes.log_likelihood import remember
+from jaxpmr.bayes.preparation import for_sampling
+from jaxpmr.bayes.prior_checks import DEFAULT_MAX_RANK, check_prior
+from jaxpmr.bayes.sampler.prior import Prior
 from jaxpmr.families import Family
-from jaxpmr.fitting.path import DEFAULT_TOL
-from jaxpmr.fitting.request import make_request
-from jaxpmr.inputs.arrays import as_numbers
-from jaxpmr.inputs.curves import check_basis
-from jaxpmr.inputs.memory import check_fit_memory
-from jaxpmr.inputs.options import Penalties, check_grid, check_ranks
-from jaxpmr.inputs.padding import FLOAT
-from jaxpmr.inputs.prior import DEFAULT_MAX_RANK, check_prior
-from jaxpmr.inputs.samples import Samples, check_samples
-from jaxpmr.inputs.sampling import for_sampling
-from jaxpmr.models.factored import max_rank_of
+from jaxpmr.models.cp import max_rank_of
+from jaxpmr.penalized.arguments import check_fit_memory, make_request
+from jaxpmr.penalized.criteria import CRITERIA
+from jaxpmr.penalized.path import DEFAULT_TOL
 from jaxpmr.penalties import as_penalty
 from jaxpmr.penalties.base import Penalty
-from jaxpmr.reporting.cautions import warn_if_unused, warn_once, warn_unused
-from jaxpmr.sampler.prior import Prior
-from jaxpmr.selection.candidates import PathFitter
-from jaxpmr.selection.choice import Choice
+from jaxpmr.preprocessing.arrays import as_numbers
+from jaxpmr.preprocessing.basis_expansion import check_basis
+from jaxpmr.preprocessing.options import Penalties, check_grid, check_ranks
+from jaxpmr.preprocessing.padding import FLOAT
+from jaxpmr.preprocessing.samples import Samples, check_samples
+from jaxpmr.results.cautions import warn_if_unused, warn_once, warn_unused
+from jaxpmr.selection.by_criterion import on_the_paths
+from jaxpmr.selection.by_posterior import by_evidence
 from jaxpmr.selection.cross_validation import RULES
-from jaxpmr.selection.evidence import by_evidence
 from jaxpmr.selection.folds import generator_of, make_folds
 from jaxpmr.selection.host import on_host
-from jaxpmr.selection.on_paths import on_the_paths
+from jaxpmr.selection.path_fitter import PathFitter
+from jaxpmr.selection.request import Choice
 from jaxpmr.selection.results import Selection
-from jaxpmr.support.basics import check_choice
-from jaxpmr.support.parallel import progress_bar, worker_count
 
 _LONG = 20_000  # entries of X, above which a selection shows its progress
 _ROUGH_TOL = 1e-3  # enough for paths from which nothing is chosen

@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.display.summary import Summarised
-from jaxpmr.engine.criteria import CRITERIA
+from jaxpmr._internal.parallel import with_progress
+from jaxpmr._internal.pickling import pickled_by_name
 from jaxpmr.families import Family
-from jaxpmr.fitting.predictions import mean_of
-from jaxpmr.fitting.results import Fit
-from jaxpmr.inputs.training import like_responses
-from jaxpmr.reporting.cautions import warn_once, warn_unused
+from jaxpmr.penalized.criteria import CRITERIA
+from jaxpmr.penalized.predictions import mean_of
+from jaxpmr.penalized.results import Fit
+from jaxpmr.preprocessing.training import like_responses
+from jaxpmr.results.cautions import warn_once, warn_unused
+from jaxpmr.results.summary import Summarised
 from jaxpmr.selection.folds import Fold, are_interleaved, generator_of, leaks, make_folds
 from jaxpmr.selection.host import applied, on_host
+from jaxpmr.selection.metrics import METRIC_NAMES, HeldOut, scores_of
+from jaxpmr.selection.metrics import auc as auc
 from jaxpmr.selection.resampling import Resampling, is_ours, null_model, recurring
-from jaxpmr.selection.scores import METRIC_NAMES, HeldOut, scores_of
-from jaxpmr.selection.scores import auc as auc
 from jaxpmr.selection.select import select
-from jaxpmr.support.parallel import with_progress
 
 
 def _shown(name: str, score: float) -> str:
@@ -27,6 +28,7 @@ def _shown(name: str, score: float) -> str:
     return f"{score:#.3g}" if name == "loss" and not 0.1 <= abs(score) < 1e6 else f"{score:.3f}"
 
 
+@pickled_by_name
 @dataclass(frozen=True, repr=False, eq=False)
 class Skill(Summarised):
     """Cross-validated skill, beside that of the model without X.

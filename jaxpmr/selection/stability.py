@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.display.summary import Summarised, forced_lines, support_lines
+from jaxpmr._internal.limits import MAX_RUNS
+from jaxpmr._internal.parallel import with_progress
+from jaxpmr._internal.pickling import pickled_by_name
 from jaxpmr.families import Family
-from jaxpmr.inputs.options import check_count
-from jaxpmr.inputs.samples import Names, Samples
-from jaxpmr.reporting.cautions import warn_once, warn_unused
+from jaxpmr.preprocessing.options import check_count
+from jaxpmr.preprocessing.samples import Names, Samples
+from jaxpmr.results.cautions import warn_once, warn_unused
+from jaxpmr.results.summary import Summarised, forced_lines, support_lines
 from jaxpmr.selection.folds import generator_of, shuffled_units
 from jaxpmr.selection.host import applied, on_host
 from jaxpmr.selection.resampling import Resampling, null_model, recurring
 from jaxpmr.selection.select import select
-from jaxpmr.support.limits import MAX_RUNS
-from jaxpmr.support.parallel import with_progress
 
 _FRACTION = 0.8
 _ATTEMPTS = 20  # at a subsample of lots or blocks that holds every class
 
 
+@pickled_by_name
 @dataclass(frozen=True, repr=False, eq=False)
 class Stability(Summarised):
     """Selection rates over subsamples.

@@ -1,6 +1,6 @@
 """Estimators for scikit-learn, which tune themselves by default. Needs the ``sklearn`` extra."""
 
-from jaxpmr.support.basics import require
+from jaxpmr._internal.basics import require
 
 require("sklearn", "sklearn")
 

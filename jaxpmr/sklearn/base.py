@@ -12,8 +12,9 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxpmr as pmr
-from jaxpmr.inputs.arrays import as_numbers, is_pandas
-from jaxpmr.inputs.labels import (
+from jaxpmr._internal.pickling import pickled_by_name
+from jaxpmr.preprocessing.arrays import as_numbers, is_pandas
+from jaxpmr.preprocessing.axis_labels import (
     Labelled,
     Labels,
     by_sample,
@@ -22,9 +23,9 @@ from jaxpmr.inputs.labels import (
     names_of,
     unlabelled,
 )
-from jaxpmr.inputs.samples import check_weights
-from jaxpmr.inputs.training import aligned
-from jaxpmr.reporting.cautions import quietly, warn_once, warn_unused
+from jaxpmr.preprocessing.samples import check_weights
+from jaxpmr.preprocessing.training import aligned
+from jaxpmr.results.cautions import quietly, warn_once, warn_unused
 from jaxpmr.selection.host import on_host
 
 _SMALL = 100_000  # entries of X, below which compiling takes far longer than fitting
@@ -42,6 +43,7 @@ _FOR_TUNING = (
 )
 
 
+@pickled_by_name
 class Estimator(BaseEstimator):
     """``lam=None`` and ``rank=None`` mean that the estimator chooses them."""
 

@@ -12,15 +12,15 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 import jaxpmr as pmr
-from jaxpmr.findings.view import View
-from jaxpmr.fitting.curves import Curve
-from jaxpmr.inputs.labels import Labelled, Labels, declared_by
-from jaxpmr.inputs.samples import check_weights
-from jaxpmr.inputs.weights import with_class_weights
+from jaxpmr._internal.basics import lookup
+from jaxpmr._internal.limits import MAX_CLASSES, check_limit
+from jaxpmr._internal.trees import stack
+from jaxpmr.penalized.curves import Curve
+from jaxpmr.preprocessing.axis_labels import Labelled, Labels, declared_by
+from jaxpmr.preprocessing.samples import check_weights
+from jaxpmr.preprocessing.weights import with_class_weights
+from jaxpmr.reports.view import View
 from jaxpmr.sklearn.base import Estimator
-from jaxpmr.support.basics import lookup
-from jaxpmr.support.limits import MAX_CLASSES, check_limit
-from jaxpmr.support.trees import stack
 
 
 def _is_for_a_selector() -> bool:

@@ -4,16 +4,16 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from jaxpmr._internal.basics import lookup
 from jaxpmr.solvers.accelerated import Accelerated
 from jaxpmr.solvers.apalm import APALM
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.bcd import BCD
 from jaxpmr.solvers.bcpd import BCPD
-from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.solvers.forward_backward import Alternating, ForwardBackward
-from jaxpmr.solvers.gradient import Optax
+from jaxpmr.solvers.loop import Solver, State
 from jaxpmr.solvers.newton import Newton
-from jaxpmr.support.basics import lookup
+from jaxpmr.solvers.optimizers import Optax
 
 __all__ = [
     "APALM",

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
+from jaxpmr.models.balance import rebalanced
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.models.scale import rebalanced
 from jaxpmr.solvers.blocks import (
     Block,
     Point,
@@ -14,7 +14,7 @@ from jaxpmr.solvers.blocks import (
     momentum_step,
     nesterov_weight,
 )
-from jaxpmr.solvers.driver import Solver, State
+from jaxpmr.solvers.loop import Solver, State
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpmr._internal.basics import check_choice
+from jaxpmr._internal.trees import choose
 from jaxpmr.models.curvature import flatten
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.models.regularizer import Regularizer
 from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
-from jaxpmr.solvers.driver import Solver, State
-from jaxpmr.support.basics import check_choice
-from jaxpmr.support.trees import choose
+from jaxpmr.solvers.loop import Solver, State
 
 
 class _Memory(NamedTuple):

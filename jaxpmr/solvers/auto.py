@@ -7,7 +7,7 @@ from jaxpmr.models.problem import Params, Problem
 from jaxpmr.models.unfactored import Unfactored
 from jaxpmr.solvers.accelerated import Accelerated
 from jaxpmr.solvers.bcd import BCD
-from jaxpmr.solvers.driver import Solver, State
+from jaxpmr.solvers.loop import Solver, State
 from jaxpmr.solvers.newton import Newton
 
 _NEWTON_ENTRIES = 384, 2048  # up to which a Hessian always saves more than it costs; and may

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr.models.balance import rebalanced
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.models.scale import rebalanced
 from jaxpmr.solvers.blocks import (
     Block,
     Point,
@@ -16,7 +16,7 @@ from jaxpmr.solvers.blocks import (
     momentum_step,
     nesterov_weight,
 )
-from jaxpmr.solvers.driver import Solver, State
+from jaxpmr.solvers.loop import Solver, State
 
 
 class _Inner(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Literal
 
 import jax
 
+from jaxpmr._internal.basics import check_choice
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
-from jaxpmr.solvers.driver import Solver, State
-from jaxpmr.support.basics import check_choice
+from jaxpmr.solvers.loop import Solver, State
 
 
 @dataclass(frozen=True)

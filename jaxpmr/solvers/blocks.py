@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr._internal.trees import choose
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.support.trees import choose
 
 _MAX_BACKTRACKS = 200
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr._internal.trees import choose
 from jaxpmr.models.reduced_rank import ReducedRank
-from jaxpmr.solvers.driver import Solver, State
-from jaxpmr.support.trees import choose
+from jaxpmr.solvers.loop import Solver, State
 
 
 @dataclass(frozen=True)

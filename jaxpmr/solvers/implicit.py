@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpmr.models.factored import generic_direction
+from jaxpmr._internal.linalg import symmetric_eigen
+from jaxpmr.models.cp import generic_direction
 from jaxpmr.solvers.linearization import (
     Linear,
     flat_prox,
@@ -16,7 +17,6 @@ from jaxpmr.solvers.linearization import (
     resolution,
     spread_over,
 )
-from jaxpmr.support.linalg import symmetric_eigen
 
 _STRETCHES = (1, 8, 64, 512)  # of the solvers' short step
 _CUTOFF = 4  # eigenvalues within so many rounding errors of zero are dropped

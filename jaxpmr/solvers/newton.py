@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr._internal.trees import choose
+from jaxpmr.models.balance import grows_at_no_cost, rebalanced
+from jaxpmr.models.cp import generic_direction
 from jaxpmr.models.curvature import coupling_matrix, flatten, unflatten
-from jaxpmr.models.factored import generic_direction
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.models.scale import grows_at_no_cost, rebalanced
 from jaxpmr.solvers.active_set import active_set_proposal
-from jaxpmr.solvers.driver import Solver, State
 from jaxpmr.solvers.linearization import relative_change, resolution
+from jaxpmr.solvers.loop import Solver, State
 from jaxpmr.solvers.splitting import splitting_proposal
 from jaxpmr.solvers.subproblem import Proposal, Subproblem
 from jaxpmr.solvers.working_set import gauss_newton, in_play
-from jaxpmr.support.trees import choose
 
 _MAX_TRIALS = 30
 _NEAR = 1e-3  # the residual below which a prox that drops an entry has jumped, and not slid

@@ -7,10 +7,10 @@ import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxpmr.solvers.driver import Solution, Solver, Status, run
+from jaxpmr._internal.jax_settings import usual_promotion
 from jaxpmr.solvers.implicit import solution_tangent
-from jaxpmr.solvers.spared import with_spared_rows
-from jaxpmr.support.settings import usual_promotion
+from jaxpmr.solvers.loop import Solution, Solver, Status, run
+from jaxpmr.solvers.unpenalised_rows import with_spared_rows
 
 
 def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpmr._internal.linalg import solve_positive
+from jaxpmr._internal.trees import choose
 from jaxpmr.models.unfactored import Unfactored
 from jaxpmr.solvers.linearization import (
     Linear,
@@ -23,8 +25,6 @@ from jaxpmr.solvers.linearization import (
     spread_over,
 )
 from jaxpmr.solvers.subproblem import Proposal, Subproblem
-from jaxpmr.support.linalg import solve_positive
-from jaxpmr.support.trees import choose
 
 _ADMM_STEPS = 20
 _NEWTON_STEPS = 4

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpmr._internal.linalg import solve_positive
 from jaxpmr.models.curvature import Jacobian, flatten, gauss_newton_matrix
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.support.linalg import solve_positive
 
 _DEAR_PRODUCT = 2e7  # parameters squared times samples
 _DEAR_SOLVE = 256  # parameters

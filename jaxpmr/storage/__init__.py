@@ -3,14 +3,16 @@
 import os
 from typing import Any
 
+from jaxpmr._internal.basics import listing
 from jaxpmr.bases import as_basis
 from jaxpmr.families import Family, as_family
-from jaxpmr.fitting.results import Fit
+from jaxpmr.penalized.results import Fit
 from jaxpmr.storage.archive import FORMAT_VERSION, Refusal, opened, write
+from jaxpmr.storage.legacy_pickles import old_pickles
 from jaxpmr.storage.nodes import Decoder, Encoder, is_record
-from jaxpmr.support.basics import listing
+from jaxpmr.storage.pickles import restore
 
-__all__ = ["FORMAT_VERSION", "load", "load_notes", "save"]
+__all__ = ["FORMAT_VERSION", "load", "load_notes", "old_pickles", "restore", "save"]
 
 
 def save(model: Any, path: str | os.PathLike[str], *, notes: dict[str, Any] | None = None) -> None:

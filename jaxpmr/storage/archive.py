@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxpmr.support.files import write_atomically
+from jaxpmr._internal.files import write_atomically
 
 FORMAT_VERSION = 3
 _HEADER = "model.json"

@@ -11,33 +11,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr._internal.basics import is_key
 from jaxpmr.bases import BUILT_IN as BASES
 from jaxpmr.bases import Basis
-from jaxpmr.display.summary import axis_labels
 from jaxpmr.families import BUILT_IN, Family, options_of, with_options
-from jaxpmr.reporting.remarks import to_stored
-from jaxpmr.reporting.result import Remarked
+from jaxpmr.penalized.results import Fit
+from jaxpmr.results.base import Remarked
+from jaxpmr.results.remarks import from_stored, to_stored
+from jaxpmr.results.summary import axis_labels
 from jaxpmr.storage.archive import Refusal
-from jaxpmr.support.basics import is_key
 
 #: The only classes that a file can ask for, and the module of each. They are imported on first use.
 RECORDS = {
     "Accuracy": "studies.measures",
     "CrossValidation": "selection.cross_validation",
-    "Curve": "fitting.curves",
+    "Curve": "penalized.curves",
     "Draws": "bayes.draws",
-    "Features": "engine.features",
-    "Fit": "fitting.results",
-    "Path": "fitting.results",
+    "Features": "preprocessing.features",
+    "Fit": "penalized.results",
+    "Path": "penalized.results",
     "Posterior": "bayes.results",
-    "ReducedRankFit": "reduced_rank_regression.results",
+    "ReducedRankFit": "penalized.reduced_rank.results",
     "Selection": "selection.results",
     "Simulation": "studies.generators",
     "Skill": "selection.skill",
     "Stability": "selection.stability",
-    "Start": "fitting.results",
-    "Sweep": "sweeping.results",
-    "Training": "inputs.training",
+    "Start": "penalized.results",
+    "Sweep": "studies.sweeps.results",
+    "Training": "preprocessing.training",
 }
 
 
@@ -55,18 +56,43 @@ def is_record(value: Any) -> bool:
     return _is_ours(value) and name in RECORDS and type(value) is _record(name)
 
 
-def _fields(value: Any) -> dict[str, Any] | None:
+def fields_of(value: Any) -> dict[str, Any] | None:
+    """The arguments that would build a dataclass or a named tuple again; ``None`` for anything else."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+        name = isinstance(value, Fit) and vars(value).get("penalty")  # an argument, but no field
+        return fields | {"penalty": name} if name else fields
     return value._asdict() if isinstance(value, tuple) and hasattr(value, "_fields") else None  # type: ignore[attr-defined]
+
+
+def build_record(kind: type, fields: dict[str, Any]) -> Any:
+    """An instance from stored fields. Those that it lacks take their defaults."""
+    if more := fields.keys() - inspect.signature(kind).parameters.keys():
+        raise _unknown(f"the field {min(more)!r} of a {kind.__name__}")
+    return kind(**fields)
 
 
 _STORED = {"cox": "cox_efron", "cox_breslow": "cox"}  # in a file, "cox" has Breslow's rule
 
 
-def _is_built_in(family: Family) -> bool:
+def is_built_in_family(family: Family) -> bool:
+    """Whether its loss and its mean are those of the built-in family of its name."""
     known = BUILT_IN[family.name]() if family.name in BUILT_IN else None
     return known is not None and (known.nll, known.mean) == (family.nll, family.mean)
+
+
+def is_built_in_basis(basis: Basis) -> bool:
+    """Whether its features are those of the built-in basis of its name."""
+    known = BASES[basis.name]() if basis.name in BASES else None
+    return known is not None and known.features is basis.features
+
+
+def rebuilt_family(
+    base: Family, params: dict[str, Any], n_outputs: int, options: dict[str, Any]
+) -> Family:
+    """``base``'s functions with the stored settings."""
+    family = dataclasses.replace(with_options(base, {}), params=params, n_outputs=n_outputs)
+    return with_options(family, options)
 
 
 class Encoder:
@@ -89,13 +115,11 @@ class Encoder:
             return self._family(value, place)
         if isinstance(value, Basis):
             return self._basis(value, place)
-        if (fields := _fields(value)) is not None:
+        if (fields := fields_of(value)) is not None:
             if is_record(value) and type(value).__name__ == "Sweep":
                 fields["axes"] = {name: self._axis(axis) for name, axis in value.axes.items()}
             if isinstance(value, Remarked):
                 fields["remarks"] = to_stored(value.remarks, np.shape(value.status))
-            if is_record(value) and getattr(value, "penalty", None):
-                fields["penalty"] = value.penalty
             if is_record(value):
                 return {"type": type(value).__name__, "fields": self._named(fields, place)}
             if _is_ours(value) or self.exact:
@@ -131,21 +155,20 @@ class Encoder:
         return node
 
     def _family(self, family: Family, place: str) -> dict[str, Any]:
-        if self.exact and not _is_built_in(family):
+        if self.exact and not is_built_in_family(family):
             raise TypeError(f"{place} is a family of your own, which a file cannot hold.")
         return {
             "family": _STORED.get(family.name, family.name)
-            if _is_built_in(family)
+            if is_built_in_family(family)
             else family.name,
-            "built_in": _is_built_in(family),
+            "built_in": is_built_in_family(family),
             "n_outputs": int(family.n_outputs),
             "params": self._named(family.params, place),
             "options": options_of(family),
         }
 
     def _basis(self, basis: Basis, place: str) -> dict[str, Any]:
-        known = BASES[basis.name]() if basis.name in BASES else None
-        is_built_in = known is not None and known.features is basis.features
+        is_built_in = is_built_in_basis(basis)
         if self.exact and not is_built_in:
             raise TypeError(f"{place} is a basis of your own, which a file cannot hold.")
         node = {"basis": basis.name, "built_in": is_built_in, "each": basis.each}
@@ -220,10 +243,10 @@ class Decoder:
     def _record(self, name: str, fields: dict[str, Any]) -> Any:
         if name not in RECORDS:
             raise _unknown(f"a {name}")
-        kind = _record(name)
-        if more := fields.keys() - inspect.signature(kind).parameters.keys():
-            raise _unknown(f"the field {min(more)!r} of a {name}")
-        return kind(**self._named(fields))
+        kind, values = _record(name), self._named(fields)
+        if issubclass(kind, Remarked) and "remarks" in values:
+            values["remarks"] = from_stored(values["remarks"])
+        return build_record(kind, values)
 
     def _basis(self, node: dict[str, Any]) -> Basis:
         name, base = node["basis"], self.basis
@@ -251,9 +274,8 @@ class Decoder:
                 f"The model uses your own family {name!r}; pass it as load(path, family=...)."
             )
         else:
-            is_unnamed = name == "custom" and not _is_built_in(given)
+            is_unnamed = name == "custom" and not is_built_in_family(given)
             base, suits = given, given.name in (name, "custom") or is_unnamed
         self.met[name] = self.met.get(name, False) or suits
-        params, bare = self._named(node["params"]), with_options(base, {})
-        family = dataclasses.replace(bare, params=params, n_outputs=node["n_outputs"])
-        return with_options(family, node.get("options", {}))
+        params = self._named(node["params"])
+        return rebuilt_family(base, params, node["n_outputs"], node.get("options", {}))

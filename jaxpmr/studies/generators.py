@@ -9,21 +9,23 @@ import numpy as np
 from jax import Array, random
 from jax.typing import ArrayLike
 
-from jaxpmr.engine.units import supports_of
+from jaxpmr._internal.basics import lookup
+from jaxpmr._internal.jax_settings import usual_promotion
+from jaxpmr._internal.linalg import lower_root
+from jaxpmr._internal.pickling import pickled_by_name
+from jaxpmr._internal.tracing import namespace, surely
 from jaxpmr.families import Family, as_family
-from jaxpmr.inputs.arrays import as_numbers
-from jaxpmr.inputs.options import as_key
+from jaxpmr.penalized.units import supports_of
+from jaxpmr.preprocessing.arrays import as_numbers
+from jaxpmr.preprocessing.options import as_key
 from jaxpmr.studies.responses import draw_responses
-from jaxpmr.support.basics import lookup
-from jaxpmr.support.linalg import lower_root
-from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import namespace, surely
 
 Sampler = Callable[..., Array]
 
 _DEFAULT_LABELS = 3  # classes or grades, where the family leaves their number to the data
 
 
+@pickled_by_name
 class Simulation(NamedTuple):
     """A data set, and the truth behind it."""
 

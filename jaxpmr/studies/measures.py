@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
-from jaxpmr.engine.units import supports_of
-from jaxpmr.inputs.arrays import as_numbers
-from jaxpmr.support.settings import usual_promotion
-from jaxpmr.support.tracing import namespace
+from jaxpmr._internal.jax_settings import usual_promotion
+from jaxpmr._internal.pickling import pickled_by_name
+from jaxpmr._internal.tracing import namespace
+from jaxpmr.penalized.units import supports_of
+from jaxpmr.preprocessing.arrays import as_numbers
 
 
+@pickled_by_name
 class Accuracy(NamedTuple):
     """Percentages, over the rows and columns together."""
 

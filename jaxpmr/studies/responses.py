@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 
+from jaxpmr._internal.tracing import surely
 from jaxpmr.families import Family, bernoulli, gaussian
-from jaxpmr.support.tracing import surely
 
 
 def draw_responses(key: Array, family: Family, eta: Array, dispersion: Any, trials: Any) -> Array:

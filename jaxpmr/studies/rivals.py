@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpmr.bayes.preparation import for_sampling
 from jaxpmr.families import Family
-from jaxpmr.inputs.curves import check_basis
-from jaxpmr.inputs.samples import Samples
-from jaxpmr.inputs.sampling import for_sampling
-from jaxpmr.inputs.training import labelled
 from jaxpmr.models.grouped import Grouped
-from jaxpmr.reporting.cautions import warn_once
+from jaxpmr.preprocessing.basis_expansion import check_basis
+from jaxpmr.preprocessing.samples import Samples
+from jaxpmr.preprocessing.training import labelled
+from jaxpmr.results.cautions import warn_once
 from jaxpmr.selection.host import SAMPLE_KEYWORDS, on_host, samples_of
 from jaxpmr.selection.results import Selection
 from jaxpmr.selection.select import select, select_among

@@ -1,6 +1,6 @@
 """Labelled arrays from DataFrames, blocks and the files that plants export. Needs the ``tables`` extra."""
 
-from jaxpmr.support.basics import require
+from jaxpmr._internal.basics import require
 
 for _module in ("pandas", "pyarrow"):
     require(_module, "tables")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpmr.support.basics import listing
-from jaxpmr.support.missing import ONCE, unmasked
+from jaxpmr._internal.basics import listing
+from jaxpmr._internal.missing import ONCE, unmasked
 from jaxpmr.tables.arranging.missing import completed
 from jaxpmr.tables.arranging.readings import Readings, united
 from jaxpmr.tables.arranging.responses import Response, from_labels

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.arranging import arrays, lines, sides
 from jaxpmr.tables.arranging.axes import Axes, line_axes, wide_axes
 from jaxpmr.tables.arranging.drift import doubt_times

@@ -2,8 +2,8 @@
 
 import math
 
-from jaxpmr.support.limits import MAX_FILE_BYTES, MAX_FILE_CELLS
-from jaxpmr.support.machine import free_memory
+from jaxpmr._internal.limits import MAX_FILE_BYTES, MAX_FILE_CELLS
+from jaxpmr._internal.machine import free_memory
 from jaxpmr.tables.table import TableError
 
 _EMPTIEST = 20  # a large array with more cells than this for each value came from a wrong key

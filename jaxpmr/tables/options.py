@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from jaxpmr.support.missing import POLICIES
+from jaxpmr._internal.missing import POLICIES
 from jaxpmr.tables.table import TableError
 
 LAYOUTS = ("long", "stages", "profiles", "wide")

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpmr.support.basics import printable
+from jaxpmr._internal.basics import printable
+from jaxpmr._internal.pickling import pickled_by_name
 
 _BY_SAMPLE = ("X", "y", "y_text", "lengths", "durations", "profiles", "groups", "order", "imputed")
 
@@ -24,6 +25,7 @@ class TableWarning(UserWarning):
     """A file was read, but something in it may make the result wrong."""
 
 
+@pickled_by_name
 class Span(NamedTuple):
     """Where a slice lies: as shares of the batch, and as elapsed time in a batch of median length."""
 
@@ -33,6 +35,7 @@ class Span(NamedTuple):
     end_time: float | None = None
 
 
+@pickled_by_name
 @dataclass(frozen=True, repr=False, eq=False)
 class Table:
     """Samples of variables by stages.

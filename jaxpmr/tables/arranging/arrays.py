@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Response, from_labels
 from jaxpmr.tables.arranging.statistics import in_slices

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.arranging.lines import ignored_labels
 from jaxpmr.tables.arranging.logs import logs_of, sliced
 from jaxpmr.tables.arranging.roles import Roles

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.arranging.axes import Axes, in_stage_order, loosened
 from jaxpmr.tables.arranging.once import spread_out
 from jaxpmr.tables.arranging.readings import Readings

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
-from jaxpmr.support.missing import ONCE
+from jaxpmr._internal.basics import listing
+from jaxpmr._internal.missing import ONCE
 from jaxpmr.tables.arranging.roles import Roles
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import lookup, matching, usual_columns

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.arranging.slices import Timing, cut, found_clock
 from jaxpmr.tables.cells.clocks import Clock, read_clock
 from jaxpmr.tables.cells.keys import Keys

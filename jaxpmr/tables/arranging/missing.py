@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
-from jaxpmr.support.missing import ONCE, dropped_by, known_means
+from jaxpmr._internal.basics import listing
+from jaxpmr._internal.missing import ONCE, dropped_by, known_means
 from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Response
 from jaxpmr.tables.arranging.routes import find_routes, remedies, stray_label

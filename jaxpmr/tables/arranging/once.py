@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
-from jaxpmr.support.missing import ONCE
+from jaxpmr._internal.basics import listing
+from jaxpmr._internal.missing import ONCE
 from jaxpmr.tables.arranging.readings import Readings, united
 from jaxpmr.tables.arranging.responses import Lines, Response
 from jaxpmr.tables.cells.keys import Keys

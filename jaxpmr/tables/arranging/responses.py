@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
-from jaxpmr.support.limits import MAX_GRADES
+from jaxpmr._internal.basics import listing
+from jaxpmr._internal.limits import MAX_GRADES
 from jaxpmr.tables.arranging.roles import usual_column
 from jaxpmr.tables.cells.keys import Keys, match, spelling, unpadded
 from jaxpmr.tables.cells.names import counting_order, is_nameless, lookup, tidy, usual_columns

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import lookup, stage_likeness, usual_columns
 from jaxpmr.tables.cells.numbers import numbers, share_of_numbers

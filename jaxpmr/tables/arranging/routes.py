@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.arranging.readings import Readings
 from jaxpmr.tables.arranging.responses import Response
 from jaxpmr.tables.cells.keys import stage_order

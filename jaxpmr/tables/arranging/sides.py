@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpmr.support.basics import listing, number_label
+from jaxpmr._internal.basics import listing, number_label
 from jaxpmr.tables.arranging.responses import Lines, Response
 from jaxpmr.tables.cells.clocks import read_clock
 from jaxpmr.tables.cells.keys import match, unpadded

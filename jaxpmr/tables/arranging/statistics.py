@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.arranging.readings import Readings, united
 from jaxpmr.tables.arranging.responses import Response
 from jaxpmr.tables.arranging.slices import Timing, in_minutes, slice_names, slice_of

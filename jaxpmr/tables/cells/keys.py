@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxpmr.support.missing import ONCE
+from jaxpmr._internal.missing import ONCE
 from jaxpmr.tables.cells.durations import elapsed
 from jaxpmr.tables.cells.names import counting_order, tidy
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import find, split_unit, tidy
 from jaxpmr.tables.table import TableError

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxpmr.support.basics import listing
-from jaxpmr.support.missing import ONCE
+from jaxpmr._internal.basics import listing
+from jaxpmr._internal.missing import ONCE
 from jaxpmr.tables.cells.keys import stage_key
 from jaxpmr.tables.cells.names import PLACE_WORDS, STAGE_WORDS, split_unit, stage_likeness, template
 from jaxpmr.tables.table import TableError

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.cells.clocks import epoch_scale, is_compact
 from jaxpmr.tables.cells.durations import in_hours
 from jaxpmr.tables.cells.keys import Keys

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.cells.names import is_unit, shape_of, stage_likeness, tidy
 from jaxpmr.tables.cells.numbers import as_number, is_number, share_of_numbers
 from jaxpmr.tables.cells.sheet import UNSAVED

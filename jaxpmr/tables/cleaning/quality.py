@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import split_unit, words
 from jaxpmr.tables.cells.sheet import Sheet, is_text

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.cells.names import shape_of
 from jaxpmr.tables.cells.sheet import Sheet, blanks, is_text, mask
 from jaxpmr.tables.cleaning.header import Header

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.cells.names import lookup, tidy
 from jaxpmr.tables.cells.numbers import as_number, numbers, share_of_numbers
 from jaxpmr.tables.cells.sheet import Sheet

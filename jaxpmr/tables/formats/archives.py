@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxpmr.support.basics import require
+from jaxpmr._internal.basics import require
 from jaxpmr.tables.limits import check_bytes, check_cells
 from jaxpmr.tables.table import TableError
 

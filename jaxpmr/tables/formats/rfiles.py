@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpmr.support.basics import require
-from jaxpmr.support.missing import unmasked
+from jaxpmr._internal.basics import require
+from jaxpmr._internal.missing import unmasked
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.formats.frames import from_frame
 from jaxpmr.tables.limits import MAX_FILE_BYTES, check_bytes

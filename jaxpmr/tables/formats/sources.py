@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import pyarrow.parquet
 
-from jaxpmr.support.basics import listing
+from jaxpmr._internal.basics import listing
 from jaxpmr.tables.cells.names import find, lookup
 from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.formats.frames import from_frame

@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
+import charset_normalizer
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
@@ -20,12 +21,14 @@ from jaxpmr.tables.cells.sheet import Sheet
 from jaxpmr.tables.cleaning.header import ROWS_TO_SNIFF, read_header
 from jaxpmr.tables.cleaning.strays import below_header, is_remark
 from jaxpmr.tables.cleaning.summaries import sounds_like_summary
-from jaxpmr.tables.formats.encodings import encoding_of, not_text
 from jaxpmr.tables.limits import check_bytes
 from jaxpmr.tables.table import Log, TableError
 
 Record = tuple[int, list[str]]  #: the number of its last line, and its cells
 _SEPARATORS = "\t;|,"  # a comma comes last, since it may be a decimal mark
+#: Those that are detected. A header is too short to tell the other code pages apart.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_FORMATS = "CSV, TSV, xlsx, xls, ods, Parquet, rds, rda, npz, mat and HDF5"
 _AHEAD = 2  # pieces that are parsed at once
 _PIECE = 2**20
 _CODED = pa.dictionary(pa.int32(), pa.string())
@@ -119,8 +122,24 @@ def _piece(file: IO[str]) -> str:
         quotes += line.count('"')
     piece = "".join(parts).rstrip("\x1a\0")
     if (padding := _count("\0", piece)) > len(piece) / 20:  # of fixed-width fields
-        raise not_text()
+        raise TableError(f"The file is not text. Supported: {_FORMATS}.")
     return piece.replace("\0", "") if padding else piece
+
+
+def _encoding_of(path: Path, log: Log) -> str:
+    """The file's encoding, as charset-normalizer detects it."""
+    with _binary(path) as file:
+        found = charset_normalizer.from_bytes(file.read(), cp_isolation=_ENCODINGS).best()
+    if found is None:
+        raise TableError(
+            "The file is not text in UTF-8, UTF-16 or cp1252, or it has a stray byte. If it has another "
+            f"code page, name that, as in --encoding gbk. Supported: {_FORMATS}."
+        )
+    if found.encoding == "cp1252":
+        log.note(
+            "The file is not UTF-8, and was read as cp1252; if names look wrong, pass --encoding."
+        )
+    return found.encoding
 
 
 def read_text(
@@ -133,7 +152,7 @@ def read_text(
 ) -> Sheet:
     """Decode the file, find its separator and its header, and read the cells below."""
     check_bytes(path.name, *memory_needed(path))
-    encoding = encoding or encoding_of(lambda: _binary(path), log)
+    encoding = encoding or _encoding_of(path, log)
     try:
         return _read(path, encoding, separator, has_header, may_be_one_column, log)
     except (UnicodeError, LookupError) as error:

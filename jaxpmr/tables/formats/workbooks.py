@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 from xml.etree import ElementTree
 
-from jaxpmr.support.basics import require
+from jaxpmr._internal.basics import require
 from jaxpmr.tables.cells.sheet import UNSAVED, Sheet
 from jaxpmr.tables.formats.frames import from_rows
 from jaxpmr.tables.limits import check_bytes

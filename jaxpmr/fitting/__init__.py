@@ -1,1 +1,0 @@
-"""The penalised calls, ``fit`` and ``path``, and their results."""

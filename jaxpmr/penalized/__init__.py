@@ -1,0 +1,1 @@
+"""Penalised fits: ``fit``, ``path`` and the functional core. Begin at ``problem.py``."""

@@ -1,0 +1,1 @@
+"""Input validation and standardisation: what a user passes becomes ``Samples``, and then ``Data``."""

@@ -1,1 +1,0 @@
-"""Sparse reduced-rank regression of several responses on a vector: its fit, path and selection."""

@@ -1,1 +1,0 @@
-"""The Markov chain, in plain ``jax.numpy``. Begin at ``chain.py``, which has ``init`` and ``step``."""

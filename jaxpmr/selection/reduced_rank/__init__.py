@@ -1,0 +1,1 @@
+"""Choosing the rank and the regularisation strength of a reduced-rank regression."""
