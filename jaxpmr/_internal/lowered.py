@@ -55,7 +55,7 @@ class Call(NamedTuple):
 
     @classmethod
     def of(cls, function: Any, args: tuple, static: tuple[int, ...]) -> tuple["Call", list[Any]]:
-        """Also the arrays in ``args``."""
+        """Describe a call of ``function``, and return that with the arrays in ``args``."""
         arrays, structure = jax.tree.flatten([a for i, a in enumerate(args) if i not in static])
         leaves = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, arrays))
         fixed = tuple((i, args[i]) for i in sorted(static))

@@ -83,7 +83,10 @@ def free_memory() -> float:
 
 
 def share_of_maps_in_use() -> float:
-    """Of the memory maps that Linux allows a process; 0 elsewhere. Each compiled kernel takes three."""
+    """The share of Linux's limit on memory maps that this process uses; 0 on other systems.
+
+    Each compiled kernel takes three maps.
+    """
     with contextlib.suppress(OSError):
         count = Path("/proc/self/maps").read_bytes().count(b"\n")
         return count / _limit(_words(Path("/proc/sys/vm/max_map_count")))

@@ -1,4 +1,4 @@
-"""Telling concrete values from traced ones. It is for the door and the results, never the engine."""
+"""Telling concrete values from traced ones. It is for input validation and results, never for solvers."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ def namespace(*arrays: Any) -> Any:
 
 
 def surely(condition: Any) -> bool:
-    """Whether it is known to hold anywhere. What is traced passes the door, and shows in ``status``."""
+    """Whether ``condition`` is concrete and true anywhere. A traced one is left to show in ``status``."""
     return not isinstance(condition, jax.core.Tracer) and bool(np.any(condition))
 
 

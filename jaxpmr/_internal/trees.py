@@ -52,5 +52,5 @@ def in_chunks(function: Callable[..., Any], arrays: tuple[Array, ...], entries_e
 
 
 def padded(array: Array, size: int, axis: int = 0) -> Array:
-    """With zeros up to ``size`` along one axis."""
+    """``array`` with zeros appended along one axis, up to ``size``."""
     return jnp.pad(array, [(0, (size - n) * (a == axis)) for a, n in enumerate(array.shape)])

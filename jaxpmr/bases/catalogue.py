@@ -47,7 +47,7 @@ def shapes() -> Basis:
 
 
 def power(z: Array, exponent: Array) -> Array:
-    """For a whole ``exponent``."""
+    """The feature ``z ** exponent`` of a standardised value, for a whole ``exponent``."""
     return z**exponent
 
 

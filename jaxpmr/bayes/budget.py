@@ -20,7 +20,7 @@ _PATIENCE = 4  # budgets, for chains that have not converged
 
 
 class Plan(NamedTuple):
-    """Sweeps of each chain."""
+    """How many sweeps each chain runs: in the warm-up, in a round, and at most."""
 
     warm: int
     round: int
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How the chains are run."""
+    """The settings of a run: its seed, the Monte Carlo error to reach, and where to report progress."""
 
     seed: int
     precision: float = PRECISION
@@ -46,7 +46,7 @@ class Effort(NamedTuple):
         return int(np.clip(25 / self.precision, 2 * _WARMUP[0], ROUND))
 
     def plan(self, target: Target) -> Plan:
-        """What the budget allows."""
+        """The numbers of sweeps that the budget of work allows for this target."""
         ratio, n = PRECISION / self.precision, target.X.shape[-1]
         sweeps = _BUDGET * ratio ** (2 if ratio > 1 else 0.5) / _work(target, *target.live.shape)
         growth = np.clip(max(n / _LARGE[0], target.X.size / _LARGE[1]), 1, _MOST_GROWTH)
@@ -61,8 +61,8 @@ class Effort(NamedTuple):
 
 def _work(target: Target, modes: int, size: int) -> float:
     """A rough count for one sweep of every chain, over so many modes of that size."""
-    n, outputs, room = target.X.shape[-1], len(target.unit), min(target.room, size) + 1
-    side = room * target.width + len(target.fixed)
+    n, outputs, capacity = target.X.shape[-1], len(target.unit), min(target.capacity, size) + 1
+    side = capacity * target.width + len(target.fixed)
     by_sample = 0.15 + 0.004 * side + 7e-5 * side**2
     if target.effects:
         by_sample += 0.3 + 0.005 * side

@@ -17,7 +17,7 @@ from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.sampler.robustness_weights import Trust
 from jaxpmr.bayes.sampler.state import Position, Trace
 from jaxpmr.bayes.sampler.target import MOST_FEATURES, Target
-from jaxpmr.models.cp import both_ways
+from jaxpmr.models.cp import symmetrised_factors
 from jaxpmr.preprocessing.data import Data, active_modes, outer
 from jaxpmr.solvers.loop import Status
 
@@ -96,7 +96,9 @@ def _live(data: Data, shape: tuple[int, ...]) -> Any:
 
 
 def _spreads(target: Target, at: Position, xp: Any) -> Any:
-    """Of the lots' effects and of the drift, each with what else a prediction leaves out."""
+    """The standard deviations of the group effects and of the AR(1) effect, with what else predictions
+    omit.
+    """
     variances = (xp.exp(at.effect_shapes[..., :1]) * target.unit) ** 2
     places, weights = np.arange(len(target.effects))[:, None], target.likelihood.weights
     if at.within is not None:
@@ -139,7 +141,7 @@ def _draws(target: Target, trace: Trace, data: Data, shape: tuple[int, ...], xp:
         lost = (scaling.center_error * scaling.live)[tuple(map(slice, shape))]
         center_eta -= product(tuple(factors)).reshape(*leading, -1) @ lost.ravel()
     if target.prior.symmetric:
-        factors = list(both_ways(tuple(factors), xp))
+        factors = list(symmetrised_factors(tuple(factors), xp))
         shapes = None if shapes is None else xp.repeat(shapes, 2, -1)
     return Draws(
         tuple(factors),

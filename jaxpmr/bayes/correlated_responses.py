@@ -20,7 +20,10 @@ _FLOOR = 1e-4  # of an eigenvalue of the correlations; a response may be the sum
 
 
 def mixing_for(sampled: Sampled, data: Data) -> np.ndarray | None:
-    """From independent responses to these; ``None`` if none is needed, or none would serve."""
+    """The matrix that mixes responses with independent noise into the observed ones.
+
+    It is ``None`` if none is needed, or none would serve.
+    """
     (family, y), draws = (data.likelihood.family, data.likelihood.y), sampled.posterior.draws
     entries = family.n_outputs * sum(
         leaf.size for leaf in jax.tree.leaves((draws.factors, draws.shapes))
@@ -38,7 +41,7 @@ def mixing_for(sampled: Sampled, data: Data) -> np.ndarray | None:
 
 
 def unmixed(data: Data, mixing: np.ndarray) -> Data:
-    """With the responses whose noise is independent."""
+    """The data with y and the offset unmixed, so that the responses' noise is independent."""
     likelihood, inverse = data.likelihood, np.linalg.inv(mixing)
     changed: Any = {"y": likelihood.y @ inverse.T, "offset": inverse @ likelihood.offset}
     return data._replace(likelihood=replace(likelihood, **changed))

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpmr._internal.tracing import is_traced, namespace
 from jaxpmr.bayes.draws import Draws, inner_products, mean_coef, product
-from jaxpmr.penalized.curves import levelled, placed, summed, within
+from jaxpmr.penalized.curves import clipped_where_curved, embedded_in_zeros, summed, within
 from jaxpmr.preprocessing.basis_expansion import features_at
 from jaxpmr.preprocessing.features import Features
 
@@ -53,8 +53,8 @@ def mean_coefs(draws: Draws, features: Features | None, live: Any) -> tuple[Any,
         return coef, np.zeros(shape, coef.dtype)
     mean = mean_coef(part.factors) * (len(part.rows) / len(draws.loss))
     index = (slice(None), *np.ix_(*part.places))
-    tilt = placed((mean * part.features.slopes).sum(-1), coef.shape, index)
-    return coef + tilt, placed(mean * (part.features.unit > 0)[..., None], shape, index)
+    tilt = embedded_in_zeros((mean * part.features.slopes).sum(-1), coef.shape, index)
+    return coef + tilt, embedded_in_zeros(mean * (part.features.unit > 0)[..., None], shape, index)
 
 
 def in_range(
@@ -66,7 +66,7 @@ def in_range(
     coefs = mean_coefs(draws, features, live)
     if indices is not None:
         features, coefs = within(features, indices), tuple(c[:, *np.ix_(*indices)] for c in coefs)
-    return levelled(features, coefs[0], coefs[1], X)
+    return clipped_where_curved(features, coefs[0], coefs[1], X)
 
 
 def slopes(draws: Draws, features: Features | None, indices: Sequence[Any]) -> Any:
@@ -79,7 +79,7 @@ def slopes(draws: Draws, features: Features | None, indices: Sequence[Any]) -> A
     (*factors, shapes), xp = part.factors, namespace(*part.factors)
     terms = product(tuple(xp.moveaxis(factor, -1, 2)[..., None] for factor in factors))
     tilts = (terms * xp.tensordot(shapes, part.features.slopes, (2, -1))).sum(2)
-    return coefs + placed(
+    return coefs + embedded_in_zeros(
         tilts, coefs.shape, np.ix_(part.rows, np.arange(coefs.shape[1]), *part.places)
     )
 
@@ -104,7 +104,7 @@ def added(
         return inner_products((first[:, :, rows], *others), values)
 
     found = summed(term, part.features, X[:, *np.ix_(*part.places)], bends)
-    return placed(found, shape, (part.rows,))
+    return embedded_in_zeros(found, shape, (part.rows,))
 
 
 def agree(bends: np.ndarray, held: np.ndarray) -> bool:

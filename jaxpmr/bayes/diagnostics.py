@@ -27,7 +27,7 @@ def is_close_call(included: Any) -> Any:
 
 
 def _variances(included: Any) -> Any:
-    """Of the mean of each indicator (Vehtari et al., 2021).
+    """The Monte Carlo variance of the mean of each indicator (Vehtari et al., 2021).
 
     It sums the autocorrelations of short batches. Halves of chains that differ count as correlated
     at every lag, so a chain that is stuck is worth one draw.

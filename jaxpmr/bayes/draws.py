@@ -49,7 +49,7 @@ class Draws(NamedTuple):
     shapes: Any = None
 
     def pooled(self) -> "Draws":
-        """With the chains end to end."""
+        """These draws with the chains end to end: (chain, draw, ...) becomes (chain * draw, ...)."""
         return jax.tree.map(lambda x: x.reshape(math.prod(x.shape[:2]), *x.shape[2:]), self)
 
 
@@ -142,7 +142,7 @@ def means(family: Family, parameters: Array, eta: Array) -> Array:
 
 @jax.jit
 def mean_response(family: Family, parameters: Array, eta: Array) -> Array:
-    """That, averaged over the draws."""
+    """The family's mean at ``eta``, averaged over the draws."""
     return means(family, parameters, eta).mean(0)
 
 

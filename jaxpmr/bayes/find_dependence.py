@@ -26,7 +26,10 @@ def some_cells(X: Any, count: int) -> Any:
 
 
 def _clocks(samples: Samples) -> dict[str, Any]:
-    """By their unit. Where times are uneven, a cycle may follow them or the count of samples."""
+    """The time axes along which to look for seasonality, by their unit.
+
+    Where times are uneven, a cycle may follow them or the count of samples.
+    """
     (times, unit), ranks = samples.clock, samples.order * 1.0
     if is_traced(ranks):
         return {unit: ranks}
@@ -38,7 +41,7 @@ def _clocks(samples: Samples) -> dict[str, Any]:
 
 
 def with_cycles(samples: Samples) -> Samples:
-    """With the cycles that y or X has along ``order``, and a note of their periods."""
+    """The samples with the seasonal terms that y or X has along ``order``, and a note of their periods."""
     if samples.order is None or len(samples.X) < 12:
         return samples
     y, cells = samples.y.reshape(len(samples.X), -1), some_cells(samples.X, _CELLS_FOR_CYCLES)
@@ -61,7 +64,7 @@ def effects_of(samples: Samples, n: int | None = None) -> tuple[Effect, ...]:
     Samples of weight 0 come last, so they change nothing.
     """
     effects = []
-    for labels, decays in ((samples.lots_with_effects, False), (samples.order, True)):
+    for labels, decays in ((samples.groups_with_effects, False), (samples.order, True)):
         if labels is not None:
             columns = (labels, samples.weights)
             labels, weights = columns if n is None else (pad_samples(c, n) for c in columns)
@@ -106,14 +109,16 @@ def _copies(X: Any, used: Any) -> Any:
 
 
 def ties_of(samples: Samples, X: Any) -> Ties:
-    """For the sampler's X, (*modes, n), which may be padded."""
+    """The dependence between the samples, in the form of the sampler's X, (*modes, n), which may be
+    padded.
+    """
     n, used, lots, gaps = X.shape[-1], samples.weights > 0, None, samples.gaps
 
     def grown(array: Any) -> Any:
         return pad_samples(array, n) if n > len(used) else array
 
     effects = effects_of(samples, n if n > len(used) else None)
-    if samples.lots_with_effects is not None:
+    if samples.groups_with_effects is not None:
         (path, linked, _), xp = effects[0], namespace(*effects[0])
         lots = (xp.cumsum(~linked) - 1)[xp.argsort(path)].astype(np.int32)
     if gaps is not None:

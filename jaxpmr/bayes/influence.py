@@ -17,7 +17,7 @@ _LOST = 0.4  # fall of a probability, to below one half, when one sample is left
 _FAR = 7.0  # standard deviations of the other samples
 
 
-def wild_response(residuals: Any, samples: Samples) -> tuple[str, ...]:
+def outlying_response(residuals: Any, samples: Samples) -> tuple[str, ...]:
     """If one sample holds much of the noise of a penalised fit. A posterior gives it less weight."""
     residuals, weights = np.asarray(residuals)[: len(samples.X)], np.asarray(samples.weights)
     squares = (residuals**2).sum(1) * (weights > 0)

@@ -17,7 +17,7 @@ from jaxpmr.bayes.noise_cautions import cautions_of
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.bayes.sampler.scores import Scores
 from jaxpmr.bayes.sampler.state import Chain
-from jaxpmr.bayes.sampler.target import Target, room_for
+from jaxpmr.bayes.sampler.target import Target, capacity_for
 from jaxpmr.bayes.sampler.warmup import Verdict
 from jaxpmr.bayes.serial_dependence import alike_neighbours
 from jaxpmr.families import Family
@@ -127,13 +127,15 @@ def checked(
 
 def _about_chains(result: Posterior, symmetric: bool, remedy: str) -> tuple[str, ...]:
     found: tuple[str, ...] = ()
-    room = room_for(max(result.live.shape), result.draws.factors[0].shape[-1] // (1 + symmetric))
+    capacity = capacity_for(
+        max(result.live.shape), result.draws.factors[0].shape[-1] // (1 + symmetric)
+    )
     if any(
-        room < len(mode[0, 0]) and (mode.sum(-1) >= room).mean() > 0.05
+        capacity < len(mode[0, 0]) and (mode.sum(-1) >= capacity).mean() > 0.05
         for mode in result.draws.included
     ):
         found += (
-            f"At most {room} indices of a mode can matter at once, and the data ask for more, so "
+            f"At most {capacity} indices of a mode can matter at once, and the data ask for more, so "
             "some are missed. Average neighbouring indices, or use criterion='cv'.",
         )
     if not diagnostics.converged(result.monte_carlo_error, result.r_hat):

@@ -31,7 +31,7 @@ from jaxpmr.families import Family
 from jaxpmr.preprocessing.arrays import working_dtype
 from jaxpmr.preprocessing.basis_expansion import check_basis, with_features
 from jaxpmr.preprocessing.data import Data
-from jaxpmr.preprocessing.mismatched_units import refuse_faint_cells
+from jaxpmr.preprocessing.mismatched_units import refuse_mismatched_units
 from jaxpmr.preprocessing.options import as_key, check_count
 from jaxpmr.preprocessing.samples import Samples, check_samples
 from jaxpmr.preprocessing.sharding import on_any_mesh
@@ -103,7 +103,7 @@ def posterior(
         return _sampled(data, ties_of(samples, data.X), bound, seeds, *lengths)
 
     data = prepare(samples, True, dtype)
-    refuse_faint_cells(data, samples)
+    refuse_mismatched_units(data, samples)
     data = with_features(data, basis)
     found = run(data, samples)
     result = model_checks.checked(

@@ -1,4 +1,4 @@
-"""A prior at the door: checked, and bound to the modes of X."""
+"""Input validation for a prior: it is checked, and bound to the modes of X."""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -14,7 +14,7 @@ from jaxpmr.bases import Basis
 from jaxpmr.bayes.sampler.bound_prior import BoundPrior, rank_prior
 from jaxpmr.bayes.sampler.prior import Prior
 from jaxpmr.bayes.sampler.support_prior import LIKENESS, Known
-from jaxpmr.bayes.sampler.target import room_for
+from jaxpmr.bayes.sampler.target import capacity_for
 from jaxpmr.models.cp import max_rank_of
 from jaxpmr.preprocessing.arrays import as_numbers, is_pandas
 from jaxpmr.preprocessing.axis_labels import (
@@ -46,9 +46,9 @@ def check_prior(
     log_ranks = rank_prior(_ranks(ranks, shape, samples.basis))
     entries = [*zip(prior.weights, prior.always, prior.neighbours, strict=True)]
     known = tuple(_known(*entries[mode]) for mode in active_modes(shape))
-    room = room_for(max(shape), len(log_ranks) - 1)
-    if any(surely(own.forced.sum() > room) for own in known if own.forced is not None):
-        raise ValueError(f"always can hold {room} indices of a mode at most, as the model can.")
+    capacity = capacity_for(max(shape), len(log_ranks) - 1)
+    if any(surely(own.forced.sum() > capacity) for own in known if own.forced is not None):
+        raise ValueError(f"always can hold {capacity} indices of a mode at most, as the model can.")
     bound = BoundPrior(
         **numbers,
         log_ranks=log_ranks,
@@ -60,7 +60,7 @@ def check_prior(
 
 
 def by_position(prior: Prior | None, samples: Samples) -> Prior:
-    """With an array or ``None`` for each mode, which no longer needs the names of X."""
+    """The prior with an array or ``None`` for each mode, so that it no longer needs the names of X."""
     if not isinstance(prior, Prior | None):
         raise TypeError(f"prior must be a pmr.Prior, not {type(prior).__name__}.")
     prior, shape, found = prior or Prior(), samples.shape, {}
@@ -149,7 +149,7 @@ def _expected(expected: Any, samples: Samples) -> Any:
 
 
 def _indices(field: str, given: Any, noun: str, names: Axis, size: int) -> np.ndarray:
-    """Of some names or indices."""
+    """The positions along a mode that some names or indices stand for."""
     labels = names or ()
     for one in given:
         if not isinstance(one, str) and str(one) in labels and labels.index(str(one)) != one:

@@ -13,7 +13,7 @@ from jaxpmr.bayes.curves import mean_coefs
 from jaxpmr.bayes.draws import product
 from jaxpmr.bayes.until_precise import Sampled, fitted_at
 from jaxpmr.bayes.warm_starts import parameters_of
-from jaxpmr.models.cp import both_ways
+from jaxpmr.models.cp import symmetrised_factors
 from jaxpmr.penalized.results import Fit
 from jaxpmr.preprocessing.data import Data, outer
 
@@ -113,7 +113,7 @@ def projected(
         fitted_at(target, parameters, likelihood.offset + fixed @ likelihood.covariates + inner)
     )
     in_units = tuple(factor / scale[:, None] for factor, scale in zip(factors, scales, strict=True))
-    in_units = both_ways(in_units, np) if target.prior.symmetric else in_units
+    in_units = symmetrised_factors(in_units, np) if target.prior.symmetric else in_units
     coef = product(in_units) * posterior.live
     coef = (coef + coef.swapaxes(1, 2)) / 2 if target.prior.symmetric else coef  # rounding apart
     slopes = fixed[:, 1:] * covariates.live / covariates.scales[0]

@@ -21,7 +21,7 @@ from jaxpmr.bayes.sampler.dependence import Ties
 from jaxpmr.bayes.sampler.robustness_weights import holds_labels
 from jaxpmr.bayes.sampler.starts import Guess
 from jaxpmr.bayes.sampler.state import Chain, Phase, Trace
-from jaxpmr.bayes.sampler.target import MOST_ACTIVE, Target, cells_of, make_target, room_for
+from jaxpmr.bayes.sampler.target import MOST_ACTIVE, Target, capacity_for, cells_of, make_target
 from jaxpmr.preprocessing.data import Data
 from jaxpmr.preprocessing.padding import LARGE
 from jaxpmr.preprocessing.samples import Samples
@@ -42,7 +42,7 @@ def sample(
     data: Data, samples: Samples, prior: BoundPrior, guess: Guess | None, effort: Effort
 ) -> Sampled:
     """Warm the chains up, and run them in rounds until they are precise or the budget is spent."""
-    most = _first_room(data, prior) if effort.support else MOST_ACTIVE
+    most = _first_capacity(data, prior) if effort.support else MOST_ACTIVE
     ties = ties_of(samples, data.X)
     while True:
         target, chains, verdict = _started(data, ties, prior, guess, effort.seed, most)
@@ -52,8 +52,10 @@ def sample(
             target, chains, verdict = _checked(target, chains)
             effort.tell((spent := spent + int(phase.sweeps)) / (plan.warm + plan.limit))
         sizes = chains.position.active[:, : len(prior.expected)].sum(-1)
-        is_roomy = np.median(sizes.max(-1)) < 0.85 * target.room
-        is_widest = most == MOST_ACTIVE or target.room >= room_for(max(samples.shape), target.width)
+        is_roomy = np.median(sizes.max(-1)) < 0.85 * target.capacity
+        is_widest = most == MOST_ACTIVE or target.capacity >= capacity_for(
+            max(samples.shape), target.width
+        )
         if is_roomy or is_widest:
             break
         most *= 2
@@ -116,7 +118,7 @@ def _start(
 
 
 def _lean(target: Target) -> Target:
-    """Without what is as large as X, which a program would copy to return it."""
+    """The target without its arrays of X's size, which a program would copy in order to return them."""
     return target._replace(X=None, features=None, ranks=None)
 
 
@@ -173,10 +175,10 @@ def _advanced(target: Target, chains: Chain, phase: Phase) -> tuple[Chain, Trace
     return stack(list(in_threads(run, each, first_alone=False, data=target.X)))
 
 
-def _first_room(data: Data, prior: BoundPrior) -> int:
+def _first_capacity(data: Data, prior: BoundPrior) -> int:
     """How many indices of a mode to make room for. A step's cost goes with the square of it."""
-    room = 16 if data.likelihood.offset.size > 5000 else 32
+    capacity = 16 if data.likelihood.offset.size > 5000 else 32
     is_crowded = any(
-        2 * own.forced.sum() > room for own in prior.known or () if own.forced is not None
+        2 * own.forced.sum() > capacity for own in prior.known or () if own.forced is not None
     )
-    return MOST_ACTIVE if is_crowded else room
+    return MOST_ACTIVE if is_crowded else capacity

@@ -6,7 +6,7 @@ from jaxpmr._internal.trees import stack
 from jaxpmr.bayes.sampler.bound_prior import BoundPrior
 from jaxpmr.bayes.sampler.starts import Guess
 from jaxpmr.families import Family
-from jaxpmr.models.cp import one_way
+from jaxpmr.models.cp import unsymmetrised_factors
 from jaxpmr.penalized.results import Fit
 from jaxpmr.preprocessing.data import Data, active_modes
 
@@ -21,7 +21,7 @@ def guess_from(fits: list[Fit], data: Data, prior: BoundPrior) -> Guess:
     scaling, covariates, guesses = data.scaling, data.covariate_scaling, []
     for fit in fits:
         outputs, factors = fit.family.n_outputs, []
-        given = one_way(fit.factors) if prior.symmetric else fit.factors
+        given = unsymmetrised_factors(fit.factors) if prior.symmetric else fit.factors
         for mode in active_modes(scaling.live.shape)[: len(prior.expected)]:
             own, scale = given[mode], scaling.scales[mode]
             own = own.reshape(outputs, *own.shape[-2:])

@@ -173,7 +173,7 @@ def check_coupled(family: Family, y: np.ndarray) -> None:
     """A loss in which samples meet has no ``sample``, but must be as its declarations say."""
     ones, eta = jnp.ones(len(y)), jnp.asarray(np.random.default_rng(0).normal(size=(1, len(y))))
     likelihood = Likelihood(family, jnp.asarray(y), ones, 0 * eta, ones[None])
-    slope, bend = jax.jit(lambda eta: jax.jvp(likelihood.slope, (eta,), (eta,)))(eta)
+    slope, bend = jax.jit(lambda eta: jax.jvp(likelihood.gradient, (eta,), (eta,)))(eta)
     if jnp.vdot(bend, eta) < 0:
         raise CheckError("nll curves downward, like a log-likelihood. Return its negative.")
     is_idle = not family.intercept and family.thresholds is None

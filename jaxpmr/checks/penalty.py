@@ -43,7 +43,7 @@ def check_penalty(penalty: Penalty, shape: Any = (6, 3)) -> None:
         shape: Of the factors to try. Set it if the penalty has a parameter for each row. For
             ``on="coef"`` it is the coefficient's, and for ``on="factors"`` that of each of two factors.
     """
-    is_gradient_only = penalty.on == "factors" and penalty.is_smooth
+    is_gradient_only = penalty.on == "factors" and penalty.is_differentiable
     if penalty.on != "factor":
         penalty, shape = _as_one_matrix(penalty, shape)
     draws = np.random.default_rng(0)
@@ -53,7 +53,7 @@ def check_penalty(penalty: Penalty, shape: Any = (6, 3)) -> None:
         value = jax.jit(lambda factor, lam: penalty.value(factor, lam, **params))
         prox = jax.jit(lambda factor, lam, step: penalty.prox(factor, lam, step, **params))
         slope = jax.jit(jax.grad(lambda factor: 1.0 * value(factor, 1.0)))
-        if penalty.has_derived_prox:
+        if penalty.is_smooth:
             _check_kinks(penalty, value, slope, draws.normal(size=shape))
         if is_gradient_only:
             return
@@ -66,7 +66,7 @@ def check_penalty(penalty: Penalty, shape: Any = (6, 3)) -> None:
                 "value has a non-finite gradient at nonzero entries. Guard each root, log and "
                 "division."
             )
-        if penalty.kinks is not None and not penalty.has_derived_prox:
+        if penalty.kinks is not None and not penalty.is_smooth:
             _check_declared(penalty, value, prox, slope, draws.normal(size=shape))
 
 
@@ -91,7 +91,7 @@ def _as_one_matrix(penalty: Penalty, shape: tuple[int, ...]) -> tuple[Penalty, t
             return jnp.concatenate(moved)
         return moved.reshape(len(matrix), -1)[:, : matrix.shape[1]]
 
-    flat = Penalty(value, None if penalty.is_smooth else prox, penalty.params)  # type: ignore[arg-type]
+    flat = Penalty(value, None if penalty.is_differentiable else prox, penalty.params)  # type: ignore[arg-type]
     return flat, (shape[0] * (1 + (penalty.on == "factors")), int(np.prod(shape[1:])))
 
 
@@ -197,9 +197,7 @@ def _check_kinks(penalty: Penalty, value: Any, slope: Any, factor: np.ndarray) -
             for h in (1e-11, 1e-3)
         )
         if near > 0.1 * far + 1e-8:
-            remedy = (
-                _NEEDS_A_PROX if penalty.has_derived_prox else "Correct kinks=, or leave it out."
-            )
+            remedy = _NEEDS_A_PROX if penalty.is_smooth else "Correct kinks=, or leave it out."
             raise CheckError(f"value has a kink where {where}. {remedy}")
 
 

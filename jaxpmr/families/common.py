@@ -61,7 +61,7 @@ def stirling_error(x: Array) -> Array:
 
 
 def log_gamma(x: Array) -> Array:
-    """For x > 0. The second derivative of ``lax.lgamma`` takes seconds to compile."""
+    """``log(gamma(x))`` for x > 0. The second derivative of ``lax.lgamma`` takes seconds to compile."""
     return (x - 0.5) * jnp.log(x) - x + HALF_LOG_2PI + stirling_error(jnp.asarray(x))
 
 

@@ -104,7 +104,7 @@ def _log(weights: Array) -> Array:
 
 
 class _RiskSets(NamedTuple):
-    """In the layout's order."""
+    """Cox's risk sets: each sample's terms of the partial likelihood, in the order of the layout."""
 
     eta: Array
     events: Array  #: weighted

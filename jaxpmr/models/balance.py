@@ -39,7 +39,7 @@ def with_balance_term(problem: Problem) -> Problem:
 
 
 def rescaled(problem: Problem, params: Params, scales: Array) -> tuple[Params, Any]:
-    """Each factor times its scale, and whether every constraint still holds."""
+    """Multiply each factor by its entry of ``scales``, and say whether every constraint still holds."""
     factors = tuple(factor * scales[m] for m, factor in enumerate(params.factors))
     allowed: Any = True
     for m, (regularizer, factor) in enumerate(zip(problem.regularizers, factors, strict=True)):
@@ -65,10 +65,10 @@ def rebalanced(problem: Problem, params: Params) -> tuple[Params, Array]:
     """
     if len(params.factors) == 1 or problem.has_joint_prox:
         return params, jnp.zeros((), problem.X.dtype)
-    slopes, softness = elasticities(problem, params.factors)
+    slopes, inverse_degrees = elasticities(problem, params.factors)
     # Relative, since the rounding of large logs would leave the scales' product short of 1.
     levels = jnp.log(jnp.maximum(slopes / slopes.max(), 1e-3))
-    shifts = softness * ((softness * levels).sum() / softness.sum() - levels)
+    shifts = inverse_degrees * ((inverse_degrees * levels).sum() / inverse_degrees.sum() - levels)
     scales = jnp.exp(shifts / jnp.maximum(1, abs(shifts).max() / math.log(4)))
     trial, allowed = rescaled(problem, params, scales)
     before, after = (

@@ -1,8 +1,8 @@
-"""What a model must offer. Solvers, starts and paths use nothing else of it.
+"""The interface of a model: how factors make the coefficient B. Solvers, starts and paths use no more.
 
-Inside the engine the samples are the *last* axis of X, so that every contraction is a plain or
-batched matrix product and none transposes X. A factor is ``(size, components)``. With K outputs
-the components are K runs of columns, side by side.
+Inside a compiled fit the samples are the *last* axis of X, so that every contraction is a plain or
+batched matrix product and none transposes X. A factor is ``(size, components)``. With K outputs the
+components are K runs of columns, side by side.
 """
 
 from abc import ABC, abstractmethod
@@ -37,14 +37,14 @@ class Model(ABC):
         """The design (size, components, n) of one factor with the rest held fixed."""
 
     @abstractmethod
-    def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
+    def free(self, live: Array, outputs: Array, rank: Array, capacity: Any) -> Factors:
         """A mask for each factor, which also gives its shape: the entries that may be nonzero.
 
         Args:
             live: The cells that vary.
             outputs: The outputs that have a coefficient.
             rank: The rank in use, which may be traced.
-            room: The rank that the arrays have room for.
+            capacity: The highest rank that the arrays can hold.
         """
 
     @abstractmethod
@@ -57,7 +57,9 @@ class Model(ABC):
 
     @abstractmethod
     def n_parameters(self, sizes: Array, rank: Array) -> Array:
-        """Free parameters of one output, on a support of these sizes."""
+        """The number of free parameters in one output's coefficient, if each mode keeps ``sizes``
+        indices.
+        """
 
     @abstractmethod
     def imbalance(self, factors: Factors) -> Array:
@@ -72,10 +74,15 @@ class Model(ABC):
         axes = range(cells.ndim)
         return tuple(cells.mean(tuple(other for other in axes if other != m)) for m in axes)
 
-    def coupling(self, slope: Array, factors: Factors) -> Array:
-        """The Hessian of ``<slope, coef>`` in all the factors, flattened one after another."""
+    def coupling(self, score: Array, factors: Factors) -> Array:
+        """The Hessian of ``<score, coef(factors)>``, which is what Newton's matrix has beyond
+        Gauss-Newton's.
+
+        ``score`` is the loss's gradient in the coefficient, (outputs, *modes). The factors are
+        flattened one after another.
+        """
         flat, unravel = ravel_pytree(factors)
-        return jax.hessian(lambda flat: jnp.vdot(slope, self.coef(unravel(flat))))(flat)
+        return jax.hessian(lambda flat: jnp.vdot(score, self.coef(unravel(flat))))(flat)
 
     def reported(self, factors: Factors) -> tuple[Factors, Array | None]:
         """What a result shows: a factor for each mode, and a core (outputs, *ranks) or ``None``."""

@@ -1,4 +1,8 @@
-"""A coefficient in CP form: a sum of outer products, of which ``U V'`` is the two-mode case."""
+"""The CP (CANDECOMP/PARAFAC) model: B is a sum of outer products, which for a matrix is ``U V'``.
+
+``B[i, j, ...] = sum_r U[i, r] V[j, r] ...``. Zhou, Li and Zhu (2013),
+https://doi.org/10.1080/01621459.2013.776499.
+"""
 
 import math
 import string
@@ -23,14 +27,17 @@ def reduce_to(array: Array, keep: tuple[int, ...], factors: Factors) -> Array:
     return jnp.einsum(f"{inputs}->{output}", array, *(factors[m] for m in others))
 
 
-def generic_direction(shape: tuple[int, ...], like: Array) -> Array:
-    """A fixed array in general position, whose leading columns do not depend on how many follow."""
+def fixed_random_array(shape: tuple[int, ...], like: Array) -> Array:
+    """Normal draws from a fixed seed, with columns of about unit norm, in the dtype of ``like``.
+
+    The leading columns do not depend on how many follow, so a fit does not depend on ``max_rank``.
+    """
     draws = np.random.default_rng(shape[0]).normal(size=shape[::-1]).T
     return jnp.asarray(draws / math.sqrt(shape[0]), like.dtype)
 
 
 @dataclass(frozen=True)
-class Factored(Model):
+class CP(Model):
     """One CP tensor for each of ``n_outputs`` linear predictors."""
 
     sum_of_terms: ClassVar[bool] = True
@@ -58,12 +65,12 @@ class Factored(Model):
                 partial = (partial * weights).sum(axis)
         return partial
 
-    def coupling(self, slope: Array, factors: Factors) -> Array:
-        """Two entries interact only if they belong to one component, and to two modes."""
+    def coupling(self, score: Array, factors: Factors) -> Array:
+        """The Hessian of ``<score, coef>``. Only entries of one component and two modes interact."""
         width = factors[0].shape[1]
-        per_component = jnp.repeat(slope, width // self.n_outputs, axis=0)
-        blocks = [[jnp.zeros((a.size, b.size), slope.dtype) for b in factors] for a in factors]
-        same_component = jnp.eye(width, dtype=slope.dtype)[:, None]
+        per_component = jnp.repeat(score, width // self.n_outputs, axis=0)
+        blocks = [[jnp.zeros((a.size, b.size), score.dtype) for b in factors] for a in factors]
+        same_component = jnp.eye(width, dtype=score.dtype)[:, None]
         for b in range(len(factors)):
             for a in range(b):
                 pairs = reduce_to(per_component, (a, b), factors)
@@ -86,9 +93,9 @@ class Factored(Model):
         squares = jnp.stack([jnp.square(factor).sum(0) for factor in split])
         return 2**0.5 * (squares - squares.mean(0))
 
-    def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
+    def free(self, live: Array, outputs: Array, rank: Array, capacity: Any) -> Factors:
         """Which entries may be nonzero: components in use, in rows with a cell that varies."""
-        components = (outputs[:, None] & (jnp.arange(room) < rank)).ravel()
+        components = (outputs[:, None] & (jnp.arange(capacity) < rank)).ravel()
         return tuple((share > 0)[:, None] & components for share in self.mode_means(live))
 
     def factorize(self, coef: Array, rank: int) -> Factors:
@@ -109,7 +116,7 @@ class Factored(Model):
             return vectors, size, rest
 
         def peel(rest: Array, _: None) -> tuple[Array, Factors]:
-            guess = tuple(generic_direction((d, self.n_outputs), coef) for d in shape)
+            guess = tuple(fixed_random_array((d, self.n_outputs), coef) for d in shape)
             start = (guess, jnp.zeros(self.n_outputs, coef.dtype), rest)
             vectors, size, _ = lax.fori_loop(0, _POWER_STEPS, refine, start)
             term = tuple(vector * size ** (1 / len(shape)) for vector in vectors)
@@ -135,14 +142,14 @@ def max_rank_of(shape: tuple[int, ...]) -> int:
     return math.prod(shape) // max(*shape, 1)
 
 
-def both_ways(factors: tuple[Any, ...], xp: Any = jnp) -> tuple[Any, ...]:
+def symmetrised_factors(factors: tuple[Any, ...], xp: Any = jnp) -> tuple[Any, ...]:
     """The factors of ``(U V' + V U') / 2``, from (..., size, components). Each component becomes two."""
     U, V, *rest = factors
     pairs = [(U / 2, V / 2), (V, U), *((factor, factor) for factor in rest)]
     return tuple(xp.stack(pair, -1).reshape(*pair[0].shape[:-1], 2 * U.shape[-1]) for pair in pairs)
 
 
-def one_way(factors: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The inverse of :func:`both_ways`."""
+def unsymmetrised_factors(factors: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The inverse of :func:`symmetrised_factors`: U and V from those of ``(U V' + V U') / 2``."""
     first, *others = (factor[..., ::2] for factor in factors)
     return 2 * first, *others

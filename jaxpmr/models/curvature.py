@@ -48,11 +48,11 @@ class Jacobian(NamedTuple):
         fixed = jnp.repeat(problem.likelihood.covariates[:, None], model.n_outputs, axis=1)
         return cls.of_designs([*designs, fixed], model.n_outputs)
 
-    def pull_back(self, slope: Array) -> Array:
+    def pull_back(self, score: Array) -> Array:
         """``J' slope``."""
-        if len(slope) == 1:
-            return self.rows @ slope[0]
-        return (self.rows * slope[self.output]).sum(-1)
+        if len(score) == 1:
+            return self.rows @ score[0]
+        return (self.rows * score[self.output]).sum(-1)
 
     def gram(self, curvature: Array, other: "Jacobian | None" = None) -> Array:
         """``J' W K`` for per-sample Hessians ``W``; with ``K = J``, the Gauss-Newton matrix."""
@@ -75,13 +75,13 @@ def gauss_newton_matrix(problem: Problem, params: Params, curvature: Array) -> A
     jacobian, likelihood = Jacobian.at(problem, params), problem.likelihood
     if likelihood.family.coupling is None:
         return jacobian.gram(curvature)
-    _, along = jax.linearize(likelihood.slope, problem.eta(params))
+    _, along = jax.linearize(likelihood.gradient, problem.eta(params))
     return jacobian.rows @ jax.vmap(along)(jacobian.rows[:, None])[:, 0].T
 
 
-def coupling_matrix(problem: Problem, params: Params, pulled: Array) -> Array:
-    """What the Hessian has beyond Gauss-Newton, given the loss's gradient in the coefficient."""
-    matrix = problem.model.coupling(pulled, params.factors)
+def coupling_matrix(problem: Problem, params: Params, coef_gradient: Array) -> Array:
+    """The Hessian less the Gauss-Newton matrix, given the loss's gradient in the coefficient."""
+    matrix = problem.model.coupling(coef_gradient, params.factors)
     if problem.has_smooth_terms:
         flat, unravel = ravel_pytree(params.factors)
         beside = jax.hessian(lambda flat: problem.smooth_terms(unravel(flat)))

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpmr.models.base import Factors
-from jaxpmr.models.cp import Factored
+from jaxpmr.models.cp import CP
 
 
 @dataclass(frozen=True)
-class Grouped(Factored):
+class Grouped(CP):
     """``B = U V'`` with V fixed at the identity, so that the one factor is the coefficient."""
 
     def n_parameters(self, sizes: Array, rank: Array) -> Array:
@@ -29,7 +29,7 @@ class Grouped(Factored):
     def mode_means(self, cells: Array) -> Factors:
         return (cells.mean(1),)
 
-    def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
+    def free(self, live: Array, outputs: Array, rank: Array, capacity: Any) -> Factors:
         return (live,)
 
     def factorize(self, coef: Array, rank: int) -> Factors:

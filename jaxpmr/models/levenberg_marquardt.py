@@ -78,9 +78,9 @@ def minimum(
     expansion: Callable[[Any, Array], Expansion], data: Any, start: Array, *options: Any
 ) -> Array:
     """:func:`descend` on ``expansion(data, point)``, with a derivative in ``data``."""
-    frozen, start, options = lax.stop_gradient((data, start, options))
+    detached, start, options = lax.stop_gradient((data, start, options))
     return _stationary(
-        expansion, data, descend(functools.partial(expansion, frozen), start, *options)
+        expansion, data, descend(functools.partial(expansion, detached), start, *options)
     )
 
 

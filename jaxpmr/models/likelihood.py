@@ -15,10 +15,10 @@ from jaxpmr.models.levenberg_marquardt import Expansion, expand, minimum
 
 
 class Null(NamedTuple):
-    """The model without X. It sets the scales that make tolerances free of the units of y."""
+    """The null model, which has no X. It sets the scales that make tolerances free of the units of y."""
 
     fixed: Array  #: its intercept and covariate coefficients, (1 + covariates, outputs)
-    slope: Array  #: derivative of the loss in each linear predictor, (outputs, n)
+    gradient: Array  #: derivative of the loss in each linear predictor, (outputs, n)
     information: Array  #: summed curvature of the loss in one linear predictor
     unit: Array  #: a typical size of the linear predictor: the spread of a normal y
     magnitude: Array  #: size of the terms summed in the loss, which sets its rounding error
@@ -89,8 +89,8 @@ class Likelihood:
         """The weighted sum of the negative log-likelihoods."""
         return jnp.sum(self._weighted_terms(eta))
 
-    def slope(self, eta: Array) -> Array:
-        """The gradient of the loss."""
+    def gradient(self, eta: Array) -> Array:
+        """The loss's gradient in the linear predictors, (outputs, n)."""
         return jax.grad(self.loss)(eta)
 
     @jax.jit
@@ -100,27 +100,30 @@ class Likelihood:
         Where samples are coupled, that is only the diagonal of the whole Hessian.
         """
         if self.family.coupling is not None:
-            return self.slope(eta), self._on_all(self.family.coupling.curvature, eta)[None, None]
+            return self.gradient(eta), self._on_all(self.family.coupling.curvature, eta)[None, None]
         if len(eta) == 1:
-            slope, curvature = jax.jvp(self.slope, (eta,), (jnp.ones_like(eta),))
-            return slope, curvature[None]
-        slope, along = jax.linearize(self.slope, eta)
+            score, curvature = jax.jvp(self.gradient, (eta,), (jnp.ones_like(eta),))
+            return score, curvature[None]
+        score, along = jax.linearize(self.gradient, eta)
         basis = jnp.eye(len(eta), dtype=eta.dtype)[:, :, None] + jnp.zeros_like(eta)
-        return slope, jax.vmap(along)(basis)
+        return score, jax.vmap(along)(basis)
 
     def is_valid(self) -> Array:
-        """Whether the weights and y are allowed. Under a trace the door could not tell."""
+        """Whether the weights and y are allowed. Input validation cannot tell that of traced values."""
         family, valid = self.family, (self.weights >= 0).all()
         if family.valid is not None:
             valid &= jnp.all(family.valid(self.y))
         return valid & (self.y < n_labels(family)).all() if n_labels(family) else valid
 
-    def pearson(self, slope: Array, curvature: Array) -> Array:
-        """Squared slopes over curvatures: the noise level, which is 1 if the likelihood is right."""
-        return (slope**2 / jnp.where(self.weights > 0, self.weights, 1)).sum() / curvature.sum()
+    def pearson(self, score: Array, curvature: Array) -> Array:
+        """Pearson's estimate of the dispersion, ``sum(score^2 / weight) / sum(curvature)``.
+
+        It is 1 if the likelihood is right.
+        """
+        return (score**2 / jnp.where(self.weights > 0, self.weights, 1)).sum() / curvature.sum()
 
     def dispersion_range(self, at_null: Array) -> Array:
-        """By the family's rule: the lowest that it may be, the highest, and its value without X."""
+        """``[lowest, highest, estimate without X]`` of the dispersion, by the family's rule."""
         family, y = self.family, self.y
         fixed, over = (jnp.asarray(family.dispersion == rule) for rule in ("fixed", "over"))
         if family.dispersion == "auto":
@@ -138,10 +141,10 @@ class Likelihood:
 
         def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             eta, terms, radius = state  # a trust region for each sample
-            slope, curvature = unweighted.derivatives(eta)
-            newton = abs(slope) / jnp.maximum(curvature[0], jnp.finfo(eta.dtype).tiny)
+            score, curvature = unweighted.derivatives(eta)
+            newton = abs(score) / jnp.maximum(curvature[0], jnp.finfo(eta.dtype).tiny)
             length = jnp.minimum(newton, radius)
-            trial = eta - jnp.sign(slope) * length
+            trial = eta - jnp.sign(score) * length
             trial_terms = self.terms(trial)
             better = trial_terms < terms
             radius = jnp.where(better, 2 * length, length / 4)
@@ -156,25 +159,27 @@ class Likelihood:
         guess = self._guess(self.offset)[0]
         fixed = minimum(Likelihood._in_fixed, self, guess.ravel()).reshape(guess.shape)
         eta = self.baseline(fixed)
-        slope, curvature = self.derivatives(eta)
+        score, curvature = self.derivatives(eta)
         information = jnp.trace(curvature).sum() / len(eta)
         unit = jnp.sqrt(
-            self.pearson(slope, jnp.trace(curvature)) * self.weights.sum() / information
+            self.pearson(score, jnp.trace(curvature)) * self.weights.sum() / information
         )
-        magnitude = jnp.sum(abs(self._weighted_terms(eta))) + jnp.sum(abs(slope * eta))
-        return Null(fixed, slope, information, unit, magnitude)
+        magnitude = jnp.sum(abs(self._weighted_terms(eta))) + jnp.sum(abs(score * eta))
+        return Null(fixed, score, information, unit, magnitude)
 
     def _in_fixed(self, flat: Array) -> Expansion:
+        """The loss to second order in the intercept and the covariates' coefficients, flattened."""
         if self.family.coupling is not None:
-            own = self.without_idle_intercept()
+            own = self.without_unused_intercept()
             return expand(lambda flat: own.loss(own.baseline(flat[:, None])), flat)
         eta = self.baseline(flat.reshape(len(self.covariates), -1))
-        slope, curvature = self.derivatives(eta)
+        score, curvature = self.derivatives(eta)
         hessian = jnp.einsum("an,kln,bn->akbl", self.covariates, curvature, self.covariates)
-        gradient = (self.covariates @ slope.T).ravel()
+        gradient = (self.covariates @ score.T).ravel()
         return Expansion(self.loss(eta), gradient, hessian.reshape(flat.size, flat.size))
 
     def _in_fixed_and_learnt(self, point: Array) -> Expansion:
+        """The loss to second order in those and, after them, in the family's learnt parameters."""
         count = len(self.covariates) * self.family.n_outputs
 
         def loss(point: Array) -> Array:
@@ -195,7 +200,7 @@ class Likelihood:
         wanted = params.keys() & dict(family.learn).keys()
         return fixed.at[0].set(shift), {k: jnp.asarray(params[k], dtype) for k in wanted}
 
-    def without_idle_intercept(self) -> "Likelihood":
+    def without_unused_intercept(self) -> "Likelihood":
         """Hold the intercept at zero, if the family has no use for one."""
         if self.family.intercept:
             return self
@@ -224,11 +229,11 @@ class Likelihood:
             return self
         unitless = np.concatenate([np.zeros(fixed.size, bool), self.unitless()])
         point = jnp.concatenate([fixed.ravel(), self.family.unconstrained().astype(fixed.dtype)])
-        own, total = self.without_idle_intercept(), self.weights.sum()
+        own, total = self.without_unused_intercept(), self.weights.sum()
         point = minimum(Likelihood._in_fixed_and_learnt, own, point, unitless, total)
         return self.with_unconstrained(point[fixed.size :])
 
-    def in_own_units(self) -> "Likelihood":
+    def in_noise_units(self) -> "Likelihood":
         """Measure each of several outputs by its own noise, so that one penalty suits them all."""
         if self.family.n_outputs == 1 or self.family.classes:
             return self

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpmr.models.cp import generic_direction
+from jaxpmr.models.cp import fixed_random_array
 from jaxpmr.models.regularizer import Growth, Kinks, Regularizer
 
 _SIZES = (1e-3, 0.1, 1.0, 10.0, 1e3, 1e6)  # of the probes, over the factor's typical size
@@ -35,7 +35,7 @@ def probed_kinks(regularizer: Regularizer, size: Array) -> Kinks:
     random factor, one whose entries nearly tie, and one whose entries differ widely.
     """
     at, size = _at_unit_strength(regularizer, size), lax.stop_gradient(size)
-    noise = generic_direction(at.free.shape, size) * len(at.free) ** 0.5
+    noise = fixed_random_array(at.free.shape, size) * len(at.free) ** 0.5
     patterns = jnp.where(at.free, jnp.stack([noise, 1 + 0.03 * noise, noise**5]), 0)
     rounding, zero = jnp.finfo(size.dtype).eps ** 0.7, jnp.zeros_like(size)
 
@@ -64,7 +64,7 @@ def probed_kinks(regularizer: Regularizer, size: Array) -> Kinks:
 def probed_growth(regularizer: Regularizer, size: Array) -> Growth:
     """Compare the penalty on one factor at four scales, from tiny to huge."""
     at, size = _at_unit_strength(regularizer, size), lax.stop_gradient(size)
-    pattern = (1 + abs(generic_direction(at.free.shape, size))) * size
+    pattern = (1 + abs(fixed_random_array(at.free.shape, size))) * size
 
     def probe(scale: Array) -> tuple[Array, Array]:
         factor = at.project(scale * pattern)

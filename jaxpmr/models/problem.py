@@ -1,6 +1,7 @@
-"""The penalised objective: a model, a likelihood and a penalty for each factor.
+"""The penalised objective, ``sum_i w_i nll(b + <B(U, V), X_i>, y_i) + P(U) + P(V)``.
 
-Methods that a program calls many times are jitted, so that they are traced and lowered only once.
+A model gives B, a likelihood the sum, and a regularizer each penalty. Methods that a program calls
+many times are jitted, so that they are traced and lowered only once.
 """
 
 from dataclasses import dataclass, field
@@ -47,7 +48,7 @@ class Problem:
     """Minimise ``loss(baseline + <coef(factors), X>) + sum of the factors' penalties``."""
 
     X: Array  #: (*modes, n)
-    energy: Array  #: weighted mean square of each cell of X
+    mean_square: Array  #: weighted mean square of each cell of X
     likelihood: Likelihood
     null: Null
     regularizers: tuple[Regularizer, ...]
@@ -60,13 +61,13 @@ class Problem:
     def has_smooth_terms(self) -> bool:
         """Whether :meth:`smooth_terms` may be other than zero."""
         return self.balance_weight is not None or (
-            self.joint is not None and self.joint.penalty.is_smooth
+            self.joint is not None and self.joint.penalty.is_differentiable
         )
 
     @property
     def has_joint_prox(self) -> bool:
         """Whether the prox ties the factors together, so that it cannot be taken one at a time."""
-        return self.joint is not None and not self.joint.penalty.is_smooth
+        return self.joint is not None and not self.joint.penalty.is_differentiable
 
     @property
     def has_lipschitz_bound(self) -> bool:
@@ -77,25 +78,32 @@ class Problem:
         """The coefficient, (outputs, *modes)."""
         return self.model.coef(params.factors)
 
-    def visible_coef(self, params: Params) -> Array:
-        """The coefficient, less the parts that neither the data nor the penalties settle."""
-        coef = self.standardized_coef(params) * (self.energy > 0)
+    def identifiable_coef(self, params: Params) -> Array:
+        """The coefficient, (outputs, *modes), less the parts that neither the data nor the penalties
+        settle.
+
+        Those are its entries at constant cells, a shift of all classes, and a network's antisymmetric
+        part.
+        """
+        coef = self.standardized_coef(params) * (self.mean_square > 0)
         if self.likelihood.family.classes:  # a shift of all classes changes nothing
             coef -= (self.all_penalties(params) == 0) * coef.mean(0)
         return (coef + coef.swapaxes(1, 2)) / 2 if self.symmetric else coef
 
     def coef_unit(self) -> Array:
         """The size of a coefficient that would explain all of y through one typical cell."""
-        return self.null.unit / jnp.sqrt(jnp.where(self.energy.any(), self.energy.mean(), 1))
+        return self.null.unit / jnp.sqrt(
+            jnp.where(self.mean_square.any(), self.mean_square.mean(), 1)
+        )
 
     def inner(self, coef: Array) -> Array:
-        """``<coef, X_i>`` for each sample and each leading index of ``coef``."""
+        """``<coef[k], X_i>`` for each k and each sample: from (outputs, *modes) to (outputs, n)."""
         return coef.reshape(len(coef), -1) @ self.X.reshape(-1, self.X.shape[-1])
 
-    def adjoint(self, slope: Array) -> Array:
-        """``sum_i slope_i X_i`` for each output."""
+    def adjoint(self, score: Array) -> Array:
+        """``sum_i score_i X_i`` for each output: from (outputs, n) to (outputs, *modes)."""
         flat = self.X.reshape(-1, self.X.shape[-1])
-        return (flat @ slope.T).T.reshape(len(slope), *self.X.shape[:-1])
+        return (flat @ score.T).T.reshape(len(score), *self.X.shape[:-1])
 
     def eta(self, params: Params) -> Array:
         """The linear predictor, (outputs, n)."""
@@ -127,7 +135,7 @@ class Problem:
         # In a network, one node's row and column could still grow together, unseen on the diagonal.
         if self.symmetric:
             at = Params(counted, self.null.fixed)
-            unseen = jnp.square(self.standardized_coef(at) - self.visible_coef(at)).sum()
+            unseen = jnp.square(self.standardized_coef(at) - self.identifiable_coef(at)).sum()
             term += _UNSEEN_RIDGE * self.null.information * unseen
         return term
 
@@ -139,7 +147,7 @@ class Problem:
         return sum((r.value(factor) for r, factor in pairs), jnp.zeros((), self.X.dtype))
 
     def all_penalties(self, params: Params) -> Array:
-        """Those, and a smooth one on all factors together."""
+        """:meth:`penalty`, plus any smooth penalty on all factors, which :meth:`loss` otherwise holds."""
         if self.joint is None or self.has_joint_prox:
             return self.penalty(params)
         return self.penalty(params) + self.joint.value(params.factors)
@@ -149,7 +157,7 @@ class Problem:
         return self.loss(params) + self.penalty(params)
 
     def rounding(self, objective: Array) -> Array:
-        """Changes of the objective below this are rounding error."""
+        """The rounding error of an objective of this size. A smaller change means nothing."""
         return 4 * jnp.finfo(self.X.dtype).eps * (self.null.magnitude + abs(objective))
 
     @jax.jit
@@ -160,11 +168,13 @@ class Problem:
         """
         information, unit = self.null.information, self.null.unit
         rows, typical = [], unit ** (2 / len(params.factors))  # the square of a balanced entry
-        for mode, energy in enumerate(self.model.mode_means(self.energy)):
+        for mode, mean_square in enumerate(self.model.mode_means(self.mean_square)):
             # The floor is for a coefficient near zero, and not for a large factor's small partner.
             own = jnp.maximum(jnp.square(params.factors[mode]).max(), typical)
             leverage = self.model.leverage(params.factors, mode) + _LEAST_SIZE * unit**2 / own
-            rows.append(information * leverage * jnp.where(energy > 0, energy, 1)[:, None])
+            rows.append(
+                information * leverage * jnp.where(mean_square > 0, mean_square, 1)[:, None]
+            )
         likelihood = self.likelihood
         spread = jnp.square(likelihood.covariates) @ likelihood.weights / likelihood.weights.sum()
         return Params(tuple(rows), information * jnp.where(spread > 0, spread, 1)[:, None])

@@ -31,15 +31,15 @@ class ReducedRank:
     regularizer: Regularizer
 
     def rotation(self, U: Array) -> Array:
-        """The best V for this U."""
+        """The orthonormal V, (responses, rank), that minimises the loss for this U (Procrustes)."""
         in_use = self.regularizer.free.any(0)
         return jnp.where(in_use, polar(self.cross.T @ U), 0)
 
     def standardized_coef(self, U: Array) -> Array:
-        """What the stopping rule watches. U has the row norms of ``U V'``, and is cheaper."""
+        """U, which the stopping rule watches: it has the row norms of ``U V'``, and is cheaper."""
         return U
 
-    def visible_coef(self, U: Array) -> Array:
+    def identifiable_coef(self, U: Array) -> Array:
         """U, less the part that X does not see if there is no penalty to settle it."""
 
         def seen() -> Array:
@@ -60,11 +60,11 @@ class ReducedRank:
             jnp.square(U.T @ self.X).sum() if self.gram is None else jnp.vdot(U, self.gram @ U)
         )
 
-    def loss_given(self, U: Array, pull: Array) -> Array:
-        """The loss with V held fixed, where ``pull = X'Y V``. It bounds the loss from above."""
-        return 0.5 * self.total + self.spread(U) - jnp.vdot(U, pull)
+    def loss_given(self, U: Array, rotated_cross: Array) -> Array:
+        """The loss with V held fixed, where ``rotated_cross = X'Y V``. It bounds the loss from above."""
+        return 0.5 * self.total + self.spread(U) - jnp.vdot(U, rotated_cross)
 
-    def pull(self, U: Array) -> Array:
+    def rotated_cross(self, U: Array) -> Array:
         """``X'Y V`` at the best V. No gradient flows through the SVD, where it could be NaN.
 
         None is needed: V is optimal, so its change has no first-order effect on the loss.
@@ -73,7 +73,7 @@ class ReducedRank:
 
     def loss(self, U: Array) -> Array:
         """Half the residual sum of squares."""
-        return self.loss_given(U, self.pull(U))
+        return self.loss_given(U, self.rotated_cross(U))
 
     def objective(self, U: Array) -> Array:
         """Loss plus penalty."""

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxpmr._internal.trees import choose
 from jaxpmr.models.base import Factors
-from jaxpmr.models.cp import generic_direction, reduce_to
+from jaxpmr.models.cp import fixed_random_array, reduce_to
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.penalties.base import row_norms
 
@@ -32,16 +32,16 @@ def _unit_columns(factor: Array) -> Array:
 
 
 def is_constrained(problem: Problem) -> Array:
-    """Whether any penalty forbids some values."""
+    """Whether any penalty is a constraint, which forbids some factors."""
     return jnp.array([r.kinks.constrains for r in problem.regularizers]).any()
 
 
-def nudged(problem: Problem, params: Params) -> Params:
+def perturbed(problem: Problem, params: Params) -> Params:
     """Move slightly off ``params``: a component that is zero is stationary, and would stay zero."""
     factors = []
     for factor in params.factors:
         norms = row_norms(factor)[:, None]
-        noise = generic_direction(factor.shape, factor) * len(factor) ** 0.5
+        noise = fixed_random_array(factor.shape, factor) * len(factor) ** 0.5
         factors.append(factor + 1e-3 * norms * noise)
     return params._replace(factors=_masked(problem, tuple(factors)))
 
@@ -95,12 +95,13 @@ def _downhill(problem: Problem, gradient: Array, factors: Factors) -> Factors:
 
 
 def score(problem: Problem, key: Any) -> Params:
-    """The default: the leading terms of one-step marginal regressions, signed and sized on the loss.
+    """The default start: the leading terms of one-step marginal regressions, signed and sized on the
+    loss.
 
-    Where cells differ widely in spread, those terms can point uphill.
+    The sign is checked because those terms can point uphill where cells differ widely in spread.
     """
-    gradient = problem.adjoint(problem.null.slope)
-    target = -gradient / jnp.where(problem.energy > 0, problem.energy, 1)
+    gradient = problem.adjoint(problem.null.gradient)
+    target = -gradient / jnp.where(problem.mean_square > 0, problem.mean_square, 1)
     target /= jnp.maximum(abs(target).max(), jnp.finfo(target.dtype).tiny)
     factors = problem.model.factorize(target, _rank(problem))
     may_constrain = any(r.penalty.may_constrain for r in problem.regularizers)
@@ -108,11 +109,11 @@ def score(problem: Problem, key: Any) -> Params:
         within = functools.partial(_within_constraints, problem, target)
         factors = lax.cond(is_constrained(problem), within, lambda factors: factors, factors)
     factors = _downhill(problem, gradient, _masked(problem, factors))
-    return nudged(problem, _scaled(problem, factors))
+    return perturbed(problem, _scaled(problem, factors))
 
 
 def marginal(problem: Problem, key: Any) -> Params:
-    """Jeong and Fang's: regress y on each cell alone, and take the singular vectors of the slopes."""
+    """Jeong and Fang's start: regress y on each cell alone, and take the singular vectors of the slopes."""
     likelihood, null = problem.likelihood, problem.null
     baseline = likelihood.baseline(null.fixed)
 
@@ -139,7 +140,9 @@ def marginal(problem: Problem, key: Any) -> Params:
 
 
 def mean(problem: Problem, key: Any) -> Params:
-    """Shi, Xu and Baraniuk's: singular vectors of the mean of X, which ignores y, and ``b = 0``."""
+    """Shi, Xu and Baraniuk's start: the singular vectors of the mean of X, which ignores y, and ``b =
+    0``.
+    """
     weights = problem.likelihood.weights
     average = problem.adjoint(jnp.tile(weights / weights.sum(), (problem.model.n_outputs, 1)))
     first, *rest = map(_unit_columns, problem.model.factorize(average, _rank(problem)))
@@ -147,13 +150,13 @@ def mean(problem: Problem, key: Any) -> Params:
 
 
 def random(problem: Problem, key: Any) -> Params:
-    """Normal factors, signed and sized on the loss."""
+    """A random start: standard normal factors, signed and sized on the loss."""
     keys = jax.random.split(key, len(problem.regularizers))
     pairs = zip(keys, problem.regularizers, strict=True)
     first, *rest = (jax.random.normal(k, r.free.shape, problem.X.dtype) for k, r in pairs)
     first, *rest = _masked(problem, (first, *rest))
     direction = problem.inner(problem.model.coef((first, *rest)))
-    return _scaled(problem, (-jnp.sign(jnp.vdot(direction, problem.null.slope)) * first, *rest))
+    return _scaled(problem, (-jnp.sign(jnp.vdot(direction, problem.null.gradient)) * first, *rest))
 
 
 STARTS: dict[str, Callable[[Problem, Any], Params]] = {

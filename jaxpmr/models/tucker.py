@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxpmr._internal.linalg import thin_svd
 from jaxpmr.models.base import Factors, Model, contract
-from jaxpmr.models.cp import Factored
+from jaxpmr.models.cp import CP
 
 _BALANCING_SWEEPS = 10
 
@@ -65,7 +65,7 @@ class Tucker(Model):
         designs = [of_one([side[k] for side in sides], core) for k, core in enumerate(cores)]
         return jnp.concatenate(designs, axis=1)
 
-    def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
+    def free(self, live: Array, outputs: Array, rank: Array, capacity: Any) -> Factors:
         used = [jnp.arange(size) < rank[m] for m, size in enumerate(self.ranks)]
         rows = Model.mode_means(self, live)
         sides = [
@@ -97,7 +97,7 @@ class Tucker(Model):
         return self._joined(*lax.map(of_one, coef))
 
     def leading_term(self, coef: Array) -> Factors:
-        vectors = Factored(self.n_outputs).factorize(coef, 1)
+        vectors = CP(self.n_outputs).factorize(coef, 1)
         sides = [
             v.T[:, :, None] * (jnp.arange(width) == 0)
             for v, width in zip(vectors, self.ranks, strict=True)

@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxpmr._internal.linalg import thin_svd
 from jaxpmr.models.base import Factors
-from jaxpmr.models.cp import Factored, max_rank_of
+from jaxpmr.models.cp import CP, max_rank_of
 
 
 @dataclass(frozen=True)
-class Unfactored(Factored):
+class Unfactored(CP):
     """One "factor" of shape (cells, outputs) holds all of B, so a convex penalty gives a convex problem."""
 
     sizes: tuple[int, ...] = ()  #: of the modes
@@ -29,7 +29,7 @@ class Unfactored(Factored):
     def mode_means(self, cells: Array) -> Factors:
         return (cells.ravel(),)
 
-    def free(self, live: Array, outputs: Array, rank: Array, room: Any) -> Factors:
+    def free(self, live: Array, outputs: Array, rank: Array, capacity: Any) -> Factors:
         """Constant cells too: the prox of a matrix with holes is not the prox with holes."""
         return (jnp.ones((live.size, 1), bool) & outputs,)
 

@@ -12,7 +12,7 @@ from jaxpmr._internal.tracing import as_dtype, surely
 from jaxpmr._internal.trees import cast_floats
 from jaxpmr.families import Family
 from jaxpmr.models.base import Model
-from jaxpmr.models.cp import Factored, one_way
+from jaxpmr.models.cp import CP, unsymmetrised_factors
 from jaxpmr.models.grouped import Grouped
 from jaxpmr.models.starts import STARTS
 from jaxpmr.models.tucker import Tucker
@@ -27,7 +27,7 @@ from jaxpmr.preprocessing.arrays import as_numbers, check_finite, working_dtype
 from jaxpmr.preprocessing.basis_expansion import check_basis, expanded
 from jaxpmr.preprocessing.data import Data, active_modes
 from jaxpmr.preprocessing.memory import check_memory
-from jaxpmr.preprocessing.mismatched_units import refuse_faint_cells
+from jaxpmr.preprocessing.mismatched_units import refuse_mismatched_units
 from jaxpmr.preprocessing.options import Penalties, check_strengths
 from jaxpmr.preprocessing.samples import Samples, check_samples
 from jaxpmr.preprocessing.standardize import prepare
@@ -103,7 +103,7 @@ def prepared(
     centre = bool(intercept) or not samples.family.intercept
     data = prepare(wide, standardize, dtype, intercept=centre)._replace(features=features)
     if standardize and centre:
-        refuse_faint_cells(data, samples)
+        refuse_mismatched_units(data, samples)
     return Prepared(samples, static, data, traced, lam)
 
 
@@ -135,10 +135,10 @@ def make_request(
                 "to it with +."
             )
         build, penalties = _unfactored, penalties[:1] * len(penalties)
-    has_prox = joint is not None and not joint.is_smooth
+    has_prox = joint is not None and not joint.is_differentiable
     if has_prox and (not is_unpenalised(penalties) or len(terms_of(joint)) > 1):
         raise ValueError("A penalty on='factors' that has a prox must be the only one.")
-    chosen, rank, room = build(samples, rank, max_rank)
+    chosen, rank, capacity = build(samples, rank, max_rank)
     solver = as_solver(solver)
     tol = options.check_tol(tol, max(default_tol, solver.min_tol), dtype)
     max_iter = options.check_max_iter(max_iter, solver)
@@ -152,7 +152,7 @@ def make_request(
     key = options.as_key(key) if is_random else None
     static = StaticOptions(
         chosen,
-        room,
+        capacity,
         solver,
         init if named else "auto",
         n_starts,
@@ -162,7 +162,7 @@ def make_request(
         samples.symmetric,
     )
     needs_coef = isinstance(chosen, Unfactored)
-    start = None if named else _check_start(init, samples, room, dtype, needs_coef)
+    start = None if named else _check_start(init, samples, capacity, dtype, needs_coef)
     start_rank = getattr(init, "rank", None)
     return static, TracedOptions(
         penalties, rank, start, key, tol, max_iter, start_rank, cast_floats(joint, dtype)
@@ -205,17 +205,15 @@ def _check_penalties(penalty: Any, samples: Samples, dtype: np.dtype) -> tuple[P
 
 
 def _cp(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
-    return Factored(samples.family.n_outputs), *options.check_rank(
-        rank, max_rank, samples.expanded_shape
-    )
+    return CP(samples.family.n_outputs), *options.check_rank(rank, max_rank, samples.expanded_shape)
 
 
 def _tucker(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
     if samples.symmetric:
         raise ValueError("symmetric=True needs model='cp'.")
-    rank, room = options.check_tucker_rank(rank, max_rank, samples.expanded_shape)
-    ranks = tuple(room[m] for m in active_modes(samples.expanded_shape))
-    return Tucker(samples.family.n_outputs, ranks), rank, room
+    rank, capacity = options.check_tucker_rank(rank, max_rank, samples.expanded_shape)
+    ranks = tuple(capacity[m] for m in active_modes(samples.expanded_shape))
+    return Tucker(samples.family.n_outputs, ranks), rank, capacity
 
 
 def _grouped(samples: Samples, rank: Any, max_rank: Any) -> tuple[Model, Any, Any]:
@@ -307,7 +305,7 @@ def _check_start(
     core = getattr(start, "core", None)
     factors = (*start.factors, *([] if core is None else [core]))
     if getattr(getattr(start, "training", None), "symmetric", False):
-        factors = one_way(factors)
+        factors = unsymmetrised_factors(factors)
     if len(factors) != len(shapes):
         more = ", and then the core" if isinstance(rank, tuple) else ", and no core"
         raise ValueError(

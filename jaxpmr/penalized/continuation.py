@@ -19,14 +19,14 @@ from jaxpmr.models import starts
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.models.regularizer import Regularizer
 from jaxpmr.penalized import family_parameters, lambda_grid, setup
-from jaxpmr.penalized.multistart import Outcome, best_of_starts, cold_rival
+from jaxpmr.penalized.multistart import Outcome, best_of_starts, cold_second_start
 from jaxpmr.penalized.options import StaticOptions, TracedOptions
 from jaxpmr.penalties.names import kind_of
 from jaxpmr.preprocessing.data import Data
 from jaxpmr.solvers.auto import Auto
 from jaxpmr.solvers.loop import Status
 from jaxpmr.solvers.newton import Newton
-from jaxpmr.solvers.solve import lane_by_lane
+from jaxpmr.solvers.solve import sequential_on_cpu
 
 _MAX_DOUBLINGS = 8
 
@@ -79,7 +79,7 @@ def _extrapolated(problem: Problem, loop: _Loop, steps: Array) -> Params:
     return choose(problem.objective(line) < at_latest, line, latest)
 
 
-def _follow(
+def _solve_path(
     static: StaticOptions,
     problem: Problem,
     data: Data,
@@ -106,9 +106,11 @@ def _follow(
     def after(pilot: Params) -> _Loop:
         adapted = setup.adapted(problem, pilot)
         start = setup.first_point(adapted, data, static, traced.start, pilot, traced.key)
-        largest = lambda_grid.top(adapted, pilot)
+        largest = lambda_grid.lambda_max(adapted, pilot)
         ratio = (
-            lambda_grid.bottom_ratio(adapted, pilot, largest) if min_ratio is None else min_ratio
+            lambda_grid.lambda_min_ratio(adapted, pilot, largest)
+            if min_ratio is None
+            else min_ratio
         )
         spaced = (largest * ratio ** np.linspace(1, 0, len(lams))).astype(problem.X.dtype)
         chosen = jnp.where(automatic, spaced, lams)
@@ -122,10 +124,12 @@ def _follow(
         at = setup.with_penalty(setup.adapted(problem, loop.pilot), lam=lam)
         at, options = family_parameters.at_values(at, loop.values), traced
         steps = jnp.diff(loop.lams[jnp.maximum(index + jnp.arange(-2, 1), 0)])
-        start, rival = _extrapolated(at, loop, steps), None
+        start, second_start = _extrapolated(at, loop, steps), None
         if traced.start is not None:
             cold = setup.first_point(at, data, static, None, loop.pilot, None)
-            rival = cold_rival(at, traced, lax.stop_gradient(start), cold, applies=loop.number == 0)
+            second_start = cold_second_start(
+                at, traced, lax.stop_gradient(start), cold, applies=loop.number == 0
+            )
         if shared:
             is_pilot = loop.number < 0
             at = _ridged_if(is_pilot, at, strength)
@@ -135,7 +139,7 @@ def _follow(
             )
         if static.n_starts > 1:
             options = options._replace(key=jax.random.fold_in(traced.key, index))
-        return best_of_starts(at, static, options, start, lam, rival)
+        return best_of_starts(at, static, options, start, lam, second_start)
 
     def advance(state: tuple[_Loop, Outcome]) -> tuple[_Loop, Outcome]:
         loop, result = state[0], solve_next(state[0])
@@ -167,7 +171,7 @@ def _follow(
     empty = jax.tree.map(lambda leaf: jnp.zeros((len(lams), *leaf.shape), leaf.dtype), shapes)
     if not counted:  # in a batch, every round would do the work that only the pilot's needs
         loop = functools.partial(lax.while_loop, unfinished, advance)
-        return lane_by_lane(loop, (first, empty))[1]
+        return sequential_on_cpu(loop, (first, empty))[1]
 
     def if_unfinished(_: int, state: tuple[_Loop, Outcome]) -> tuple[_Loop, Outcome]:
         return lax.cond(unfinished(state), advance, lambda state: state, state)
@@ -175,10 +179,12 @@ def _follow(
     return lax.fori_loop(0, shared + len(lams) + _MAX_DOUBLINGS, if_unfinished, (first, empty))[1]
 
 
-def follow(static: StaticOptions, *given: Any) -> Outcome:
-    """:func:`_follow`, by the loop that ends soonest unless it is being differentiated."""
-    quick = jax.custom_jvp(lambda *given: _follow(static, *given))
-    counted = functools.partial(_follow, static, counted=True)
+def solve_path(static: StaticOptions, *given: Any) -> Outcome:
+    """The solution at each lambda; see :func:`_solve_path`. Its loop ends early unless it is
+    differentiated.
+    """
+    quick = jax.custom_jvp(lambda *given: _solve_path(static, *given))
+    counted = functools.partial(_solve_path, static, counted=True)
     with_settings = usual_promotion()(jax.default_matmul_precision("highest")(jax.jvp))
     quick.defjvp(functools.partial(with_settings, counted))
     return quick(*given)

@@ -1,4 +1,7 @@
-"""Degrees of freedom and information criteria."""
+"""Degrees of freedom and information criteria: AIC, BIC and the extended BIC.
+
+The last is Chen and Chen's (2008), https://doi.org/10.1093/biomet/asn034.
+"""
 
 import math
 from collections.abc import Iterable
@@ -79,16 +82,18 @@ def _divergence(problem: Problem, params: Params) -> Array:
     """
     (regularizer,), (factor,) = problem.regularizers, params.factors
     slope, curvature = problem.likelihood.derivatives(problem.eta(params))
-    step = len(slope) / (jnp.trace(curvature).sum() * problem.energy.mean())
+    step = len(slope) / (jnp.trace(curvature).sum() * problem.mean_square.mean())
     argument = factor - step * problem.model.factorize(problem.adjoint(slope), 1)[0]
     _, jacobian = linearized_prox(lambda point: regularizer.prox(point, step), argument)
     signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, *factor.shape)).astype(np.int8)
-    probes = jnp.asarray(signs, factor.dtype) * (problem.energy > 0).reshape(-1, 1)
+    probes = jnp.asarray(signs, factor.dtype) * (problem.mean_square > 0).reshape(-1, 1)
     return jnp.maximum(jnp.vdot(probes, jax.vmap(jacobian)(probes)) / _PROBES, 0) * factor.any()
 
 
 def _own_df(problem: Problem, solution: Solution) -> Array | None:
-    """Those that the penalty gives, unless they are just the free parameters of the factors."""
+    """The degrees of freedom by the penalty's own rule; ``None`` if they are the factors' free
+    parameters.
+    """
     joint, params = problem.joint, solution.params
     if joint is not None and joint.penalty.df is not None:
         return joint.penalty.df(params.factors, joint.lam, **joint.penalty.params)
@@ -123,8 +128,8 @@ def criteria_of(
     dispersion = jnp.clip(deviance / n, lowest, highest)
     misfit = deviance / dispersion + n * jnp.log(dispersion)
     # An estimated dispersion heads for zero long before the parameters use up the samples.
-    room = jnp.where(lowest == 1, n, 2 * n / 3) * outputs
-    saturated = (df > 0) & (df + n_fixed * len(coef) >= room)
+    capacity = jnp.where(lowest == 1, n, 2 * n / 3) * outputs
+    saturated = (df > 0) & (df + n_fixed * len(coef) >= capacity)
     saturated |= solution.status == int(Status.SEPARATED)
     given = misfit, df, n, [*zip((available[m] for m in modes), sizes, strict=True)], saturated
     return {

@@ -79,7 +79,7 @@ def values_of(result: Any, features: Features | None, cell: tuple[list[int], ...
 
 
 def within(features: Features, indices: Any) -> Features:
-    """Of a patch of cells."""
+    """The basis's features for the block of cells that ``indices`` pick, a list for each mode."""
     return features.of_cells(operator.itemgetter(np.ix_(*indices)))
 
 
@@ -90,8 +90,8 @@ def _in_use(curve_coef: Any) -> list[np.ndarray]:
     return [np.flatnonzero(mode) for mode in supports_of(np.asarray(curve_coef))[:-1]]
 
 
-def placed(values: Any, shape: tuple[int, ...], index: tuple[Any, ...]) -> Any:
-    """Among zeros."""
+def embedded_in_zeros(values: Any, shape: tuple[int, ...], index: tuple[Any, ...]) -> Any:
+    """An array of zeros of that ``shape``, with ``values`` at ``index``."""
     if values.shape == shape:
         return values
     if namespace(values) is not np:
@@ -127,8 +127,8 @@ def summed(term: Callable[[slice, Any], Any], features: Features, X: Any, bends:
     return namespace(*found).concatenate(found, -1)
 
 
-def bend_sizes(features: Features, curve_coef: Any) -> Any:
-    """(outputs, *modes): the slope of a line that varies as much as each cell's bend does."""
+def nonlinear_sizes(features: Features, curve_coef: Any) -> Any:
+    """(outputs, *modes): the slope of a line that varies as much as each cell's nonlinear part does."""
     used = _in_use(curve_coef)
     own, cells = within(features, used), (slice(None), *np.ix_(*used))
     weights = curve_coef[cells]
@@ -137,21 +137,24 @@ def bend_sizes(features: Features, curve_coef: Any) -> Any:
         for rows, values in _by_rows(own, own.typical(), bends=True)
     ]
     sizes = namespace(*squares).concatenate(squares, 1) ** 0.5 / own.spread
-    return placed(sizes, curve_coef.shape[:-1], cells)
+    return embedded_in_zeros(sizes, curve_coef.shape[:-1], cells)
 
 
-def levelled(features: Features, coef: Any, curve_coef: Any, X: Any) -> Any:
-    """X, held to the training range in each cell that is far from straight. Lines run on."""
-    frozen = jax.lax.stop_gradient if is_traced(features, curve_coef) else lambda tree: tree
-    bends = bend_sizes(*frozen((features, curve_coef)))
+def clipped_where_curved(features: Features, coef: Any, curve_coef: Any, X: Any) -> Any:
+    """X, clipped to the training range in each cell whose effect is far from linear."""
+    detached = jax.lax.stop_gradient if is_traced(features, curve_coef) else lambda tree: tree
+    bends = nonlinear_sizes(*detached((features, curve_coef)))
     is_bent = (bends**2).sum(0) > _BENT**2 * (coef**2).sum(0)
     low, high = (features.center + features.knots[..., end] for end in (0, -1))
     xp = namespace(X, is_bent, low)
     return xp.where(is_bent, xp.clip(X, low, high), X)
 
 
-def bends_of(features: Features, curve_coef: Any, X: Any) -> Any:
-    """(outputs, n): what curves add to the lines. ``curve_coef`` is (outputs, *modes, features)."""
+def nonlinear_part(features: Features, curve_coef: Any, X: Any) -> Any:
+    """(outputs, n): what curves add to the linear predictor beyond each cell's best line.
+
+    ``curve_coef`` is (outputs, *modes, features), and X is (n, *modes).
+    """
     if not len((used := _in_use(curve_coef))[0]):
         return np.zeros((len(curve_coef), len(X)), curve_coef.dtype)
     cells = (slice(None), *np.ix_(*used))
@@ -163,14 +166,20 @@ def bends_of(features: Features, curve_coef: Any, X: Any) -> Any:
     return summed(term, within(features, used), X[cells], bends=True)
 
 
-def beyond_lines(features: Features, coef: Any, curve_coef: Any, X: Any) -> Any:
-    """(outputs, n): the bends, less what lines would add where a curve is level."""
-    past = (X - levelled(features, coef, curve_coef, X)).reshape(len(X), coef[0].size)
-    return bends_of(features, curve_coef, X) - coef.reshape(len(coef), -1) @ past.T
+def curve_correction(features: Features, coef: Any, curve_coef: Any, X: Any) -> Any:
+    """(outputs, n): what to add to ``<coef, X>`` so that it follows the curves.
+
+    That is their nonlinear part, less what the lines would add beyond the training range in cells
+    whose curve stays level there.
+    """
+    past = (X - clipped_where_curved(features, coef, curve_coef, X)).reshape(len(X), coef[0].size)
+    return nonlinear_part(features, curve_coef, X) - coef.reshape(len(coef), -1) @ past.T
 
 
-def bends_of_fit(fit: Any, X: Any) -> Any:
-    """That for a fit, (*batch, outputs, n). Each member of a batch has features of its own."""
+def nonlinear_part_of_fit(fit: Any, X: Any) -> Any:
+    """:func:`curve_correction` for a fit, (*batch, outputs, n). Each member of a batch has its own
+    features.
+    """
     batch, outputs = np.shape(fit.status), fit.family.n_outputs
     members = jax.tree.map(
         lambda leaf: as_numbers("the fit", leaf).reshape(
@@ -181,7 +190,7 @@ def bends_of_fit(fit: Any, X: Any) -> Any:
 
     def of_member(member: tuple[Features, Any, Any]) -> Any:
         (features, coef, curve_coef), shape = member, (outputs, *X.shape[1:])
-        return beyond_lines(features, coef.reshape(shape), curve_coef.reshape(*shape, -1), X)
+        return curve_correction(features, coef.reshape(shape), curve_coef.reshape(*shape, -1), X)
 
     if is_traced(members, X):
         found = jax.lax.map(of_member, members)

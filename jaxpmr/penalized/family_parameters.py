@@ -20,7 +20,7 @@ from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers import solve as solving
 from jaxpmr.solvers.implicit import solution_tangent
 from jaxpmr.solvers.loop import Solution, Solver, Status, run
-from jaxpmr.solvers.unpenalised_rows import with_spared_rows
+from jaxpmr.solvers.unpenalised_rows import with_unpenalised_rows
 
 _PATIENCE = 4  # rounds without progress
 _FIRST_TOL = 1e-3
@@ -28,12 +28,12 @@ _FLAT = 1e-4  # curvature per sample below which a log or a logit is on its way 
 
 
 def values_of(problem: Problem) -> Array:
-    """The family's learnt parameters, as real numbers."""
+    """The family's learnt parameters as one vector of unconstrained real numbers."""
     return problem.likelihood.family.unconstrained().astype(problem.X.dtype)
 
 
 def at_values(problem: Problem, values: Array) -> Problem:
-    """The problem at other values of those parameters."""
+    """The problem with the family's learnt parameters set from such a vector; see :func:`values_of`."""
     return replace(problem, likelihood=problem.likelihood.with_unconstrained(values))
 
 
@@ -73,17 +73,20 @@ def _refitted(
         factors = (size * first, *params.factors[1:])
         return regularizer.value(factors[0]) + problem.smooth_terms(factors)
 
-    pressure, bend = jax.jvp(jax.grad(cost), (one,), (one,))
+    growth_rate, second_derivative = jax.jvp(jax.grad(cost), (one,), (one,))
     resize &= not problem.has_joint_prox
-    resize &= jnp.isfinite(pressure + bend) & jnp.logical_not(regularizer.kinks.constrains)
-    pressure, bend = jnp.where(resize, pressure, 0), jnp.where(resize, jnp.maximum(bend, 0), 0)
+    resize &= jnp.isfinite(growth_rate + second_derivative) & jnp.logical_not(
+        regularizer.kinks.constrains
+    )
+    growth_rate = jnp.where(resize, growth_rate, 0)
+    second_derivative = jnp.where(resize, jnp.maximum(second_derivative, 0), 0)
 
     def objective(point: Array) -> Array:
         growth = jnp.expm1(resize * point[0])
         fixed = point[1 : 1 + count].reshape(params.fixed.shape)
         eta = likelihood.baseline(fixed) + (1 + growth) * signal
         loss = likelihood.with_unconstrained(point[1 + count :]).loss(eta)
-        return loss + growth * (pressure + 0.5 * bend * growth)
+        return loss + growth * (growth_rate + 0.5 * second_derivative * growth)
 
     unitless = np.concatenate([[True], np.zeros(count, bool), likelihood.unitless()])
     point = jnp.concatenate([0 * one[None], params.fixed.ravel(), values])
@@ -158,7 +161,7 @@ def _alternate(
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Joint:
+class _ProblemWithFamily:
     """The problem in (params, values) at once, as far as its derivative needs it."""
 
     problem: Problem
@@ -175,8 +178,8 @@ class _Joint:
     def penalty(self, point: tuple[Params, Array]) -> Array:
         return self.problem.penalty(point[0])
 
-    def visible_coef(self, point: tuple[Params, Array]) -> Array:
-        return self.problem.visible_coef(point[0])
+    def identifiable_coef(self, point: tuple[Params, Array]) -> Array:
+        return self.problem.identifiable_coef(point[0])
 
     def short_steps(self, point: tuple[Params, Array]) -> tuple[Params, Array]:
         return self._near(point).short_steps(point[0]), 1 / self.curvatures(point)[1]
@@ -190,7 +193,7 @@ class _Joint:
 
 
 def _learn_batched(solver: Solver, history: int, *arguments: Any) -> tuple[Solution, Array]:
-    return solving.lane_by_lane(lambda *given: _alternate(solver, history, *given), *arguments)
+    return solving.sequential_on_cpu(lambda *given: _alternate(solver, history, *given), *arguments)
 
 
 _learn = jax.custom_jvp(_learn_batched, nondiff_argnums=(0, 1))
@@ -203,7 +206,10 @@ def _learn_jvp(solver: Solver, history: int, primals: Any, tangents: Any) -> tup
     converged = solution.status == int(Status.CONVERGED)
     with jax.default_matmul_precision("highest"):
         (params, moved), objective = solution_tangent(
-            _Joint(primals[0]), (solution.params, values), converged, _Joint(tangents[0])
+            _ProblemWithFamily(primals[0]),
+            (solution.params, values),
+            converged,
+            _ProblemWithFamily(tangents[0]),
         )
     still = jax.custom_derivatives.zero_from_primal(solution)
     return (solution, values), (still._replace(params=params, objective=objective), moved)
@@ -219,4 +225,4 @@ def solve(
     def attempt(problem: Problem, start: Params, max_iter: Array) -> tuple[Solution, Array]:
         return _learn(solver.suited_to(problem), history, problem, start, tol, max_iter)
 
-    return with_spared_rows(attempt, problem, start, max_iter)
+    return with_unpenalised_rows(attempt, problem, start, max_iter)

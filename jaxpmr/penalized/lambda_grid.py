@@ -21,10 +21,10 @@ _MARGIN = 1.25  # the search covers only some directions, so it finds a lower bo
 _RATIO_LIMITS = (1e-5, 2e-2)
 
 
-def _pressure(problem: Problem, factors: Factors) -> Array:
+def _penalty_growth_rate(problem: Problem, factors: Factors) -> Array:
     """How fast the penalty grows with the log of the coefficient's size, once it is balanced."""
-    slopes, softness = elasticities(problem, factors)
-    own = jnp.prod(slopes ** (softness / softness.sum()))
+    slopes, inverse_degrees = elasticities(problem, factors)
+    own = jnp.prod(slopes ** (inverse_degrees / inverse_degrees.sum()))
     if problem.joint is None:
         return own
     return own + jax.jvp(problem.joint.value, (factors,), (factors,))[1] / len(factors)
@@ -33,20 +33,20 @@ def _pressure(problem: Problem, factors: Factors) -> Array:
 def _first_to_enter(problem: Problem) -> Factors:
     """Under a norm of the coefficient, the direction in which it leaves zero.
 
-    That maximises ``<pull, d> / penalty(d)``, which Dinkelbach's iteration finds from the prox.
+    That maximises ``<score, d> / penalty(d)``, which Dinkelbach's iteration finds from the prox.
     """
     (regularizer,) = (problem := lax.stop_gradient(problem)).regularizers
-    (pull,) = problem.model.factorize(-problem.adjoint(problem.null.slope), 1)
+    (score,) = problem.model.factorize(-problem.adjoint(problem.null.gradient), 1)
 
     def sharpened(_: int, direction: Array) -> Array:
-        ratio = jnp.vdot(pull, direction) / regularizer.value(direction)
-        moved = regularizer.prox(pull, 0.98 * jnp.where(jnp.isfinite(ratio), ratio, 0))
+        ratio = jnp.vdot(score, direction) / regularizer.value(direction)
+        moved = regularizer.prox(score, 0.98 * jnp.where(jnp.isfinite(ratio), ratio, 0))
         return jnp.where(moved.any(), moved, direction)
 
-    return (lax.fori_loop(0, _SHARPENINGS, sharpened, pull)[None],)
+    return (lax.fori_loop(0, _SHARPENINGS, sharpened, score)[None],)
 
 
-def _sharpening(problem: Problem, pilot: Params) -> Array:
+def _precision_gain(problem: Problem, pilot: Params) -> Array:
     """For each output, by how much a noise level that is fitted makes the loss steeper."""
     likelihood = problem.likelihood
     if not likelihood.family.constraints and likelihood.units is None:
@@ -59,11 +59,12 @@ def _sharpening(problem: Problem, pilot: Params) -> Array:
     return jnp.where(has_ample_samples(problem) & (gain > 1), jnp.minimum(gain, 1e6), 1)
 
 
-def top(problem: Problem, pilot: Params) -> Array:
-    """The strength above which only the empty model is left. ``problem`` has ``lam = 1``.
+def lambda_max(problem: Problem, pilot: Params) -> Array:
+    """The lambda above which only the empty model is left. ``problem`` has ``lam = 1``.
 
-    At a stationary point, lambda is the loss's pull over the penalty's pressure. So search for the
-    largest such ratio, along ever sparser versions of the pilot's leading term.
+    At a stationary point, lambda is the rate at which the loss falls with the coefficient's size,
+    over the rate at which the penalty grows. So this searches for the largest such ratio, along ever
+    sparser versions of the pilot's leading term.
     """
     model, likelihood, dtype = problem.model, problem.likelihood, problem.X.dtype
     baseline = likelihood.baseline(problem.null.fixed)
@@ -80,8 +81,10 @@ def top(problem: Problem, pilot: Params) -> Array:
     def ratio(factors: Factors, direction: Array, size: Array) -> Array:
         variance = jnp.average(jnp.square(direction).sum(0), weights=likelihood.weights)
         scale = size / jnp.sqrt(variance)
-        pull = -scale * jnp.vdot(likelihood.slope(baseline + scale * direction), direction)
-        return pull / _pressure(problem, tuple(f * scale ** (1 / len(factors)) for f in factors))
+        score = -scale * jnp.vdot(likelihood.gradient(baseline + scale * direction), direction)
+        return score / _penalty_growth_rate(
+            problem, tuple(f * scale ** (1 / len(factors)) for f in factors)
+        )
 
     if isinstance(model, Unfactored):
         candidates = _first_to_enter(problem)
@@ -91,26 +94,28 @@ def top(problem: Problem, pilot: Params) -> Array:
     ratios = jax.vmap(jax.vmap(ratio, (None, None, 0)), (0, 0, None))(candidates, directions, sizes)
     largest = jnp.where(jnp.isfinite(ratios), ratios, 0).max()
     # The noise level rises as the coefficient shrinks, so about half of the gain is left at the end.
-    gain = _sharpening(problem, pilot).mean()
+    gain = _precision_gain(problem, pilot).mean()
     return jnp.where(largest > 0, _MARGIN * largest * jnp.minimum(gain, 2 * gain**0.5), 1)
 
 
-def bottom_ratio(problem: Problem, pilot: Params, largest: Array) -> Array:
-    """The share of ``largest`` at which nearly every row is still in.
+def lambda_min_ratio(problem: Problem, pilot: Params, largest: Array) -> Array:
+    """The share of ``largest``, the top of the grid, at which nearly every row is still selected.
 
-    A row leaves about when the penalty's pressure on it exceeds what it contributes to the fit.
+    A row leaves about when the penalty's gradient along it exceeds what it contributes to the fit.
     Without factors, the share is 1/1000, or 1/100 if the cells outnumber the samples.
     """
     if isinstance(problem.model, Unfactored):
-        return jnp.where((problem.likelihood.weights > 0).sum() > problem.energy.size, 1e-3, 1e-2)
+        return jnp.where(
+            (problem.likelihood.weights > 0).sum() > problem.mean_square.size, 1e-3, 1e-2
+        )
     _, curvature = problem.likelihood.derivatives(problem.eta(pilot))
     curvature = jnp.maximum(jnp.trace(curvature), 0) / len(curvature)
     exits = []
-    for m in range(min(len(pilot.factors), problem.energy.ndim)):
+    for m in range(min(len(pilot.factors), problem.mean_square.ndim)):
         regularizer, factor = problem.regularizers[m], pilot.factors[m]
         design = problem.model.design(problem.X, pilot.factors, m)
         worth = jnp.square((design * factor[:, :, None]).sum(1)) @ curvature
-        pressure = (jax.grad(regularizer.value)(factor) * factor).sum(1)
-        exits.append(jnp.where((pressure > 0) & (worth > 0), worth / pressure, jnp.inf).min())
-    first_exit = jnp.stack(exits).min() * _sharpening(problem, pilot).min()
+        growth_rate = (jax.grad(regularizer.value)(factor) * factor).sum(1)
+        exits.append(jnp.where((growth_rate > 0) & (worth > 0), worth / growth_rate, jnp.inf).min())
+    first_exit = jnp.stack(exits).min() * _precision_gain(problem, pilot).min()
     return jnp.clip(0.25 * first_exit / largest, *_RATIO_LIMITS)

@@ -21,7 +21,7 @@ _FAR = 1e4  # times the linear predictor: if the loss is no worse there, the cla
 _SAME_POINT = 0.05  # the relative change of the coefficient up to which a start was a solution
 
 
-class Rival(NamedTuple):
+class SecondStart(NamedTuple):
     """A second start, for where the first leads to a point that no local step can improve."""
 
     start: Params
@@ -43,7 +43,7 @@ def solved(
     traced: TracedOptions,
     start: Params,
     lam: Array,
-    rival: Rival | None = None,
+    second_start: SecondStart | None = None,
 ) -> Outcome:
     """Solve from ``start``, and diagnose the solution. ``lam`` is only checked and recorded."""
 
@@ -53,10 +53,10 @@ def solved(
             static.solver, problem, start, traced.tol, limit, static.history
         )
 
-    rivals = [] if rival is None else [rival]
+    second_starts = [] if second_start is None else [second_start]
     if problem.balance_weight is not None:
-        rivals.append(empty_rival(lax.stop_gradient(problem)))
-    solution, values = best_solution(solve, start, rivals)
+        second_starts.append(empty_second_start(lax.stop_gradient(problem)))
+    solution, values = best_solution(solve, start, second_starts)
     problem = family_parameters.at_values(problem, values)
     in_range = (traced.rank >= 1) & (traced.rank <= jnp.asarray(static.max_rank))
     valid = (lam >= 0).all() & in_range.all()
@@ -73,18 +73,18 @@ def best_of_starts(
     traced: TracedOptions,
     first: Params,
     lam: Array,
-    rival: Rival | None,
+    second_start: SecondStart | None,
 ) -> Outcome:
     """:func:`solved` from ``first`` and from ``n_starts - 1`` random points; the lowest objective wins."""
 
     def run(start: Params) -> Outcome:
-        return solved(problem, static, traced, start, lam, rival)
+        return solved(problem, static, traced, start, lam, second_start)
 
     if static.n_starts == 1:
         return run(first)
-    frozen = lax.stop_gradient(problem)
+    detached = lax.stop_gradient(problem)
     keys = jax.random.split(traced.key, static.n_starts - 1)
-    others = lax.map(lambda key: frozen.feasible(starts.random(frozen, key)), keys)
+    others = lax.map(lambda key: detached.feasible(starts.random(detached, key)), keys)
     results = lax.map(run, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, others))
     objectives = results.solution.objective
     best = jnp.argmin(jnp.where(jnp.isnan(objectives), jnp.inf, objectives))
@@ -93,15 +93,13 @@ def best_of_starts(
 
 def assessed(problem: Problem, params: Params, tol: Array) -> Solution:
     """Parameters that no solver of ours has found, with the status that its tests give them."""
-    frozen, point = lax.stop_gradient((problem, params))
-    objective, residual = problem.objective(params), frozen.residual(point)
-    is_near = (residual <= tol) & (newton_distance(frozen, point, residual) <= jnp.sqrt(tol))
+    detached, point = lax.stop_gradient((problem, params))
+    objective, residual = problem.objective(params), detached.residual(point)
+    is_near = (residual <= tol) & (newton_distance(detached, point, residual) <= jnp.sqrt(tol))
     status = jnp.where(is_near, int(Status.CONVERGED), int(Status.MAX_ITER)).astype(jnp.int32)
     status = jnp.where(jnp.isfinite(objective), status, int(Status.NON_FINITE))
-    loss, values = (
-        problem.likelihood.loss(problem.eta(params)),
-        family_parameters.values_of(problem),
-    )
+    loss = problem.likelihood.loss(problem.eta(params))
+    values = family_parameters.values_of(problem)
     return Solution(params, objective, residual, 0 * status, status, None, loss, values)
 
 
@@ -125,9 +123,9 @@ def _diagnosed(problem: Problem, solution: Solution, input_is_valid: Array) -> S
     return solution._replace(status=jnp.where(valid, status, int(Status.INVALID_INPUT)))
 
 
-def cold_rival(
+def cold_second_start(
     problem: Problem, traced: TracedOptions, warm: Params, cold: Params, applies: Any = True
-) -> Rival:
+) -> SecondStart:
     """The default start, for a ``warm`` one with zeros.
 
     Zero factors are stationary at every strength, and a zero row tends to stay zero. So a start
@@ -149,33 +147,37 @@ def cold_rival(
         moved = relative_change(problem, coef, coef - problem.standardized_coef(warm)) > _SAME_POINT
         return applies & (moved | lacks_component)
 
-    return Rival(cold, is_wanted)
+    return SecondStart(cold, is_wanted)
 
 
-def empty_rival(problem: Problem) -> Rival:
+def empty_second_start(problem: Problem) -> SecondStart:
     """The empty model. A bounded penalty has no grip on a long row, whatever that row costs."""
     zeros = tuple(jnp.zeros(r.free.shape, problem.X.dtype) for r in problem.regularizers)
     empty = problem.feasible(Params(zeros, problem.null.fixed))
     objective = problem.objective(empty)
-    return Rival(empty, lambda solution: problem.needs_balance() & (objective < solution.objective))
+    return SecondStart(
+        empty, lambda solution: problem.needs_balance() & (objective < solution.objective)
+    )
 
 
 def best_solution(
-    solve: Callable[[Params, Array], tuple[Solution, Array]], start: Params, rivals: list[Rival]
+    solve: Callable[[Params, Array], tuple[Solution, Array]],
+    start: Params,
+    second_starts: list[SecondStart],
 ) -> tuple[Solution, Array]:
     """Solve from ``start``, then from each rival that is wanted, with one copy of the solver."""
-    if not rivals:
+    if not second_starts:
         return solve(start, jnp.asarray(True))
     solve = jax.jit(solve)
 
     def compete(best: Any, entry: tuple[Array, Params]) -> tuple[Any, None]:
         (number, start), so_far = entry, lax.stop_gradient(best[0])
-        wishes = jnp.stack([rival.is_wanted(so_far) for rival in rivals])
+        wishes = jnp.stack([second_start.is_wanted(so_far) for second_start in second_starts])
         wanted = (number == 0) | (wishes[number - 1] & (so_far.status != int(Status.MAX_ITER)))
         new = solve(start, wanted)
         wins = wanted & ((number == 0) | (new[0].objective < so_far.objective))
         return choose(wins, new, best), None
 
-    starts = jax.tree.map(lambda *parts: jnp.stack(parts), start, *(r.start for r in rivals))
+    starts = jax.tree.map(lambda *parts: jnp.stack(parts), start, *(r.start for r in second_starts))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, start, jnp.asarray(True)))
-    return lax.scan(compete, blank, (jnp.arange(1 + len(rivals)), starts))[0]
+    return lax.scan(compete, blank, (jnp.arange(1 + len(second_starts)), starts))[0]

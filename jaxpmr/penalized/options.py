@@ -1,4 +1,4 @@
-"""What a program is asked to do, beside its data."""
+"""The options of a compiled fit, split into those that fix its code and those that are traced."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -15,7 +15,7 @@ from jaxpmr._internal.tracing import as_dtype
 from jaxpmr.families import Family
 from jaxpmr.penalized import setup
 from jaxpmr.penalized.arguments import penalty_name, prepared
-from jaxpmr.penalized.continuation import follow
+from jaxpmr.penalized.continuation import solve_path
 from jaxpmr.penalized.criteria import criteria_of, noise_of
 from jaxpmr.penalized.multistart import Outcome
 from jaxpmr.penalized.options import StaticOptions, TracedOptions
@@ -53,7 +53,7 @@ def path_program(
         at = setup.with_penalty(problem, lam=outcome.lam)
         return fields | criteria_of(at, data, noise, solution, traced.rank)
 
-    return jax.vmap(reported)(follow(static, problem, data, traced, lams, min_ratio))
+    return jax.vmap(reported)(solve_path(static, problem, data, traced, lams, min_ratio))
 
 
 compiled_path = compiled(path_program, static_argnums=0)

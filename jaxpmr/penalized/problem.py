@@ -20,7 +20,7 @@ from jaxpmr.models.problem import Params
 from jaxpmr.penalized import family_parameters, setup
 from jaxpmr.penalized.arguments import penalty_name, prepared
 from jaxpmr.penalized.criteria import criteria_of, noise_of
-from jaxpmr.penalized.multistart import assessed, best_of_starts, cold_rival
+from jaxpmr.penalized.multistart import assessed, best_of_starts, cold_second_start
 from jaxpmr.penalized.options import StaticOptions, TracedOptions
 from jaxpmr.penalized.results import CRITERIA_OF_A_FIT, Fit
 from jaxpmr.penalized.units import in_users_units
@@ -162,16 +162,16 @@ def assembled(static: StaticOptions, data: Data, traced: TracedOptions, lam: Arr
 def minimised(problem: Problem, params: Params) -> Solution:
     """:func:`solve` after its checks, by the problem's own settings."""
     options, cold = problem.options, problem.cold_start
-    rival = cold and cold_rival(problem, options, params, cold)
-    outcome = best_of_starts(problem, problem.settings, options, params, problem.lam, rival)
+    second_start = cold and cold_second_start(problem, options, params, cold)
+    outcome = best_of_starts(problem, problem.settings, options, params, problem.lam, second_start)
     return outcome.solution._replace(loss=outcome.loss, learnt=outcome.values)
 
 
 @exactly
 def fields_of(problem: Problem, solution: Solution) -> dict[str, Any]:
     """The fields of the solution's :class:`Fit`."""
-    frozen, rank = jax.lax.stop_gradient(problem), problem.options.rank
-    criteria = criteria_of(problem, problem.data, noise_of(frozen), solution, rank)
+    detached, rank = jax.lax.stop_gradient(problem), problem.options.rank
+    criteria = criteria_of(problem, problem.data, noise_of(detached), solution, rank)
     fields = in_users_units(problem.settings, problem, problem.data, solution, problem.lam, rank)
     return fields | {"criteria": {name: criteria[name] for name in CRITERIA_OF_A_FIT}}
 

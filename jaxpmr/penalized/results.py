@@ -108,7 +108,7 @@ class Fit(Result):
 
     @property
     def rows(self) -> Any:
-        """A boolean mask of the selected rows."""
+        """A boolean mask of the selected rows of X."""
         return self.supports[0]
 
     @property
@@ -145,7 +145,7 @@ class Fit(Result):
         covariates: Any = None,
         trials: Any = None,
     ) -> StandardErrors:
-        """Of ``coef``, ``intercept`` and ``covariate_coef``, from the data that were fitted.
+        """The standard errors of ``coef``, ``intercept`` and ``covariate_coef``, from the fitted data.
 
         **They ignore the selection.** The support and the rank are taken as known beforehand, and a
         penalty's bias is not allowed for. For intervals that allow for both, use :func:`select`.
@@ -180,11 +180,9 @@ class Fit(Result):
         if self.features is not None:
             weights = self.curve_coef.reshape(outputs, *center.shape, -1)[:, *own]
             X = values.reshape(-1, *[1] * len(cell))
-            features, line = (
-                curves.within(self.features, indices),
-                slope.reshape(weights.shape[:-1]),
-            )
-            effect = effect + curves.beyond_lines(features, line, weights, X)
+            features = curves.within(self.features, indices)
+            line = slope.reshape(weights.shape[:-1])
+            effect = effect + curves.curve_correction(features, line, weights, X)
         return Curve(values, effect[0] if outputs == 1 else effect)
 
     def new_data(self, X: Any, offset: Any = None, covariates: Any = None) -> NewData:
@@ -218,7 +216,7 @@ class Fit(Result):
             eta = coef @ (X.reshape(len(X), cells).T - origin) + coef @ (origin - center)
             eta += center_eta.reshape(*batch, outputs, 1)
             if self.features is not None:
-                eta = eta + curves.bends_of_fit(self, X)
+                eta = eta + curves.nonlinear_part_of_fit(self, X)
             if wanted:
                 eta = eta + slopes.reshape(*batch, outputs, wanted) @ covariates.T
         if offset is not None:
@@ -324,7 +322,7 @@ class Path(Fit):
 
     @property
     def lams(self) -> Any:
-        """The grid."""
+        """The grid of regularisation strengths."""
         return self.lam
 
     def __len__(self) -> int:

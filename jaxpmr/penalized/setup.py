@@ -57,11 +57,11 @@ def make_problem(data: Data, static: StaticOptions, traced: TracedOptions, lam: 
         regularizers.append(
             Regularizer(penalty, lams[jnp.array(modes)].mean(), mask, model.n_outputs)
         )
-    X, energy = data.X.reshape(*sizes, n), data.scaling.energy.reshape(sizes)
-    likelihood = data.likelihood.without_idle_intercept().calibrated().in_own_units()
+    X, mean_square = data.X.reshape(*sizes, n), data.scaling.mean_square.reshape(sizes)
+    likelihood = data.likelihood.without_unused_intercept().calibrated().in_noise_units()
     problem = Problem(
         X,
-        energy,
+        mean_square,
         likelihood,
         likelihood.null(),
         tuple(regularizers),
@@ -91,9 +91,12 @@ def with_penalty(problem: Problem, **changes: Any) -> Problem:
 
 
 def pilot_strength(problem: Problem) -> Array:
-    """Of the pilot's ridge."""
-    pull = row_norms(problem.adjoint(problem.null.slope).ravel())
-    return PILOT_RIDGE * pull * problem.null.unit ** (1 - 2 / len(problem.regularizers))
+    """The lambda of the pilot fit's ridge: ``PILOT_RIDGE`` times the norm of the gradient at B = 0.
+
+    A power of the linear predictor's typical size frees it of the units of y.
+    """
+    score = row_norms(problem.adjoint(problem.null.gradient).ravel())
+    return PILOT_RIDGE * score * problem.null.unit ** (1 - 2 / len(problem.regularizers))
 
 
 def fit_pilot(problem: Problem, tol: Array) -> Params:
@@ -109,7 +112,10 @@ def fit_pilot(problem: Problem, tol: Array) -> Params:
 
 
 def adaptive_weights(factor: Array) -> Array:
-    """One over the norm of each row, and finite where that is zero."""
+    """The adaptive group lasso's weights: one over the norm of each row, and finite where that is zero.
+
+    Zou (2006), https://doi.org/10.1198/016214506000000735.
+    """
     norms = row_norms(factor)
     return 1 / jnp.maximum(norms, 1e-6 * jnp.where(norms.max() > 0, norms.max(), 1))
 
@@ -140,7 +146,7 @@ def first_point(
     elif static.init != "auto" or pilot is None:
         start = starts.STARTS[static.init](problem, key)
     else:
-        start = starts.nudged(problem, pilot)
+        start = starts.perturbed(problem, pilot)
         if any(r.penalty.may_constrain for r in problem.regularizers):
             start = choose(starts.is_constrained(problem), starts.score(problem, key), start)
     return problem.feasible(start)

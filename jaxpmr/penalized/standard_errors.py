@@ -80,20 +80,25 @@ def _tangent_basis(fit: Any, spread: np.ndarray) -> np.ndarray:
 
 
 def _at_expected_y(likelihood: Likelihood, eta: Array) -> Likelihood:
-    """With y at its mean, if the score is linear in y. The curvature is then Fisher's information."""
+    """The likelihood with y at its mean, so that its Hessian is Fisher's information.
+
+    It is left as it is unless the score is linear in y.
+    """
     family, y = likelihood.family, likelihood.y
     if family.n_outputs > 1 or y.ndim > 1 or family.coupling or family.learn:
         return likelihood
     if (mean := jax.vmap(family.mean_at)(eta[0])).shape != y.shape:
         return likelihood
-    line = sum(jax.jvp(lambda y: replace(likelihood, y=y).slope(eta), (mean,), (y - mean,)))
-    slope = likelihood.slope(eta)
+    line = sum(jax.jvp(lambda y: replace(likelihood, y=y).gradient(eta), (mean,), (y - mean,)))
+    slope = likelihood.gradient(eta)
     is_linear = abs(line - slope).max() <= 1e-8 * abs(slope).max()
     return replace(likelihood, y=mean) if is_linear else likelihood
 
 
 def _likelihood_of(fit: Any, X: Any, y: Any, weights: Any, trials: Any, known: Any) -> Likelihood:
-    """Of the samples that are ``known`` and have a response. It has no offset or covariates."""
+    """The fit's likelihood on the samples that are ``known`` and have a response, without offset or
+    covariates.
+    """
     given = by_sample(unlabelled(X)[1].samples, {"y": y, "weights": weights, "trials": trials})[1]
     y = per_sample("y", as_response(fit.family, given["y"], fit.grades)[0], known, None, True)
     if trials is not None:
@@ -120,7 +125,10 @@ _scores = compiled(jax.jacfwd(jax.grad(_loss, 1)))
 def _covariance(
     likelihood: Likelihood, eta: Array, design: np.ndarray, is_sandwich: bool
 ) -> np.ndarray:
-    """Of the parameters along ``design`` (parameters, outputs, n), allowing for what the family learns."""
+    """The covariance of the parameters along ``design`` (parameters, outputs, n).
+
+    It allows for the parameters that the family learns.
+    """
     family, count, n = likelihood.family, len(design), likelihood.weights.sum()
     point = jnp.concatenate([jnp.zeros(count), family.unconstrained()])
     curved = likelihood if is_sandwich else _at_expected_y(likelihood, eta)
@@ -134,7 +142,7 @@ def _covariance(
         return influences.T @ influences
     if family.constraints or likelihood.dispersion_range(0 * n)[0] == 1:
         return inverse[:, :count]
-    slope, curvature = likelihood.slope(eta), jnp.trace(curved.derivatives(eta)[1])
+    slope, curvature = likelihood.gradient(eta), jnp.trace(curved.derivatives(eta)[1])
     if curved is likelihood:
         pearson = n * likelihood.pearson(slope, curvature)
     else:

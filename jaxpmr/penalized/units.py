@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpmr.models.cp import both_ways
+from jaxpmr.models.cp import symmetrised_factors
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.penalized import family_parameters
 from jaxpmr.penalized.options import CoefStart, Start, StaticOptions
 from jaxpmr.preprocessing.data import Data, active_modes, outer
 from jaxpmr.solvers.loop import Solution, with_lost_precision
-from jaxpmr.solvers.unpenalised_rows import spared_rows
+from jaxpmr.solvers.unpenalised_rows import unpenalised_rows
 
 
 def supports_of(coef: Any) -> tuple[Any, ...]:
@@ -74,14 +74,14 @@ def _units(problem: Problem) -> Array:
 
 
 def _forced(problem: Problem, params: Params, shape: tuple[int, ...]) -> list[Array]:
-    """For each mode, the indices that a penalty which selects has no grip on."""
+    """For each mode, a mask of the indices that a selecting penalty leaves unpenalised."""
     problem, params = jax.lax.stop_gradient((problem, params))
     masks = [jnp.zeros(size, bool) for size in shape]
     for m, r, factor in zip(
         active_modes(shape), problem.regularizers, params.factors, strict=False
     ):
         if r.penalty.may_spare_rows and r.penalty.kinks != "none":
-            masks[m] = spared_rows(r, factor)
+            masks[m] = unpenalised_rows(r, factor)
     return masks
 
 
@@ -126,7 +126,7 @@ def in_users_units(
         for m, scale in enumerate(scaling.scales)
     )
     factors = (factors[0] * units[:, None, None], *factors[1:])
-    factors = both_ways(factors) if static.symmetric else factors
+    factors = symmetrised_factors(factors) if static.symmetric else factors
     if core is not None:
         core = core.reshape(outputs, *(factor.shape[-1] for factor in factors))
     per_output = (coef, intercept, slopes, factors, center_eta, core, curve_coef)

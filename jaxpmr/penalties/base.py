@@ -98,7 +98,7 @@ class Penalty:
             object.__setattr__(self, "couples_rows", True)
         if self.kinks is not None:
             check_choice("kind of kinks", self.kinks, ["rows", "entries", "none"])
-        if self.prox is None or self.has_derived_prox:
+        if self.prox is None or self.is_smooth:
             if self.kinks not in (None, "none") or self.constrains:
                 raise ValueError(
                     "A penalty with kinks or a constraint needs a prox. penalties.composed finds one "
@@ -109,12 +109,12 @@ class Penalty:
                 object.__setattr__(self, name, setting)
 
     @property
-    def has_derived_prox(self) -> bool:
+    def is_smooth(self) -> bool:
         """Whether it was given no prox, and gets one by iteration."""
         return isinstance(self.prox, _SmoothProx)
 
     @property
-    def is_smooth(self) -> bool:
+    def is_differentiable(self) -> bool:
         """Whether it has neither kinks nor a constraint, so that a solver may follow its gradient."""
         return self.kinks == "none" and not self.constrains
 
@@ -122,7 +122,7 @@ class Penalty:
     def is_custom(self) -> bool:
         """Whether any term is not one of this package's."""
         for _, term in sums.terms_of(self):
-            own = term.value if term.has_derived_prox else term.prox
+            own = term.value if term.is_smooth else term.prox
             if not getattr(getattr(own, "func", own), "__module__", "").startswith("jaxpmr."):
                 return True
         return False

@@ -50,9 +50,7 @@ Term = tuple[Any, Part]  #: a scale, and what it multiplies
 
 def _chains(terms: Sequence[Term]) -> list[list[Term]]:
     """Split the terms that have kinks into runs whose proxes compose exactly."""
-    kinked = [
-        t for t in terms if not t[1].has_derived_prox and kind_of(t[1]) not in ("ridge", "none")
-    ]
+    kinked = [t for t in terms if not t[1].is_smooth and kind_of(t[1]) not in ("ridge", "none")]
     chains: list[list[Term]] = []
     for term in sorted(kinked, key=lambda term: list(_FOLLOWS).index(kind_of(term[1]))):
         allowed = _FOLLOWS[kind_of(term[1])]
@@ -69,7 +67,7 @@ def _is_solvable(terms: Sequence[Term]) -> bool:
     kinds = {kind_of(penalty) for _, penalty in terms}
     if len(_chains(terms)) > 1:
         return not kinds & NOT_CONVEX
-    return not (kinds & _LIMITS and any(penalty.has_derived_prox for _, penalty in terms))
+    return not (kinds & _LIMITS and any(penalty.is_smooth for _, penalty in terms))
 
 
 def asks_for_width(penalty: Part) -> bool:
@@ -117,7 +115,7 @@ def _prox(
     factor: Array, lam: Array, step: Array, terms: Any, width: Any = None, weights: Any = 1.0
 ) -> Array:
     terms = _bound(terms, width, weights)
-    chains, smooth = _chains(terms), [term for term in terms if term[1].has_derived_prox]
+    chains, smooth = _chains(terms), [term for term in terms if term[1].is_smooth]
     proxes = [functools.partial(_composed, chain, lam) for chain in chains]
 
     def iterated(factor: Array, step: Array) -> Array:

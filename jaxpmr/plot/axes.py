@@ -80,18 +80,18 @@ def short(text: str) -> str:
 
 
 def titled(name: str, unit: str) -> str:
-    """That, with its unit."""
+    """An axis title: the shortened name, and its unit unless the name already ends in it."""
     lacks_unit = bool(unit) and unit not in name[1:][-len(unit) - 1 :]
     return short(name) + plain(f" ({unit})") * lacks_unit
 
 
 def jitter(count: int) -> np.ndarray:
-    """From -1 to 1, and the same each time."""
+    """``count`` offsets from -1 to 1, to spread overlapping points. They are the same each time."""
     return np.random.default_rng(0).uniform(-1, 1, count)
 
 
 def legend_above(ax: Any, title: str) -> None:
-    """Where it hides no sample."""
+    """Put the legend above the axes, where it hides no sample."""
     small = {"fontsize": "small", "title_fontsize": "small", "frameon": False, "alignment": "left"}
     ax.legend(
         title=title, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, **small

@@ -71,7 +71,7 @@ def curve(
 
 
 def _strongest(view: View) -> tuple[int, ...]:
-    """Of the cells that are curved, or else of all."""
+    """The index of the cell with the largest effect, among the curved ones if there are any."""
     known = view.result.training
     sizes = view.steepness() * (1 if known is None else known.high - known.low)
     sizes = sizes * view.result.curved if np.any(view.result.curved) else sizes

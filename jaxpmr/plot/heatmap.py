@@ -29,9 +29,9 @@ def coef(fit: Any, ax: Any = None, *, scale: Any = None, average: bool = True) -
     if np.ndim(fit.status):
         raise ValueError("This is a batch of fits; pick one, as in path[3].")
     heat, masks = heat_of(fit, scale, average), [np.asarray(mask) for mask in fit.supports[:2]]
-    (height, width), room = heat.values.shape, 1 + _MARGIN * bool(heat.chances)
+    (height, width), enlargement = heat.values.shape, 1 + _MARGIN * bool(heat.chances)
     inches = np.clip(3.5 + 0.16 * width, 6, 12), np.clip(1.8 + 0.18 * height, 3.5, 10)
-    ax = axes_for(ax, inches[0] * room, inches[1] * room, frame=True)
+    ax = axes_for(ax, inches[0] * enlargement, inches[1] * enlargement, frame=True)
     colours = {"cmap": "Blues", "vmin": 0} if heat.is_norm else {"cmap": "RdBu_r"}
     image = ax.imshow(
         heat.values,
@@ -58,7 +58,7 @@ def coef(fit: Any, ax: Any = None, *, scale: Any = None, average: bool = True) -
     if len(masks) == 1:
         ax.set_xticks([])
     for mode, (side, mask) in enumerate(zip("yx", masks, strict=False)):
-        label_axis(ax, side, tick_names(fit, mode), mask, 1 / room)
+        label_axis(ax, side, tick_names(fit, mode), mask, 1 / enlargement)
         if not heat.chances:
             _arrows(ax, side, np.flatnonzero(mask))
     return ax

@@ -1,4 +1,4 @@
-"""A basis at the door: checked, learnt from the training samples, and applied to any others."""
+"""Basis expansion: a basis is checked, learnt from the training samples, and applied to any others."""
 
 import functools
 import math
@@ -67,7 +67,11 @@ def _knots_on_device(cells: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def _learnt(basis: Basis, X: Any, weights: Any) -> tuple[Features, Any]:
-    """From centred X, (*modes, n). NumPy sorts many times faster than XLA does on a CPU."""
+    """Learn the basis's features, and each entry's rank, from centred X, (*modes, n).
+
+    The knots are found in NumPy where they can be, since it sorts many times faster than XLA on a
+    CPU.
+    """
     cells, xp = X.reshape(-1, X.shape[-1]), namespace(X, weights)
     if xp is np:
         parts = np.array_split(cells, min(1 + cells.size // _SORTED, len(cells)))

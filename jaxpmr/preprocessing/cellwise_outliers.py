@@ -1,4 +1,4 @@
-"""Wild cells: the odd value, such as -9999, that lies far beyond all others of its row.
+"""Cellwise outliers: the odd value, such as -9999, that lies far beyond all others of its row.
 
 Distance from the bulk does not tell a wild value from a skewed sensor's honest peak, but a gap
 does. Each row's largest deviations are ranked, and those above a gap are wild if they are few, and
@@ -38,7 +38,7 @@ _CODES = np.r_[
 _HUGE = 1e20  # and anything beyond
 
 
-def tame_wild_cells(samples: Samples, blind: bool = False) -> Samples:
+def winsorise_cellwise_outliers(samples: Samples, blind: bool = False) -> Samples:
     """A copy in which each wild value is replaced, with a caution that names them.
 
     Under a trace the same values are replaced, but there can be no caution.
@@ -75,7 +75,7 @@ def tame_wild_cells(samples: Samples, blind: bool = False) -> Samples:
     return samples.with_X(tamed).remarked(CAUTION, caution)
 
 
-def find_wild_cells(
+def find_cellwise_outliers(
     X: np.ndarray, y: np.ndarray, used: np.ndarray, curved: bool = False
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """The index into X of the wild cells of the samples used, and what each is to become."""
@@ -119,7 +119,9 @@ def _found(
 def _tamed(
     X: jax.Array, y: jax.Array, used: jax.Array, bar: float | None, symmetric: bool
 ) -> jax.Array:
-    """The same for traced arrays, without the shortcuts that depend on values."""
+    """X with its cellwise outliers replaced, for traced arrays: it takes no shortcut that depends on
+    values.
+    """
     values = jax.lax.stop_gradient(X).reshape(*X.shape[:2], -1) * 1.0
     order = jnp.asarray(_shuffled(len(X)))
     probed = order[jnp.argsort(~used[order], stable=True)[:_PROBED]]

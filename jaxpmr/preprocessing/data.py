@@ -15,12 +15,12 @@ class Scaling(NamedTuple):
     center: Any
     center_error: Any  #: what rounding ``center`` to the working dtype lost
     scales: tuple[Any, ...]
-    live: Any  #: the cells that vary; the rest are frozen, and are zero after centring
-    energy: Any  #: each cell's weighted mean square afterwards
+    live: Any  #: the cells that vary; the rest are constant, and are zero after centring
+    mean_square: Any  #: each cell's weighted mean square afterwards
 
 
 class Data(NamedTuple):
-    """The samples as the engine wants them: standardised, in one dtype, with the samples last."""
+    """The samples as a compiled program takes them: standardised, in one dtype, with the samples last."""
 
     X: Array
     likelihood: Likelihood

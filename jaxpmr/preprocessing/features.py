@@ -49,11 +49,11 @@ class Features(NamedTuple):
     slopes: Any
 
     def of_cells(self, function: Callable[[Any], Any]) -> "Features":
-        """With ``function`` applied to each array that has the modes of X."""
+        """These features with ``function`` applied to each array that has the modes of X."""
         return Features(self.basis, self.sizes, self.lines, *map(function, self[3:]))
 
     def unstandardised(self, center: Any, scale: Any) -> "Features":
-        """For ``center + scale * X``, if these were learnt from X."""
+        """The same features for ``center + scale * X``, if these were learnt from X."""
         return self._replace(
             center=center,
             spread=self.spread * scale,
@@ -88,7 +88,10 @@ class Features(NamedTuple):
 
 
 def ranks_of(x: Array, knots: Array) -> Array:
-    """From 0 to 1, and straight between the knots. Tied knots share the middle of their ranks."""
+    """Each value's rank from 0 to 1, interpolated between the quantiles in ``knots``.
+
+    Tied knots share the middle of their ranks.
+    """
     count = knots.shape[-1]
     ahead = jnp.sign(lax.stop_gradient(knots[..., :, None] - knots[..., None, :]))
     levels, widths = 0.5 + ahead.sum(-1) / (2 * count - 2), jnp.diff(knots)
@@ -101,7 +104,10 @@ def ranks_of(x: Array, knots: Array) -> Array:
 
 @jax.default_matmul_precision("highest")
 def learn(basis: Basis, X: Array, weights: Array, knots: Array) -> tuple[Features, Array]:
-    """From centred X, ``(*modes, n)``, and its cells' quantiles. Also each entry's rank, in ``LEVELS``."""
+    """Learn each cell's features from centred X, ``(*modes, n)``, and its quantiles in ``knots``.
+
+    It also returns each entry's rank, in ``LEVELS``.
+    """
     (*shape, n), share, numbers = X.shape, weights / weights.sum(), np.arange(basis.size)
 
     def of_cell(x: Array, knots: Array) -> tuple[Array, ...]:

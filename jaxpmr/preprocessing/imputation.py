@@ -32,7 +32,7 @@ class Imputer(NamedTuple):
 
     @classmethod
     def of(cls, X: Any, weights: Any) -> "Imputer":
-        """From X with NaN, and a weight for each sample."""
+        """Learn to impute from X, which has NaN where it is missing, and a weight for each sample."""
         xp = namespace(X, weights)
         frozen = jax.lax.stop_gradient if xp is not np else lambda array: array
         count = max(_LEARNT_FROM // X[0].size, 64)
@@ -76,7 +76,7 @@ class Imputer(NamedTuple):
 
 
 def _quantiles(values: Any, share: float) -> Any:
-    """Of each cell, over the samples in which it is not NaN."""
+    """Each cell's quantile at ``share``, over the samples in which it is not NaN."""
     xp = namespace(values)
     places = (share * (~xp.isnan(values)).sum(0)).astype(int)
     return xp.take_along_axis(xp.sort(values, 0), places[None], 0)[0]

@@ -19,19 +19,19 @@ _LEFT = 1e-4  # of a sum of squares
 _SURE = 4.5  # standard errors
 
 
-def refuse_faint_cells(data: Data, samples: Samples) -> None:
+def refuse_mismatched_units(data: Data, samples: Samples) -> None:
     """Raise if y follows a faint cell of the standardised ``data``, beyond what other cells explain."""
     if namespace(data.X, samples.y, samples.weights) is not np:
         return
     extra_modes = (0,) * (data.scaling.live.ndim - len(samples.shape))  # a basis's straight line
     own = (*map(slice, samples.shape), *extra_modes)
-    energy, live = data.scaling.energy[own], data.scaling.live[own]
-    faint = live & (energy < _FAINT)
+    mean_square, live = data.scaling.mean_square[own], data.scaling.live[own]
+    faint = live & (mean_square < _FAINT)
     if not 0 < faint.sum() <= max(_FEW, live.sum() // 100) * (1 + samples.symmetric):
         return
     used = np.flatnonzero(samples.weights > 0)
     root = np.sqrt(samples.weights[used] / samples.weights[used].mean())
-    cells = data.X[own][..., used] * root / np.sqrt(np.where(live, energy, 1))[..., None]
+    cells = data.X[own][..., used] * root / np.sqrt(np.where(live, mean_square, 1))[..., None]
     covariates = np.asarray(data.likelihood.covariates)[:, used] * root
     responses = _centred_responses(samples, used) * root[:, None]
     scores = _partial_t(cells[faint], cells[live & ~faint], covariates, responses)
@@ -39,7 +39,7 @@ def refuse_faint_cells(data: Data, samples: Samples) -> None:
         index = np.argwhere(faint)[scores.argmax()]
         raise ValueError(
             f"y follows the cell at {place_of(index, mode_labels(len(index)), samples.names)}, which "
-            f"varies {energy[*index] ** -0.5:,.0f} times less than the rest of its row and column. "
+            f"varies {mean_square[*index] ** -0.5:,.0f} times less than the rest of its row and column. "
             "Is it in other units? Only whole rows and columns are scaled, so the fit would miss it. "
             "Rescale that cell, or standardise every cell: X / X.std(0)."
         )

@@ -40,15 +40,15 @@ def check_rank(rank: Any, max_rank: int | None, shape: tuple[int, ...]) -> tuple
         rank = np.int32(check_count("rank", rank, most=MAX_RANK))
     elif max_rank is None:
         raise TypeError("A traced rank needs max_rank=, which fixes the shapes of the factors.")
-    room = int(rank) if max_rank is None else check_count("max_rank", max_rank, most=MAX_RANK)
+    capacity = int(rank) if max_rank is None else check_count("max_rank", max_rank, most=MAX_RANK)
     limit = max_rank_of(shape)
-    if room > limit:
+    if capacity > limit:
         raise ValueError(
-            f"Rank {room} is above the limit of {limit} for a coefficient of shape {shape}."
+            f"Rank {capacity} is above the limit of {limit} for a coefficient of shape {shape}."
         )
-    if surely(rank > room):
-        raise ValueError(f"rank={rank} is above max_rank={room}.")
-    return rank, room
+    if surely(rank > capacity):
+        raise ValueError(f"rank={rank} is above max_rank={capacity}.")
+    return rank, capacity
 
 
 def check_tucker_rank(rank: Any, max_rank: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -70,16 +70,16 @@ def check_tucker_rank(rank: Any, max_rank: Any, shape: tuple[int, ...]) -> tuple
     rank = each("rank", rank)
     if is_traced(rank if max_rank is None else max_rank):
         raise TypeError("A traced rank needs max_rank=, which fixes the shapes of the factors.")
-    room = tuple((rank if max_rank is None else each("max_rank", max_rank)).tolist())
-    for m, (width, size) in enumerate(zip(room, shape, strict=True)):
-        if width > (limit := min(size, math.prod(room) // width)):
+    capacity = tuple((rank if max_rank is None else each("max_rank", max_rank)).tolist())
+    for m, (width, size) in enumerate(zip(capacity, shape, strict=True)):
+        if width > (limit := min(size, math.prod(capacity) // width)):
             raise ValueError(
-                f"Tucker rank {room} is above the limit of {limit} in mode {m}: a mode's rank can "
+                f"Tucker rank {capacity} is above the limit of {limit} in mode {m}: a mode's rank can "
                 f"exceed neither its length, in {shape}, nor the product of the other ranks."
             )
-    if surely(rank > np.array(room)):
-        raise ValueError(f"rank={tuple(rank.tolist())} is above max_rank={room}.")
-    return rank, room
+    if surely(rank > np.array(capacity)):
+        raise ValueError(f"rank={tuple(rank.tolist())} is above max_rank={capacity}.")
+    return rank, capacity
 
 
 def check_ranks(ranks: Any, default_highest: int) -> tuple[int, ...]:

@@ -43,7 +43,7 @@ def _grown(array: np.ndarray, shape: tuple[int, ...], **how: Any) -> Any:
 
 
 def pad_samples(array: np.ndarray, n: int) -> Any:
-    """With zeros up to ``n`` along the last axis."""
+    """``array`` with zeros appended along its last axis, up to ``n`` samples."""
     return _grown(array, (*array.shape[:-1], n))
 
 

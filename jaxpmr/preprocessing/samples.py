@@ -69,7 +69,7 @@ class Samples:
         return self.labels.samples
 
     @property
-    def lots_with_effects(self) -> Any:
+    def groups_with_effects(self) -> Any:
         """``groups``, unless an effect for each lot would explain all of y."""
         return None if self.per_lot else self.groups
 
@@ -85,7 +85,9 @@ class Samples:
 
     @property
     def expanded_shape(self) -> tuple[int, ...]:
-        """That, with one more mode if there is a basis: the line, and then its features."""
+        """The shape of one predictor, with one more mode if there is a basis: the line, and then its
+        features.
+        """
         return self.shape if self.basis is None else (*self.shape, 1 + self.basis.size)
 
     @property
@@ -103,7 +105,7 @@ class Samples:
         return replace(self, **changes, remarks=(*self.remarks, Remark(label, text)))
 
     def weights_of(self, rows: np.ndarray, label: str) -> np.ndarray:
-        """With 0 for every other sample. It raises if those alone cannot be fitted."""
+        """The sample weights, with 0 outside ``rows``. It raises if those rows alone cannot be fitted."""
         kept = np.zeros(len(self.X))
         np.add.at(kept, rows, 1)
         weights = self.weights * kept

@@ -64,14 +64,14 @@ def _finish(
     if scale:
         scales = _balance(variance, symmetric, xp)
         Z *= 1 / outer(scales)[..., None]
-        energy = variance / outer(scales) ** 2
+        mean_square = variance / outer(scales) ** 2
     else:
         scales = tuple(np.ones(size, Z.dtype) for size in variance.shape)
         Z += (center * live).astype(Z.dtype)[..., None]
-        energy, center = variance + live * center**2, center * ~live
+        mean_square, center = variance + live * center**2, center * ~live
     if has_unused:
         Z *= used
-    return Z, Scaling(center, center - center.astype(Z.dtype), scales, live, energy)
+    return Z, Scaling(center, center - center.astype(Z.dtype), scales, live, mean_square)
 
 
 def _on_host(

@@ -1,4 +1,4 @@
-"""A network at the door: an X whose rows and columns are the same nodes."""
+"""Input validation for a network: an X whose rows and columns are the same nodes."""
 
 from typing import Any
 
@@ -48,7 +48,7 @@ def as_network(X: Any, names: Names) -> tuple[Any, Names]:
 
 
 def mirrored(X: Any) -> Any:
-    """With each missing cell taken from its mirror image. It raises unless X is symmetric."""
+    """X with each missing cell taken from its mirror image. It raises unless X is symmetric."""
     if not is_traced(X) and len(X) and (gaps := _gaps(X := as_numbers("X", X))).any():
         i, j, k, *rest = np.unravel_index(gaps.argmax(), X.shape)
         raise ValueError(

@@ -25,7 +25,7 @@ _YEAR_LAST = re.compile(r"\D*\d{1,2}\D+((?:19|20)\d\d)\D*")
 
 
 class Clock(NamedTuple):
-    """For times that are numbers or dates. Others have only their order."""
+    """The samples' times and their unit, if they are numbers or dates. Other times have only an order."""
 
     times: Any = None
     unit: str = "units of order"
@@ -37,7 +37,7 @@ def time_ranks(name: str, value: Any, n: int) -> Any:
 
 
 def clock_of(name: str, value: Any) -> Clock:
-    """Of a ``value`` that :func:`time_ranks` has taken."""
+    """The times in ``value``, counted from the first. :func:`time_ranks` must have accepted it."""
     if value is None or is_traced(value):
         return Clock()
     times, unit = _comparable(name, value, as_column(value).ravel())

@@ -209,7 +209,7 @@ def aligned(X: Any, names: Names, training: Training | None) -> tuple[Any, Axis]
 
 
 def _imputer(training: Training, X: Any) -> Imputer | None:
-    """That of the first member of a batch. Older models have none, and fill in the mean."""
+    """The model's imputer; in a batch, the first member's. Older models have none, and fill in the mean."""
     if training.fill_precisions is None or X.dtype.kind != "f":
         return None
     first = (0,) * (training.fill.ndim - X.ndim + 1)

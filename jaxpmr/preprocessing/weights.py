@@ -46,7 +46,7 @@ def as_counts(samples: Samples, weight_kind: str | None = None) -> Samples:
     return samples.remarked("weights", line + other * (weight_kind is None))
 
 
-def lots_as_samples(samples: Samples) -> Samples:
+def groups_as_samples(samples: Samples) -> Samples:
     """Where y is recorded once for each lot, let each lot count as one sample, and say so."""
     if samples.groups is None or is_traced(samples.groups, samples.y, samples.weights):
         return samples

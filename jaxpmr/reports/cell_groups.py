@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpmr.bayes.credible_sets import PURITY
 from jaxpmr.bayes.curves import SLIGHT, agree
-from jaxpmr.reports.conditional_spread import leeway_of, reading_of
+from jaxpmr.reports.conditional_spread import conditional_spread_of, reading_of
 from jaxpmr.reports.subject import Subject
 from jaxpmr.reports.view import View
 from jaxpmr.reports.words import round_step
@@ -19,7 +19,7 @@ from jaxpmr.reports.words import round_step
 _NEAR_COPY = 0.8  # correlation
 _STANDS_IN = 0.1  # the least probability that a near-copy adds to a group
 _UNEVEN = 3.0  # ratio of spreads, beyond which cells cannot move by the same amount
-_TIED = 0.25  # of a reading's spread; with less leeway beside its other stages, it moves with them
+_TIED = 0.25  # of a reading's spread; with less left given its other stages, it moves with them
 _SLIGHT = 0.15  # of the strongest effect of the same rows
 _AGREED = 0.95  # share of the draws that hold a patch, and agree on its sign
 _EARNED = 0.995  # the same of all draws, for a row that was forced in
@@ -175,14 +175,19 @@ def _untied(view: View, subject: Subject, pieces: list[Patch]) -> list[Patch]:
         piece = waiting.pop(0)
         rows, line = piece.indices[0], subject.X[:, [piece.indices[0][0]]]
         everywhere = np.ones(line.shape[1:], bool)
-        leeway = leeway_of(line, ((0,), piece.indices[1]), piece.shift[:1], everywhere)
-        gaps, own = line[:, 0] - line[:, 0].mean(0), leeway.readings - leeway.readings.mean()
+        conditional = conditional_spread_of(
+            line, ((0,), piece.indices[1]), piece.shift[:1], everywhere
+        )
+        gaps, own = (
+            line[:, 0] - line[:, 0].mean(0),
+            conditional.readings - conditional.readings.mean(),
+        )
         alike = own @ gaps > _NEAR_COPY * np.linalg.norm(own) * np.linalg.norm(gaps, axis=0)
         columns = {*piece.indices[1], *np.flatnonzero(alike).tolist()}
         tied = [piece, *(other for other in waiting if columns & {*other.indices[1]})]
         is_opposed = any(_agreement(p, piece) < 0 and _is_clear(p, piece) for p in tied)
         is_opposed &= not any(p.is_curved for p in tied)
-        if (leeway.share >= _TIED and not is_opposed) or len(columns) == len(piece.indices[1]):
+        if (conditional.share >= _TIED and not is_opposed) or len(columns) == len(piece.indices[1]):
             found.append(piece)
             continue
         waiting = [other for other in waiting if not columns & {*other.indices[1]}]

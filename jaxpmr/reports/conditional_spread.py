@@ -1,7 +1,7 @@
 """How far a patch of readings moves in the data while the other readings stay as they are.
 
-A step of at most two standard deviations of that leeway lies within its range. Its effect is then at
-most two standard deviations of the prediction, however large the coefficients of near-copies are.
+A step of at most two conditional standard deviations lies within its range. Its effect is then at
+most two standard deviations of the prediction, however large the coefficients of near-duplicates are.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ _MOST_HELD = 200  # readings
 _ROUNDING = 1e-7  # of a reading's spread
 
 
-class Leeway(NamedTuple):
+class ConditionalSpread(NamedTuple):
     """A quantity of each sample, and the readings that foretell it."""
 
     readings: np.ndarray
@@ -25,14 +25,14 @@ class Leeway(NamedTuple):
         return values - self.basis @ (self.basis.T @ values)
 
     @property
-    def room(self) -> float:
+    def deviation(self) -> float:
         """The standard deviation of the quantity, given the other readings."""
         return float(self.beside(self.readings).std())
 
     @property
     def share(self) -> float:
-        """That over its plain standard deviation."""
-        return self.room / (float(self.readings.std()) or 1)
+        """The conditional standard deviation over the marginal one."""
+        return self.deviation / (float(self.readings.std()) or 1)
 
 
 def reading_of(values: np.ndarray, shift: np.ndarray) -> np.ndarray:
@@ -43,11 +43,10 @@ def reading_of(values: np.ndarray, shift: np.ndarray) -> np.ndarray:
     ) + np.zeros(len(values))
 
 
-def leeway_of(X: np.ndarray, indices: Any, shift: np.ndarray, held: np.ndarray) -> Leeway:
-    """Of the cells ``indices`` along ``shift``, beside the cells of the mask ``held``.
-
-    Whatever the shift leaves as it is counts as another reading, such as a gap between two stages.
-    """
+def conditional_spread_of(
+    X: np.ndarray, indices: Any, shift: np.ndarray, held: np.ndarray
+) -> ConditionalSpread:
+    """How much the cells ``indices`` vary along ``shift``, given the cells of the mask ``held``."""
     cells: Any = np.ix_(*indices)
     values, held = X[:, *cells], held.copy()
     readings, held[cells] = reading_of(values, shift), False
@@ -71,11 +70,13 @@ def leeway_of(X: np.ndarray, indices: Any, shift: np.ndarray, held: np.ndarray) 
     if own.shape[1] > len(X) // 2:  # so many would foretell anything
         others = others[:, _telling(others, readings)]
     left, sizes, _ = np.linalg.svd(others, full_matrices=False)
-    return Leeway(readings, left[:, sizes > _ROUNDING * len(X) ** 0.5], partner)
+    return ConditionalSpread(readings, left[:, sizes > _ROUNDING * len(X) ** 0.5], partner)
 
 
 def _telling(others: np.ndarray, target: np.ndarray) -> list[int]:
-    """Of too many readings, those that foretell the target beyond chance: a forward selection."""
+    """Forward selection, where there are too many readings, of those that predict the target beyond
+    chance.
+    """
     (n, count), chosen = others.shape, list[int]()
     others, left = others.copy(), target - target.mean()
     while count and len(chosen) < min(n // 4, 32):

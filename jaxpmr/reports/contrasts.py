@@ -7,10 +7,10 @@ import numpy as np
 from jaxpmr._internal.pickling import pickled_by_name
 from jaxpmr.reports import words
 from jaxpmr.reports.cell_groups import Patch
-from jaxpmr.reports.conditional_spread import Leeway, leeway_of
+from jaxpmr.reports.conditional_spread import ConditionalSpread, conditional_spread_of
 from jaxpmr.reports.subject import Subject
 
-#: Of a reading's spread. With less leeway the others follow it: along a curve, as it is switched
+#: Of a reading's spread. With less conditional spread the others follow it: along a curve, as it is switched
 #: on, and in any case.
 _FOR_A_CURVE, _FOR_A_SWITCH, _NONE = 0.5, 0.25, 1e-3
 _CRAMPED = 0.3  # the same, below which a step is plainly short
@@ -29,7 +29,7 @@ class Move(NamedTuple):
     """A patch whose step the data hold."""
 
     patch: Patch
-    leeway: Leeway
+    conditional: ConditionalSpread
     is_followed: bool  #: the other readings are not held, but move as they do with it
 
     @classmethod
@@ -38,40 +38,42 @@ class Move(NamedTuple):
         held = np.ones(subject.X.shape[1:], bool)
         if subject.symmetric:  # a patch moves with its mirror image
             held[np.ix_(patch.indices[1], patch.indices[0], *patch.indices[2:])] = False
-        leeway = leeway_of(subject.X, patch.indices, patch.shift, held)
-        is_followed = leeway.share < (_FOR_A_SWITCH if patch.is_switch else _NONE)
-        if not (is_followed or patch.is_switch) and patch.step > 2 * leeway.room:
-            patch = patch.with_step(words.step_below(2 * leeway.room))
-        return cls(patch, leeway, is_followed)
+        conditional = conditional_spread_of(subject.X, patch.indices, patch.shift, held)
+        is_followed = conditional.share < (_FOR_A_SWITCH if patch.is_switch else _NONE)
+        if not (is_followed or patch.is_switch) and patch.step > 2 * conditional.deviation:
+            patch = patch.with_step(words.step_below(2 * conditional.deviation))
+        return cls(patch, conditional, is_followed)
 
     def along_a_curve(self) -> "Move":
-        """A curve runs through the whole range of its reading, so it needs more leeway."""
-        return self._replace(is_followed=self.leeway.share < _FOR_A_CURVE)
+        """A curve runs through the whole range of its reading, so it needs more conditional spread."""
+        return self._replace(is_followed=self.conditional.share < _FOR_A_CURVE)
 
     def slopes(self, etas: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(draws, outputs): of the ``etas`` of some samples along the reading, if others follow it."""
-        gaps = self.leeway.readings[rows] - self.leeway.readings[rows].mean()
+        gaps = self.conditional.readings[rows] - self.conditional.readings[rows].mean()
         return self.is_followed * (gaps @ etas) / (gaps @ gaps or 1)
 
     def is_reversed(self, subject: Subject, output: int, effect: float) -> tuple[bool, bool]:
         """Whether the plain association has the other sign; and whether that is beyond chance."""
         outcomes = subject.outcomes(output)
         known = ~np.isnan(outcomes)
-        x, y = (values[known] - values[known].mean() for values in (self.leeway.readings, outcomes))
+        x, y = (
+            values[known] - values[known].mean() for values in (self.conditional.readings, outcomes)
+        )
         score = np.sign(effect) * (x @ y) / (np.sqrt((x @ x) * (y @ y) / len(x)) or 1)
         return bool(score < 0), bool(score < -_CLEAR)
 
     @property
     def is_cramped(self) -> bool:
         """Whether the reading varies far more than its step, together with others."""
-        return not self.is_followed and self.leeway.share < _CRAMPED
+        return not self.is_followed and self.conditional.share < _CRAMPED
 
     def adjusted(self, subject: Subject, output: int, eta: np.ndarray) -> Adjusted:
         """For an added-variable plot, beside the rest of the linear predictor ``eta``.
 
         Readings that carry no weight are not held, as they would leave nothing of the move to see.
         """
-        readings, outcomes = self.leeway.readings, subject.outcomes(output)
+        readings, outcomes = self.conditional.readings, subject.outcomes(output)
         rest = eta - np.outer(readings, self.patch.moves.mean(0) / self.patch.step)
         known = ~np.isnan(outcomes)
         rest, both = rest - rest[known].mean(0), np.c_[readings, outcomes]
@@ -80,8 +82,8 @@ class Move(NamedTuple):
 
     def company(self, subject: Subject) -> str:
         """The readings that it moves with, in words."""
-        if self.leeway.partner is None:
+        if self.conditional.partner is None:
             return "other readings"
-        cell = [[int(i)] for i in np.unravel_index(self.leeway.partner, subject.X.shape[1:])]
+        cell = [[int(i)] for i in np.unravel_index(self.conditional.partner, subject.X.shape[1:])]
         name = f"{subject.variables(cell)[0]} {subject.place(cell)}".rstrip()
         return f"other readings, above all {name}"

@@ -228,7 +228,7 @@ def _naming(findings: tuple[Finding, ...], response: str) -> str:
 def _about(
     view: View, findings: tuple[Finding, ...], n_weaker: int, level: float, gain: float | None
 ) -> list[str]:
-    """How to take the findings."""
+    """The sentences below the findings, which say how far to trust them."""
     details = [f"There are {n_weaker:,} weaker links too."] * bool(n_weaker)
     if not view.result.converged:
         details.append("The fit did not converge, so treat all of this as rough.")

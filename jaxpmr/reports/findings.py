@@ -136,7 +136,7 @@ def _stepped(
     view: View, subject: Subject, move: Move, rows: np.ndarray, etas: np.ndarray
 ) -> tuple[Move, list[np.ndarray]]:
     """The mean of y before and after a step, which is shortened if a steep link overshoots y."""
-    patch, readings = move.patch, move.leeway.readings
+    patch, readings = move.patch, move.conditional.readings
     if move.is_followed:
         patch = patch._replace(moves=patch.step * move.slopes(etas, rows))
     if patch.is_switch:  # all samples off, against all on
@@ -222,7 +222,7 @@ def _finding(
         statistics=tuple(what for name, what in measures if what and name == variables[0]),
         is_reversed=is_reversed,
         is_followed=move.is_followed,
-        readings=move.leeway.readings,
+        readings=move.conditional.readings,
         direction=patch.shift / patch.step,
         adjusted=move.adjusted(subject, output, view.eta(subject.data))
         if is_hidden and told is None

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpmr._internal.pickling import pickled_by_name
-from jaxpmr.penalized.curves import bends_of
+from jaxpmr.penalized.curves import nonlinear_part
 from jaxpmr.reports import words
 from jaxpmr.reports.findings import Finding
 from jaxpmr.reports.subject import Subject
@@ -124,7 +124,7 @@ def extremes_of(
     data = jax.tree.map(lambda x: x[[end[0] for end in ends]], subject.data)
     eta, start = view.eta(data), view.eta(data._replace(X=0 * data.X + average))
     if view.features is not None:  # a curve's average is not its value at the average reading
-        start = start - bends_of(view.features, view.curve_coef, average[None]).T
+        start = start - nonlinear_part(view.features, view.curve_coef, average[None]).T
     way = start + (np.arange(_STEPS)[:, None, None] + 0.5) / _STEPS * (eta - start)
     (factor, _), parts, readings = subject.scale, [], []
     for finding in findings:

@@ -190,8 +190,11 @@ def _in_words(
 def told_of(
     view: View, subject: Subject, move: Move, rows: np.ndarray, etas: np.ndarray, level: float
 ) -> Told | None:
-    """Of a curved patch, given some samples and their ``etas``. ``None`` if no rise is sure."""
-    patch, readings = move.patch, move.leeway.readings
+    """The partial dependence on a curved patch, over some samples whose linear predictors are ``etas``.
+
+    It is ``None`` if no rise is sure.
+    """
+    patch, readings = move.patch, move.conditional.readings
     cells: Any = (slice(None), *np.ix_(*patch.indices))
     values, moving = subject.X[cells], patch.shift != 0
     grid = spaced(np.moveaxis(in_step(values, patch.shift, np.linspace(0, 1, 17)), 0, -1))

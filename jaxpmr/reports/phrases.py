@@ -81,13 +81,13 @@ def on_the_patch(subject: Subject, patch: Patch, steps: tuple[float, ...]) -> li
 
 
 def on_the_move(subject: Subject, move: Move) -> list[str]:
-    """With what it moves, if it seldom moves alone."""
+    """A sentence on the readings that this one moves with, if it seldom moves alone."""
     if move.is_followed:
         return [
             f"It moves with {move.company(subject)}, and here they are not held, but follow it."
         ]
     if move.is_cramped:
-        times = words.number(1 / move.leeway.share)
+        times = words.number(1 / move.conditional.share)
         return [
             f"The step is short because it seldom moves alone: it varies {times} times as much "
             f"together with {move.company(subject)}."

@@ -13,7 +13,7 @@ from jaxpmr.families.labels import n_labels
 from jaxpmr.families.vectors import takes_gaps
 from jaxpmr.preprocessing.arrays import as_numbers
 from jaxpmr.preprocessing.axis_labels import by_sample, unlabelled
-from jaxpmr.preprocessing.cellwise_outliers import find_wild_cells, put_tame
+from jaxpmr.preprocessing.cellwise_outliers import find_cellwise_outliers, put_tame
 from jaxpmr.preprocessing.labelled_responses import as_response
 from jaxpmr.preprocessing.response import kind_of, observed
 from jaxpmr.preprocessing.samples import per_sample
@@ -48,7 +48,7 @@ class Subject:
 
     @property
     def X(self) -> np.ndarray:
-        """(n, *modes)."""
+        """The predictors that are explained, (n, *modes)."""
         return self.data.X
 
     @property
@@ -174,7 +174,9 @@ def subject_of(view: View, X: Any, y: Any, response: str, **given: Any) -> Subje
     data, y = jax.tree.map(lambda x: np.asarray(x)[kept].astype(float, copy=False), (data, y))
     y = y[:, 0] if y.shape[1] == 1 else y
     if hasattr(result, "cautions"):  # select and posterior tame wild cells; fit does not
-        index, tame = find_wild_cells(data.X, y, np.ones(len(y), bool), view.features is not None)
+        index, tame = find_cellwise_outliers(
+            data.X, y, np.ones(len(y), bool), view.features is not None
+        )
         put_tame(data.X, index, tame, view.symmetric)
 
     labels = [labels_of(*mode) for mode in zip(result.names, view.shape, strict=True)]

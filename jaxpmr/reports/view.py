@@ -9,7 +9,7 @@ import numpy as np
 from jaxpmr.bayes import curves
 from jaxpmr.bayes import draws as sampled
 from jaxpmr.bayes.results import Posterior, etas_of
-from jaxpmr.penalized.curves import bend_sizes, bends_of, levelled, within
+from jaxpmr.penalized.curves import clipped_where_curved, nonlinear_part, nonlinear_sizes, within
 from jaxpmr.penalized.results import Fit
 from jaxpmr.preprocessing.training import NewData
 
@@ -56,7 +56,9 @@ class View:
             return X
         indices = indices or [*map(range, self.shape)]
         cells = (slice(None), *np.ix_(*indices))
-        return levelled(within(self.features, indices), self.coef[cells], self.curve_coef[cells], X)
+        return clipped_where_curved(
+            within(self.features, indices), self.coef[cells], self.curve_coef[cells], X
+        )
 
     def patch(self, indices: Sequence[Sequence[int]]) -> np.ndarray:
         """The coefficients of a patch of cells: (draws, outputs, *patch)."""
@@ -74,7 +76,9 @@ class View:
             added = curves.added(self.draws, self.features, X, indices, bends=True)
             return self._of_patch(added, indices)
         weights = self.curve_coef[:, *np.ix_(*indices)]
-        return self._of_patch(bends_of(within(self.features, indices), weights, X)[None], indices)
+        return self._of_patch(
+            nonlinear_part(within(self.features, indices), weights, X)[None], indices
+        )
 
     def effects(self, indices: Sequence[Sequence[int]], X: np.ndarray) -> np.ndarray:
         """(draws, n, outputs): lines and curves together."""
@@ -86,7 +90,7 @@ class View:
 
     def steepness(self) -> np.ndarray:
         """For each cell, the size of its slope, summed over outputs. A bend adds as a line of its spread."""
-        bends = 0 if self.features is None else bend_sizes(self.features, self.curve_coef)
+        bends = 0 if self.features is None else nonlinear_sizes(self.features, self.curve_coef)
         return np.hypot(self.coef, bends * self.result.curved).sum(0)
 
     def etas(self, data: NewData) -> np.ndarray:
@@ -96,7 +100,7 @@ class View:
         return etas_of(self.posterior, data._replace(X=self._levelled(data.X)))
 
     def eta(self, data: NewData) -> np.ndarray:
-        """Their mean: (n, outputs)."""
+        """The linear predictor, averaged over the draws: (n, outputs)."""
         data = data._replace(X=self._levelled(data.X))
         source, outputs = self.draws or self.result, len(self.coef)
         middle = np.reshape(source.center_eta, (-1, outputs)).mean(0)
@@ -104,7 +108,7 @@ class View:
         cells = (data.X - (self.posterior or self.result).center).reshape(len(data.X), -1)
         eta = middle + cells @ self.coef.reshape(outputs, -1).T
         if self.features is not None and self.curve_coef.any():
-            eta = eta + bends_of(self.features, self.curve_coef, data.X).T
+            eta = eta + nonlinear_part(self.features, self.curve_coef, data.X).T
         eta = eta + data.covariates @ slopes.reshape(outputs, self.n_covariates).T
         return eta if data.offset is None else eta + data.offset
 

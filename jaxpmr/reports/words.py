@@ -110,5 +110,5 @@ def at_labels(indices: Sequence[int], labels: Sequence[str], noun: str) -> str:
 
 
 def with_near_copies(count: int) -> str:
-    """That so many others move too."""
+    """The phrase which says that ``count`` near-duplicates of a reading move with it."""
     return f"with its near-cop{'y' if count == 1 else 'ies'} in step"

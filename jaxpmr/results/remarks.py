@@ -28,7 +28,7 @@ def as_cautions(texts: Iterable[str]) -> Remarks:
 
 
 def texts_of(remarks: Remarks, label: str = CAUTION) -> tuple[str, ...]:
-    """Those that have this label, each once."""
+    """The texts of the remarks that have this label, each once."""
     return tuple(dict.fromkeys(remark.text for remark in remarks if remark.label == label))
 
 
@@ -56,7 +56,7 @@ def taken(remarks: Remarks, members: np.ndarray) -> Remarks:
 
 
 def to_stored(remarks: Remarks, batch: tuple[int, ...]) -> np.ndarray:
-    """As a model file holds them: a row of UTF-8 for each member of a batch."""
+    """Remarks as a model file holds them: a row of UTF-8 bytes for each member of a batch."""
     members, by_member = range(int(np.prod(batch))), _by_member(remarks)
     shared = by_member.get(None, [])
     each = [(*shared, *by_member.get(member, ())) for member in members] if batch else [remarks]

@@ -9,14 +9,14 @@ import numpy as np
 from jaxpmr.bayes import model_checks, until_precise
 from jaxpmr.bayes.budget import CHAINS
 from jaxpmr.bayes.curves import mean_coefs
-from jaxpmr.bayes.influence import decisive_sample, wild_response
+from jaxpmr.bayes.influence import decisive_sample, outlying_response
 from jaxpmr.bayes.projection import projected
 from jaxpmr.bayes.results import Posterior
-from jaxpmr.bayes.sampler.target import room_for
+from jaxpmr.bayes.sampler.target import capacity_for
 from jaxpmr.bayes.warm_starts import guess_from
 from jaxpmr.penalized.results import Fit, Path
 from jaxpmr.preprocessing.data import Data
-from jaxpmr.preprocessing.mismatched_units import refuse_faint_cells
+from jaxpmr.preprocessing.mismatched_units import refuse_mismatched_units
 from jaxpmr.preprocessing.samples import Samples
 from jaxpmr.preprocessing.training import labelled
 from jaxpmr.results.cautions import warn_unused
@@ -36,7 +36,7 @@ def on_the_paths(choice: Choice, samples: Samples, checked: bool = True) -> Sele
     fitter, cv, posterior, remarks = choice.fitter, None, None, samples.remarks
     data = fitter.prepare(samples)
     if checked and fitter.standardize:
-        refuse_faint_cells(data, samples)
+        refuse_mismatched_units(data, samples)
     paths = fitter.paths(data, choice.grids, samples.shape)
     if choice.folds:
         del data  # so that only one standardised copy of X exists at a time
@@ -129,16 +129,16 @@ def _doubts_at(fit: Fit, choice: Choice, samples: Samples, data: Data) -> tuple[
     fitted = path_scores.fitted(fit, samples, data, choice.prior)
     is_told = bool(choice.folds) and not (samples.groups is None and samples.order is None)
     found = () if is_told else model_checks.about_neighbours(fitted, samples)
-    found += wild_response(fitted.residuals, samples) * bool(fitted.has_dispersion)
+    found += outlying_response(fitted.residuals, samples) * bool(fitted.has_dispersion)
     return found + decisive_sample(fit.supports, fitted.gains, samples, refit)
 
 
 def _relaxed(choice: Choice, samples: Samples, data: Data, fit: Fit) -> tuple[Fit, float] | None:
     """The posterior on the support of ``fit``, as a fit, and its dispersion."""
     supports, prior = fit.supports, choice.prior
-    room = room_for(max(samples.shape), fit.factors[0].shape[-1] // (1 + samples.symmetric))
-    if max(support.sum() for support in supports[: len(prior.expected)]) > room:
-        warn_unused("relax", f"a refit holds {room} indices of a mode at most")
+    capacity = capacity_for(max(samples.shape), fit.factors[0].shape[-1] // (1 + samples.symmetric))
+    if max(support.sum() for support in supports[: len(prior.expected)]) > capacity:
+        warn_unused("relax", f"a refit holds {capacity} indices of a mode at most")
         return None
     # Chains move by one component at a time, so the other ranks are made unlikely, not impossible.
     steps = abs(np.arange(prior.components + 1) - fit.rank)

@@ -16,7 +16,7 @@ from jaxpmr.bayes.until_precise import Sampled
 from jaxpmr.models.cp import max_rank_of
 from jaxpmr.preprocessing.basis_expansion import with_features
 from jaxpmr.preprocessing.data import Data, outer
-from jaxpmr.preprocessing.mismatched_units import refuse_faint_cells
+from jaxpmr.preprocessing.mismatched_units import refuse_mismatched_units
 from jaxpmr.preprocessing.samples import Samples
 from jaxpmr.preprocessing.weights import merged
 from jaxpmr.selection.lazy_paths import data_for_paths, with_paths
@@ -35,7 +35,7 @@ def by_evidence(choice: Choice, samples: Samples, may_grow: bool) -> Selection:
     samples = merged(samples)
     fitter, data = choice.fitter, centred(choice.fitter, samples)
     if fitter.standardize:
-        refuse_faint_cells(data, samples)
+        refuse_mismatched_units(data, samples)
     for_paths, samples = data_for_paths(choice, samples, data)
     sampled = weigh(choice, samples, data, None, may_grow)
     posterior = sampled.posterior
@@ -54,11 +54,11 @@ def centred(fitter: PathFitter, samples: Samples) -> Data:
 
 def _on_one_scale(data: Data) -> Data:
     scaling = data.scaling
-    variance = scaling.energy * outer(scaling.scales) ** 2
+    variance = scaling.mean_square * outer(scaling.scales) ** 2
     common = math.sqrt(variance.sum() / max(scaling.live.sum(), 1)) or 1.0
     np.multiply(data.X, outer(scaling.scales)[..., None] / common, out=data.X)  # type: ignore[call-overload]
     scales = tuple(np.full(len(s), 1.0 if m else common) for m, s in enumerate(scaling.scales))
-    return data._replace(scaling=scaling._replace(scales=scales, energy=variance / common**2))
+    return data._replace(scaling=scaling._replace(scales=scales, mean_square=variance / common**2))
 
 
 def weigh(

@@ -30,7 +30,7 @@ def data_for_paths(choice: Choice, samples: Samples, data: Data) -> tuple[Data, 
 
 
 def _few_enough(samples: Samples, seed: int) -> Samples:
-    """Of a large X, a random part that stands for the whole. The paths are bound by passes over it."""
+    """The samples, or a reweighted random part of a large X. A path's time goes on passes over X."""
     used = np.flatnonzero(samples.weights > 0)
     count = max(_FEWEST_SAMPLES, _FEWEST_ENTRIES // samples.X[0].size)
     if len(used) < 2 * count:

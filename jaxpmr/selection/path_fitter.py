@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpmr._internal.trees import stack
-from jaxpmr.models.cp import Factored, max_rank_of
+from jaxpmr.models.cp import CP, max_rank_of
 from jaxpmr.penalized.arguments import penalty_name
 from jaxpmr.penalized.options import StaticOptions, TracedOptions
 from jaxpmr.penalized.path import compiled_path
@@ -30,9 +30,9 @@ class PathFitter:
     pads_modes: bool  #: false if the penalty or the model depends on the size of a mode
 
     @property
-    def model(self) -> Factored:
+    def model(self) -> CP:
         """The paths' model."""
-        return cast(Factored, self.static.model)
+        return cast(CP, self.static.model)
 
     def width(self, supports: tuple[np.ndarray, ...], rank: int) -> int:
         """The components of a fit of that rank on this support."""
@@ -50,7 +50,9 @@ class PathFitter:
         return data._replace(features=features)
 
     def paths(self, data: Data, grids: np.ndarray, shape: tuple[int, ...]) -> Path:
-        """With leading axes (rank, lam). All ranks share one compilation."""
+        """Fit a path for each rank, and stack them with leading axes (rank, lam). All share one
+        compilation.
+        """
         data = jax.device_put(data, may_alias=True)
         each = [self.traced._replace(rank=np.int32(rank)) for rank in self.ranks]
         found = [

@@ -12,7 +12,7 @@ from jaxpmr.bayes.serial_dependence import alike_neighbours
 from jaxpmr.families import Family
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.penalized.criteria import CRITERIA
-from jaxpmr.preprocessing.cellwise_outliers import tame_wild_cells
+from jaxpmr.preprocessing.cellwise_outliers import winsorise_cellwise_outliers
 from jaxpmr.preprocessing.samples import Samples
 from jaxpmr.preprocessing.standardize import prepare
 from jaxpmr.results.cautions import quietly, warn_unused
@@ -41,7 +41,7 @@ class Resampling:
         """The selector is to get plain arrays, and only those keywords that the user gave."""
         basis = basis_for(**options) if selector is select else None
         given = replace(samples_of(X, y, family, options), basis=basis)
-        samples = tame_wild_cells(given, blind=True)
+        samples = winsorise_cellwise_outliers(given, blind=True)
         if options.get("weight_kind") is not None and not samples.weighted:
             warn_unused("weight_kind", "there are no weights")
             options["weight_kind"] = None
@@ -61,7 +61,9 @@ class Resampling:
             checked |= {"groups": None, "order": None}  # they shape the parts, and nothing else
         options = {name: value for name, value in options.items() if name not in checked}
         options |= {name: value for name, value in checked.items() if value is not None}
-        as_fitted = samples if basis is None or samples is given else tame_wild_cells(given)
+        as_fitted = (
+            samples if basis is None or samples is given else winsorise_cellwise_outliers(given)
+        )
         return cls(
             samples, selector, options, texts_of(as_fitted.remarks), (given if basis else samples).X
         )
@@ -87,7 +89,7 @@ class Resampling:
 
 
 def _policy(samples: Samples) -> str | None:
-    """For the values that are still missing in what the selector gets."""
+    """The ``missing=`` with which to repeat a selection on these samples."""
     if samples.gaps is not None:
         return "impute"
     return "drop" if np.isnan(samples.y).any() else None
@@ -134,4 +136,4 @@ def _null_fit(likelihood: Likelihood) -> tuple[Family, jax.Array]:
 
 @jax.jit
 def _slopes(family: Family, eta: jax.Array, y: jax.Array, weights: jax.Array) -> jax.Array:
-    return Likelihood(family, y, weights, 0 * eta, 0 * eta).slope(eta)
+    return Likelihood(family, y, weights, 0 * eta, 0 * eta).gradient(eta)

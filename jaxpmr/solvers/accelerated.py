@@ -1,4 +1,7 @@
-"""Accelerated block proximal gradient with backtracking: Appendix C of Jeong and Fang's draft."""
+"""Accelerated block proximal gradient with backtracking: Appendix C of Jeong and Fang's draft.
+
+Its restarts are O'Donoghue and Candès's (2015), https://arxiv.org/abs/1204.3982.
+"""
 
 from dataclasses import dataclass
 
@@ -9,8 +12,8 @@ from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.blocks import (
     Block,
     Point,
-    first_guesses,
-    longer,
+    initial_lipschitz,
+    lowered_lipschitz,
     momentum_step,
     nesterov_weight,
 )
@@ -38,8 +41,10 @@ class Accelerated(Solver):
         self._require_share("beta")
 
     def init(self, problem: Problem, params: Params) -> State:
-        """The memory is the last iterate, each block's ``L``, and the count since a restart."""
-        memory = (params.factors, first_guesses(problem, params), jnp.asarray(1))
+        """The first state. Its memory is the last iterate, each block's ``L``, and the steps since a
+        restart.
+        """
+        memory = (params.factors, initial_lipschitz(problem, params), jnp.asarray(1))
         return State(params, problem.objective(params), memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -52,7 +57,7 @@ class Accelerated(Solver):
                 block.point(params),
                 Point(previous[mode], params.fixed),
                 nesterov_weight(k, Ls),
-                longer(block, params, Ls[mode], 0.9),
+                lowered_lipschitz(block, params, Ls[mode], 0.9),
                 growth=1 / (self.beta if mode else self.alpha),
             )
             params, Ls = block.put(params, point), Ls.at[mode].set(L)

@@ -37,10 +37,10 @@ def active_set_proposal(model: Subproblem, shortening: Array) -> Proposal:
 
     def advance(state: State) -> State:
         point, _, _, count = state
-        pull, bend = _penalty_derivatives(problem, unflatten(point, params))
-        right = jnp.stack([-model.slope(point) - pull, model.probe], 1)
+        penalty_gradient, penalty_hessian = _penalty_derivatives(problem, unflatten(point, params))
+        right = jnp.stack([-model.slope(point) - penalty_gradient, model.probe], 1)
         active = (point != 0) | is_fixed
-        step, response = solve_on(active, model.hessian + bend, damping, right).T
+        step, response = solve_on(active, model.hessian + penalty_hessian, damping, right).T
         shares = _reach(problem, unflatten(point, params), unflatten(step, params))
         first = shares.min()
         # Go as far as the first kink, and drop whatever is at least halfway to its own.

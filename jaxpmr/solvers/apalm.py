@@ -1,4 +1,7 @@
-"""Accelerated proximal alternating linearised minimisation: Yang and Min's Algorithm 1."""
+"""Accelerated proximal alternating linearised minimisation: Yang and Min's Algorithm 1.
+
+https://arxiv.org/abs/2309.09239
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
@@ -12,7 +15,13 @@ from jaxpmr._internal.trees import choose
 from jaxpmr.models.curvature import flatten
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.models.regularizer import Regularizer
-from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
+from jaxpmr.solvers.blocks import (
+    Block,
+    backtrack,
+    initial_lipschitz,
+    lipschitz_constant,
+    lowered_lipschitz,
+)
 from jaxpmr.solvers.loop import Solver, State
 
 
@@ -26,9 +35,9 @@ class _Memory(NamedTuple):
 
 def _ridge_strength(regularizer: Regularizer, factor: Array) -> Array:
     """The penalty's curvature along the factor itself: lambda for a ridge, and 0 for a norm."""
-    bend = jax.grad(jax.grad(lambda scale: regularizer.value(scale * factor)))
+    second_derivative = jax.grad(jax.grad(lambda scale: regularizer.value(scale * factor)))
     return jnp.maximum(
-        jnp.nan_to_num(bend(jnp.ones((), factor.dtype)) / jnp.vdot(factor, factor)), 0
+        jnp.nan_to_num(second_derivative(jnp.ones((), factor.dtype)) / jnp.vdot(factor, factor)), 0
     )
 
 
@@ -67,11 +76,13 @@ class APALM(Solver):
         self._require("gamma", lambda gamma: gamma >= 1, "at least 1, so that steps descend")
 
     def init(self, problem: Problem, params: Params) -> State:
-        """Start at rest."""
+        """The first state, which has no momentum yet."""
         objective = problem.objective(params)
         beta = jnp.full_like(objective, self.beta if self.momentum == "adaptive" else 0)
         unseen = jnp.full_like(flatten(params), jnp.inf)
-        memory = _Memory(params, beta, jnp.ones_like(beta), unseen, first_guesses(problem, params))
+        memory = _Memory(
+            params, beta, jnp.ones_like(beta), unseen, initial_lipschitz(problem, params)
+        )
         return State(params, objective, memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -97,7 +108,9 @@ class APALM(Solver):
             point = block.point(params)
             gradient = jax.grad(block.loss)(point)
             if not problem.has_lipschitz_bound:
-                point, _, L = backtrack(block, point, longer(block, params, Ls[mode], 0.5), 2)
+                point, _, L = backtrack(
+                    block, point, lowered_lipschitz(block, params, Ls[mode], 0.5), 2
+                )
             else:
                 # The paper steps on loss plus ridge with this L. The prox takes the ridge's share.
                 ridge = _ridge_strength(problem.regularizers[mode], point.factor)
@@ -120,5 +133,5 @@ class APALM(Solver):
         return (abs(new.objective - old.objective) / n < 1e-5) | (turned / n < 1e-4)
 
     def gives_up(self, settled: Array) -> Array:
-        """With ``rule_only``, whenever the rule holds."""
+        """Whether to stop although the residual is large: with ``rule_only``, once rule (8) holds."""
         return settled & self.rule_only

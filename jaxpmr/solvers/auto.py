@@ -22,11 +22,11 @@ class Auto(Solver):
     max_iter: ClassVar[int] = 2000
 
     def init(self, problem: Problem, params: Params) -> State:
-        """That of the solver that it chooses."""
+        """The first state of the solver that :meth:`suited_to` chooses."""
         return self.suited_to(problem).init(problem, params)
 
     def step(self, problem: Problem, state: State) -> State:
-        """Likewise."""
+        """One iteration of the solver that :meth:`suited_to` chooses."""
         return self.suited_to(problem).step(problem, state)
 
     def suited_to(self, problem: Problem) -> Solver:
@@ -34,7 +34,7 @@ class Auto(Solver):
         sizes = [regularizer.free.size for regularizer in problem.regularizers]
         total, n, outputs = sum(sizes), problem.X.shape[-1], problem.model.n_outputs
         penalties = [regularizer.penalty for regularizer in problem.regularizers]
-        is_wide = problem.energy.size >= _INNER_STEP_GAIN * max(sizes)
+        is_wide = problem.mean_square.size >= _INNER_STEP_GAIN * max(sizes)
         operations = total**2 * (n + total / 3)
         if problem.has_joint_prox:
             return Newton()

@@ -11,8 +11,8 @@ from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.blocks import (
     Block,
     Point,
-    first_guesses,
-    longer,
+    initial_lipschitz,
+    lowered_lipschitz,
     momentum_step,
     nesterov_weight,
 )
@@ -52,11 +52,11 @@ class BCD(Solver):
         self._require("inner_tol", lambda tol: 0 <= tol < 1, "at least 0 and below 1")
 
     def init(self, problem: Problem, params: Params) -> State:
-        """The memory is each block's last ``L``."""
-        return State(params, problem.objective(params), first_guesses(problem, params))
+        """The first state. Its memory is each block's last Lipschitz estimate ``L``."""
+        return State(params, problem.objective(params), initial_lipschitz(problem, params))
 
     def step(self, problem: Problem, state: State) -> State:
-        """Equation (8) for U, then (9) for V."""
+        """One sweep: minimise over U by Jeong and Fang's equation (8), and then over V by their (9)."""
         params, Ls = state.params, state.memory
         for mode in range(len(params.factors)):
             block = Block.of(problem, params, mode, scaled=True)
@@ -70,7 +70,8 @@ class BCD(Solver):
         tol = max(self.inner_tol, 4 * float(jnp.finfo(L.dtype).eps))
 
         def advance(inner: _Inner) -> _Inner:
-            weight, L = nesterov_weight(inner.k, inner.L), longer(block, params, inner.L, 0.8)
+            weight = nesterov_weight(inner.k, inner.L)
+            L = lowered_lipschitz(block, params, inner.L, 0.8)
             point, loss, L, restarted = momentum_step(
                 block, inner.point, inner.previous, weight, L, 2
             )

@@ -1,4 +1,8 @@
-"""Block coordinate proximal descent: Algorithm 2 of Jeong and Fang, and of Shi, Xu and Baraniuk."""
+"""Block coordinate proximal descent: Algorithm 2 of Jeong and Fang, and of Shi, Xu and Baraniuk.
+
+For each factor in turn, ``U <- prox(U - grad_U loss / L, 1 / L)``, and the intercept takes the same
+gradient step. https://arxiv.org/abs/1404.4104
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,7 +11,13 @@ import jax
 
 from jaxpmr._internal.basics import check_choice
 from jaxpmr.models.problem import Params, Problem
-from jaxpmr.solvers.blocks import Block, backtrack, first_guesses, lipschitz_constant, longer
+from jaxpmr.solvers.blocks import (
+    Block,
+    backtrack,
+    initial_lipschitz,
+    lipschitz_constant,
+    lowered_lipschitz,
+)
 from jaxpmr.solvers.loop import Solver, State
 
 
@@ -31,18 +41,18 @@ class BCPD(Solver):
         self._require("eta", lambda eta: eta > 1, "above 1, so that the step shrinks")
 
     def init(self, problem: Problem, params: Params) -> State:
-        """The memory is each block's last ``L``."""
-        return State(params, problem.objective(params), first_guesses(problem, params))
+        """The first state. Its memory is each block's last Lipschitz estimate ``L``."""
+        return State(params, problem.objective(params), initial_lipschitz(problem, params))
 
     def step(self, problem: Problem, state: State) -> State:
-        """Equations (14) and (15) for U, then (16) and (17) for V."""
+        """One sweep: Jeong and Fang's equations (14) and (15) for U, and then (16) and (17) for V."""
         params, Ls = state.params, state.memory
         search = self.steps == "adaptive" or not problem.has_lipschitz_bound
         for mode in range(len(params.factors)):
             block = Block.of(problem, params, mode)
             point = block.point(params)
             if search:
-                L = longer(block, params, Ls[mode], 1 / self.eta)
+                L = lowered_lipschitz(block, params, Ls[mode], 1 / self.eta)
                 point, loss, L = backtrack(block, point, L, self.eta)
             else:
                 L = lipschitz_constant(block, printed=self.steps == "printed")

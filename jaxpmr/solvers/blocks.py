@@ -50,7 +50,7 @@ class Block(NamedTuple):
         return params.with_factor(self.mode, point.factor)._replace(fixed=point.fixed)
 
     def eta(self, point: Point) -> Array:
-        """The linear predictor."""
+        """The linear predictor at ``point``, (outputs, n), from the design and without a pass over X."""
         (size, _, n), outputs = self.design.shape, point.fixed.shape[1]
         if outputs == 1:
             signal = point.factor.reshape(1, -1) @ self.design.reshape(-1, n)
@@ -64,7 +64,7 @@ class Block(NamedTuple):
         return self.problem.likelihood.loss(self.eta(point)) + self.smooth_terms(point.factor)
 
     def smooth_terms(self, factor: Array) -> Array:
-        """The problem's, with this block's factor replaced."""
+        """:meth:`Problem.smooth_terms` with ``factor`` in place of this block's."""
         mode = self.mode
         return self.problem.smooth_terms((*self.factors[:mode], factor, *self.factors[mode + 1 :]))
 
@@ -116,8 +116,8 @@ def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Poin
     eta, pull_back = jax.vjp(block.eta, point)
     loss, slope = jax.value_and_grad(likelihood.loss)(eta)
     (gradient,), beside = pull_back(slope), jax.value_and_grad(block.smooth_terms)
-    extra, pull = beside(point.factor)
-    gradient = gradient._replace(factor=gradient.factor + pull)
+    extra, extra_gradient = beside(point.factor)
+    gradient = gradient._replace(factor=gradient.factor + extra_gradient)
     noise = 100 * block.problem.rounding(loss)
     Search = tuple[Point, Array, Array, Array, Array]
 
@@ -126,12 +126,15 @@ def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Poin
         trial = block.descend(point, gradient, L)
         trial_eta = block.eta(trial)
         trial_loss, trial_slope = jax.value_and_grad(likelihood.loss)(trial_eta)
-        (trial_extra, trial_pull), move = beside(trial.factor), trial.factor - point.factor
+        (trial_extra, trial_extra_gradient), move = (
+            beside(trial.factor),
+            trial.factor - point.factor,
+        )
         excess = trial_loss - loss - jnp.vdot(slope, trial_eta - eta)
-        excess += trial_extra - extra - jnp.vdot(pull, move)
+        excess += trial_extra - extra - jnp.vdot(extra_gradient, move)
         # Near the optimum that difference is all rounding; the change of slope still resolves it.
         precise = 0.5 * jnp.vdot(trial_slope - slope, trial_eta - eta)
-        precise += 0.5 * jnp.vdot(trial_pull - pull, move)
+        precise += 0.5 * jnp.vdot(trial_extra_gradient - extra_gradient, move)
         excess = jnp.where(abs(excess) < noise, precise, excess)
         holds = excess <= 0.5 * L * block.distance(trial, point)
         return trial, trial_loss + trial_extra, L, search[3] + 1, holds
@@ -143,14 +146,14 @@ def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Poin
     return choose(holds, (trial, trial_loss, found), (point, loss + extra, L))
 
 
-def first_guesses(problem: Problem, params: Params) -> Array:
+def initial_lipschitz(problem: Problem, params: Params) -> Array:
     """A low estimate of each block's ``L``, for a search to start from."""
     return jnp.stack([rows.mean() for rows in problem.curvatures(params).factors])
 
 
-def longer(block: Block, params: Params, L: Array, rate: float) -> Array:
-    """Try a longer step than the last, but not without limit where the loss is flat."""
-    return jnp.maximum(L * rate, 1e-8 * first_guesses(block.problem, params)[block.mode])
+def lowered_lipschitz(block: Block, params: Params, L: Array, rate: float) -> Array:
+    """``rate * L``, to try a longer step than the last; with a floor, for where the loss is flat."""
+    return jnp.maximum(L * rate, 1e-8 * initial_lipschitz(block.problem, params)[block.mode])
 
 
 def momentum_step(

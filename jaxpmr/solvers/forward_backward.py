@@ -30,7 +30,7 @@ class ForwardBackward(Solver):
         self._require_share("beta")
 
     def init(self, problem: ReducedRank, U: Array) -> State:
-        """The memory is each block's last step."""
+        """The first state. Its memory is each block's last step size."""
         penalty = problem.regularizer.penalty
         if self.n_blocks > 1 and (penalty.may_constrain or penalty.couples_rows):
             raise ValueError(f"Row blocks need a sum over rows, unlike {penalty}.")
@@ -92,34 +92,39 @@ class Alternating(Solver):
         self._require_count("inner_iter")
 
     def init(self, problem: ReducedRank, U: Array) -> State:
-        """Momentum, the step and the pull of the current V carry over between iterations."""
-        pull = problem.pull(U)
-        objective = problem.loss_given(U, pull) + problem.regularizer.value(U)
+        """The first state. Its memory is the momentum, the step size and ``X'Y V`` at the current V."""
+        rotated_cross = problem.rotated_cross(U)
+        objective = problem.loss_given(U, rotated_cross) + problem.regularizer.value(U)
         return State(
             U,
             objective,
-            (_Fista(U, U, jnp.ones_like(objective), 0.25 / problem.curvatures().mean()), pull),
+            (
+                _Fista(U, U, jnp.ones_like(objective), 0.25 / problem.curvatures().mean()),
+                rotated_cross,
+            ),
         )
 
     def step(self, problem: ReducedRank, state: State) -> State:
         """Improve U, then V."""
-        before, pull = state.memory
+        before, rotated_cross = state.memory
 
         def advance(_: Any, now: _Fista) -> _Fista:
             ahead = now.U + (now.k - 1) / (now.k + 2) * (now.U - now.previous)
-            gradient = jax.grad(problem.loss_given)(ahead, pull)
+            gradient = jax.grad(problem.loss_given)(ahead, rotated_cross)
             U = problem.regularizer.prox(ahead - now.t * gradient, now.t)
             overshot = jnp.vdot(ahead - U, U - now.U) > 0
             return _Fista(U, now.U, jnp.where(overshot, 1, now.k + 1), now.t)
 
         after = lax.fori_loop(0, self.inner_iter, advance, before)
-        new_pull = problem.pull(after.U)
-        objective = problem.loss_given(after.U, new_pull) + problem.regularizer.value(after.U)
+        new_rotated_cross = problem.rotated_cross(after.U)
+        objective = problem.loss_given(after.U, new_rotated_cross) + problem.regularizer.value(
+            after.U
+        )
         # One check for the whole run of steps. It catches a step too long for the last direction.
         last = after.U - after.previous
         too_long = 2 * after.t * problem.spread(last) > 1.25 * jnp.vdot(last, last)
         rose = ~(objective <= state.objective + problem.rounding(state.objective))
         t = before.t * jnp.where(too_long | (rose & (before.k == 1)), 0.6, 1)
         again = _Fista(before.U, before.U, jnp.ones_like(before.k), t)
-        kept = State(after.U, objective, (after._replace(t=t), new_pull))
-        return choose(rose, State(state.params, state.objective, (again, pull)), kept)
+        kept = State(after.U, objective, (after._replace(t=t), new_rotated_cross))
+        return choose(rose, State(state.params, state.objective, (again, rotated_cross)), kept)

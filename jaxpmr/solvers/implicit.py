@@ -8,14 +8,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpmr._internal.linalg import symmetric_eigen
-from jaxpmr.models.cp import generic_direction
+from jaxpmr.models.cp import fixed_random_array
 from jaxpmr.solvers.linearization import (
     Linear,
+    broadcast_flat,
     flat_prox,
     linearized_prox,
     newton_system,
     resolution,
-    spread_over,
 )
 
 _STRETCHES = (1, 8, 64, 512)  # of the solvers' short step
@@ -45,8 +45,8 @@ def solution_tangent(
     slope, hessian = jax.linearize(lambda at: gradient(problem, at), solution)
     subgradient = _subgradient(problem, params, slope)
     steps = _longest_steps(*lax.stop_gradient((problem, params, subgradient)))
-    curvatures = spread_over(lax.stop_gradient(problem.curvatures(params)), params)
-    lengths = spread_over(steps, params)
+    curvatures = broadcast_flat(lax.stop_gradient(problem.curvatures(params)), params)
+    lengths = broadcast_flat(steps, params)
     argument = solution + lengths * subgradient
     _, jacobian = linearized_prox(flat_prox(problem, params, steps), argument)
 
@@ -76,7 +76,7 @@ def solution_tangent(
 def _subgradient(problem: Any, params: Any, slope: Array) -> Array:
     """The penalty's subgradient that offsets the loss's ``slope``, less the solver's own error."""
     solution, steps = ravel_pytree(params)[0], lax.stop_gradient(problem.short_steps(params))
-    argument = solution - spread_over(steps, params) * slope
+    argument = solution - broadcast_flat(steps, params) * slope
     jacobian = linearized_prox(flat_prox(problem, params, steps), argument)[1]
     error = ravel_pytree(jax.grad(problem.objective)(params))[0]  # valid along the kinks
     return lax.stop_gradient(jacobian(jnp.where(jnp.isfinite(error), error, 0))) - slope
@@ -96,7 +96,7 @@ def _longest_steps(problem: Any, params: Any, subgradient: Array) -> Any:
 
     def stays(stretch: Array) -> Array:
         steps = stretched(stretch)
-        argument = solution + spread_over(steps, params) * subgradient
+        argument = solution + broadcast_flat(steps, params) * subgradient
         moved = flat_prox(problem, params, steps)(argument)
         is_near = jnp.linalg.norm(moved - solution) <= slack
         return is_near & ((moved == 0) == (solution == 0)).all()
@@ -145,23 +145,25 @@ def _is_resolved(
 
     The ``dropped`` directions must leave the coefficient alone. And under a very light penalty, the
     solver may have settled the coefficient but not how the factors share it, so that the penalty's
-    pull is not the optimum's. That shows as a pull along those directions, or as a ``correction``
+    gradient is not the optimum's. That shows as a gradient along those directions, or as a ``correction``
     that would still move the penalty from some rows to others.
     """
     problem, params = lax.stop_gradient((problem, params))
     solution, unravel = ravel_pytree(params)
-    mixtures = generic_direction((len(solution), 4), solution).T
+    mixtures = fixed_random_array((len(solution), 4), solution).T
     moves = jax.vmap(move)(jnp.concatenate([mixtures @ dropped, mixtures]))
-    changes = jax.vmap(lambda step: jax.jvp(problem.visible_coef, (params,), (unravel(step),))[1])(
-        moves
-    )
+    changes = jax.vmap(
+        lambda step: jax.jvp(problem.identifiable_coef, (params,), (unravel(step),))[1]
+    )(moves)
     leak, typical = jnp.square(changes).reshape(2, -1).sum(1)
-    pull = ravel_pytree(jax.grad(problem.penalty)(params))[0]
-    pull = jnp.where(jnp.isfinite(pull) & (solution != 0), pull, 0)
-    along = jnp.linalg.norm(jax.vmap(move)(dropped) @ pull)
-    is_settled = along <= _UNSETTLED * jnp.linalg.norm(scale * pull)
+    penalty_gradient = ravel_pytree(jax.grad(problem.penalty)(params))[0]
+    penalty_gradient = jnp.where(
+        jnp.isfinite(penalty_gradient) & (solution != 0), penalty_gradient, 0
+    )
+    along = jnp.linalg.norm(jax.vmap(move)(dropped) @ penalty_gradient)
+    is_settled = along <= _UNSETTLED * jnp.linalg.norm(scale * penalty_gradient)
     shifted, paid = (
-        sum(abs(part.sum(-1)).sum() for part in jax.tree.leaves(unravel(pull * vector)))
+        sum(abs(part.sum(-1)).sum() for part in jax.tree.leaves(unravel(penalty_gradient * vector)))
         for vector in (move(correction), solution)
     )
     is_settled &= shifted <= _UNSETTLED * paid

@@ -34,7 +34,7 @@ def resolution(dtype: Any) -> float:
     return max(float(jnp.finfo(dtype).eps), 1e-12)
 
 
-def spread_over(values: Any, params: Any) -> Array:
+def broadcast_flat(values: Any, params: Any) -> Array:
     """A flat vector with an entry for each parameter, from a pytree that broadcasts to them."""
     return ravel_pytree(jax.tree.map(lambda v, p: jnp.broadcast_to(v, p.shape), values, params))[0]
 
@@ -126,8 +126,9 @@ def newton_distance(problem: Any, params: Any, residual: Array) -> Array:
     ``residual``. So the step is damped in proportion to that.
     """
     start, unravel = ravel_pytree(params)
-    steps, curvatures = problem.short_steps(params), spread_over(problem.curvatures(params), params)
-    lengths = spread_over(steps, params)
+    steps = problem.short_steps(params)
+    curvatures = broadcast_flat(problem.curvatures(params), params)
+    lengths = broadcast_flat(steps, params)
     gradient, hessian = jax.linearize(jax.grad(lambda x: problem.loss(unravel(x))), start)
     argument = start - lengths * gradient
     point, jacobian = linearized_prox(flat_prox(problem, params, steps), argument)
@@ -135,5 +136,5 @@ def newton_distance(problem: Any, params: Any, residual: Array) -> Array:
     system = newton_system(jacobian, lambda x: hessian(x) + damping * x, lengths)
     normal_map = hessian(point - start) + (start - point) / lengths
     step = point - start + jacobian(_conjugate_gradients(system, -jacobian(normal_map), curvatures))
-    coef, change = jax.jvp(problem.visible_coef, (params,), (unravel(step),))
+    coef, change = jax.jvp(problem.identifiable_coef, (params,), (unravel(step),))
     return relative_change(problem, coef, change)

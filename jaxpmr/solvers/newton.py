@@ -1,4 +1,8 @@
-"""Damped proximal Newton steps on all factors at once."""
+"""Damped proximal Newton steps on all factors at once.
+
+Each step d minimises ``g' d + d' (H + damping) d / 2 + penalty(x + d)``, where g and H are the loss's
+gradient and Hessian. Lee, Sun and Saunders (2014), https://arxiv.org/abs/1206.1623.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -9,7 +13,7 @@ from jax import Array, lax
 
 from jaxpmr._internal.trees import choose
 from jaxpmr.models.balance import grows_at_no_cost, rebalanced
-from jaxpmr.models.cp import generic_direction
+from jaxpmr.models.cp import fixed_random_array
 from jaxpmr.models.curvature import coupling_matrix, flatten, unflatten
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.active_set import active_set_proposal
@@ -17,7 +21,7 @@ from jaxpmr.solvers.linearization import relative_change, resolution
 from jaxpmr.solvers.loop import Solver, State
 from jaxpmr.solvers.splitting import splitting_proposal
 from jaxpmr.solvers.subproblem import Proposal, Subproblem
-from jaxpmr.solvers.working_set import gauss_newton, in_play
+from jaxpmr.solvers.working_set import gauss_newton, working_set_of
 
 _MAX_TRIALS = 30
 _NEAR = 1e-3  # the residual below which a prox that drops an entry has jumped, and not slid
@@ -30,7 +34,7 @@ class _Local(NamedTuple):
 
     eta: Array
     curvature: Array  # in each sample's linear predictor
-    pulled: Array  # the gradient in the coefficient
+    coef_gradient: Array  # (outputs, *modes)
     gradient: Array  # in the flattened parameters
     probe: Array  # the same of a random linear function of the coefficient
     residual: Array
@@ -39,21 +43,27 @@ class _Local(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, params: Params, eta: Array) -> "_Local":
         slope, curvature = problem.likelihood.derivatives(eta)
-        pulled = problem.adjoint(slope)
-        random = generic_direction((pulled.size,), pulled).reshape(pulled.shape)
-        (both,) = jax.vmap(jax.vjp(problem.visible_coef, params)[1])(jnp.stack([pulled, random]))
+        coef_gradient = problem.adjoint(slope)
+        random = fixed_random_array((coef_gradient.size,), coef_gradient)
+        _, to_params = jax.vjp(problem.identifiable_coef, params)
+        (both,) = jax.vmap(to_params)(
+            jnp.stack([coef_gradient, random.reshape(coef_gradient.shape)])
+        )
         gradient, probe = (jax.tree.map(lambda part, k=k: part[k], both) for k in (0, 1))
         if problem.has_smooth_terms:
             beside = jax.grad(problem.smooth_terms)(params.factors)
             gradient = gradient._replace(factors=jax.tree.map(jnp.add, gradient.factors, beside))
         gradient = gradient._replace(fixed=problem.likelihood.covariates @ slope.T)
-        residual, needed = problem.residual(params, gradient), in_play(problem, params, gradient)
-        return cls(eta, curvature, pulled, flatten(gradient), flatten(probe), residual, needed)
+        residual = problem.residual(params, gradient)
+        needed = working_set_of(problem, params, gradient)
+        return cls(
+            eta, curvature, coef_gradient, flatten(gradient), flatten(probe), residual, needed
+        )
 
 
 class _Memory(NamedTuple):
     local: _Local
-    caution: Array  # the damping, relative to the residual
+    damping_ratio: Array  # the damping, relative to the residual
     proposal: Array  # the last that was accepted, stacked
     metric: Array  # that it was made in
 
@@ -62,7 +72,7 @@ class _Trial(NamedTuple):
     proposal: Array  # stacked, since a loop copies each array that it carries
     eta: Array
     objective: Array
-    caution: Array
+    damping_ratio: Array
     shortening: Array  # of the prox's step
     tries: Array
 
@@ -83,18 +93,18 @@ class Newton(Solver):
     spaces_checks: ClassVar[bool] = False
 
     def init(self, problem: Problem, params: Params) -> State:
-        """Start with light damping."""
+        """The first state: the loss's derivatives at ``params``, and light damping."""
         eta, objective = _evaluated(problem, params)
         start = flatten(params)
         local, one = _Local.at(problem, params, eta), jnp.ones_like(objective)
         return State(params, objective, _Memory(local, one, _no_proposal(start), start))
 
     def residual(self, problem: Any, state: State) -> Array:
-        """It came with the last step."""
+        """The stationarity residual, which the last step has already computed."""
         return state.memory.local.residual
 
     def settled(self, problem: Any, old: State, new: State, tol: Array) -> Array:
-        """:meth:`distance` looks at the length of the step."""
+        """Whether the residual is within ``tol``. The step's length is left to :meth:`distance`."""
         return self.residual(problem, new) <= tol
 
     def distance(self, problem: Any, old: State, new: State, residual: Array) -> Array:
@@ -104,7 +114,7 @@ class Newton(Solver):
         """
         proposal = Proposal(*new.memory.proposal)
         step, null = proposal.newton_point - flatten(old.params), problem.null
-        change = jax.jvp(problem.visible_coef, (old.params,), (unflatten(step, old.params),))
+        change = jax.jvp(problem.identifiable_coef, (old.params,), (unflatten(step, old.params),))
         understatement = proposal.understatement(
             step, old.memory.local.probe, new.memory.metric, null.information * null.unit**2
         )
@@ -113,7 +123,10 @@ class Newton(Solver):
         return factor * relative_change(problem, *change)
 
     def diverges(self, problem: Any, state: State) -> Any:
-        """So it is if the loss has gone flat, as where classes are separated, and no penalty resists."""
+        """Whether the coefficient is on its way to infinity: the loss is flat, and no penalty resists.
+
+        That happens where classes are separated.
+        """
         if not any(r.penalty.may_be_bounded for r in problem.regularizers):
             return False
         local = state.memory.local
@@ -126,12 +139,12 @@ class Newton(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         """One Hessian, and as many trial steps as it takes to descend."""
-        params, (local, caution, *_) = state.params, state.memory
-        model, floor = _subproblem(problem, params, local), 16 * resolution(caution.dtype)
+        params, (local, damping_ratio, *_) = state.params, state.memory
+        model, floor = _subproblem(problem, params, local), 16 * resolution(damping_ratio.dtype)
         ceiling = state.objective + problem.rounding(state.objective)
 
         def attempt(last: _Trial) -> _Trial:
-            damping = last.caution * (local.residual + floor) + floor
+            damping = last.damping_ratio * (local.residual + floor) + floor
             proposal = _proposal(model._replace(damping=damping), last.shortening)
             eta, objective = lax.cond(
                 jnp.isfinite(proposal.point).all(),
@@ -139,15 +152,17 @@ class Newton(Solver):
                 lambda: (local.eta, jnp.inf + ceiling),
             )
             jumped = _may_have_jumped(model, proposal, last.shortening)
-            caution = jnp.where((objective <= ceiling) | jumped, 1, 4) * last.caution
+            damping_ratio = jnp.where((objective <= ceiling) | jumped, 1, 4) * last.damping_ratio
             shortening = jnp.where(jumped, 4, 1) * last.shortening
-            return _Trial(jnp.stack(proposal), eta, objective, caution, shortening, last.tries + 1)
+            return _Trial(
+                jnp.stack(proposal), eta, objective, damping_ratio, shortening, last.tries + 1
+            )
 
         def has_failed(trial: _Trial) -> Array:
             return ~(trial.objective <= ceiling) & (trial.tries < _MAX_TRIALS)
 
-        one, stay = jnp.ones_like(caution), _no_proposal(model.start)
-        first = _Trial(stay, local.eta, jnp.nan * one, caution, one, jnp.asarray(0))
+        one, stay = jnp.ones_like(damping_ratio), _no_proposal(model.start)
+        first = _Trial(stay, local.eta, jnp.nan * one, damping_ratio, one, jnp.asarray(0))
         last = lax.while_loop(has_failed, attempt, first)
         proposal, eta, objective = choose(
             last.objective <= ceiling, last[:3], (stay, local.eta, state.objective)
@@ -160,8 +175,8 @@ class Newton(Solver):
             lambda: rebalanced(problem, landed),
             lambda: (landed, 0 * one),
         )
-        caution = jnp.clip(last.caution / 2, 1e-6, 1e12)
-        memory = _Memory(_Local.at(problem, balanced, eta), caution, proposal, model.metric)
+        damping_ratio = jnp.clip(last.damping_ratio / 2, 1e-6, 1e12)
+        memory = _Memory(_Local.at(problem, balanced, eta), damping_ratio, proposal, model.metric)
         return State(balanced, objective - saved, memory)
 
 
@@ -190,7 +205,7 @@ def _evaluated(problem: Problem, params: Params) -> tuple[Array, Array]:
 def _subproblem(problem: Problem, params: Params, local: _Local) -> Subproblem:
     """The model of the objective around ``params``, as yet without damping."""
     hessian = gauss_newton(problem, params, local.curvature, local.needed)
-    coupling = coupling_matrix(problem, params, local.pulled)
+    coupling = coupling_matrix(problem, params, local.coef_gradient)
     return Subproblem(
         problem,
         params,

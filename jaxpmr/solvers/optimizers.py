@@ -58,8 +58,8 @@ class Optax(Solver):
         steps = problem.allowed_steps(jax.tree.map(lambda curvature: 1 / curvature.max(), rows))
         argument = params
         if not _is_smooth(problem):
-            pull = jax.tree.map(jnp.nan_to_num, jax.grad(problem.penalty)(params))
-            argument = jax.tree.map(lambda z, t, g: z + t * g, params, steps, pull)
+            penalty_gradient = jax.tree.map(jnp.nan_to_num, jax.grad(problem.penalty)(params))
+            argument = jax.tree.map(lambda z, t, g: z + t * g, params, steps, penalty_gradient)
         memory = _Memory(argument, self.optimizer.init(params), steps, jax.random.key(self.seed))
         return State(params, problem.objective(params), memory)
 
@@ -141,7 +141,7 @@ def _searches_lines(state: Any) -> bool:
 
 def _is_smooth(problem: Problem) -> bool:
     penalties = [regularizer.penalty for regularizer in problem.regularizers]
-    return not problem.has_joint_prox and all(penalty.is_smooth for penalty in penalties)
+    return not problem.has_joint_prox and all(penalty.is_differentiable for penalty in penalties)
 
 
 def _point(problem: Problem, argument: Params, steps: Params) -> Params:
@@ -166,8 +166,8 @@ def _potential(problem: Problem, origin: Params, steps: Params) -> Callable[[Par
     value, at_origin = normal_map(origin)
 
     def potential(argument: Params) -> Array:
-        frozen = lax.stop_gradient(argument)
-        objective, field = normal_map(frozen)
+        detached = lax.stop_gradient(argument)
+        objective, field = normal_map(detached)
         terms = jax.tree.map(
             lambda here, there, v, v0, start: (
                 jnp.vdot(here + there, v0 - start) / 2 + jnp.vdot(here, v - v0)
@@ -175,7 +175,7 @@ def _potential(problem: Problem, origin: Params, steps: Params) -> Callable[[Par
             field,
             at_origin,
             argument,
-            frozen,
+            detached,
             origin,
         )
         integral = value + sum(jax.tree.leaves(terms))

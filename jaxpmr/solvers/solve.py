@@ -1,4 +1,4 @@
-"""The driver as a JAX function that batches well and can be differentiated."""
+"""The solvers' loop as a JAX function that batches well, and is differentiated implicitly."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +10,10 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxpmr._internal.jax_settings import usual_promotion
 from jaxpmr.solvers.implicit import solution_tangent
 from jaxpmr.solvers.loop import Solution, Solver, Status, run
-from jaxpmr.solvers.unpenalised_rows import with_spared_rows
+from jaxpmr.solvers.unpenalised_rows import with_unpenalised_rows
 
 
-def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
+def sequential_on_cpu(function: Callable[..., Any], *args: Any) -> Any:
     """Call ``function`` so that, on a CPU, ``vmap`` runs its lanes one after another.
 
     A batched ``while_loop`` makes every lane wait for the slowest at every level of nesting, and
@@ -44,12 +44,12 @@ def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
 def run_batched(
     solver: Solver, history: int, problem: Any, start: Any, tol: Array, max_iter: Array
 ) -> Solution:
-    """The driver's loop, in the form that suits ``vmap`` on this hardware."""
+    """:func:`jaxpmr.solvers.loop.run`, in the form that suits ``vmap`` on this hardware."""
 
     def loop(problem: Any, start: Any, tol: Array, max_iter: Array) -> Solution:
         return run(solver, problem, start, tol, max_iter, history)
 
-    return lane_by_lane(loop, problem, start, tol, max_iter)
+    return sequential_on_cpu(loop, problem, start, tol, max_iter)
 
 
 _solve = jax.custom_jvp(run_batched, nondiff_argnums=(0, 1))
@@ -77,4 +77,4 @@ def solve(
     def attempt(problem: Any, start: Any, max_iter: Array) -> tuple[Solution, None]:
         return _solve(solver.suited_to(problem), history, problem, start, tol, max_iter), None
 
-    return with_spared_rows(attempt, problem, start, max_iter)[0]
+    return with_unpenalised_rows(attempt, problem, start, max_iter)[0]

@@ -18,11 +18,11 @@ from jaxpmr._internal.trees import choose
 from jaxpmr.models.unfactored import Unfactored
 from jaxpmr.solvers.linearization import (
     Linear,
+    broadcast_flat,
     central_difference,
     flat_prox,
     linearized_prox,
     newton_system,
-    spread_over,
 )
 from jaxpmr.solvers.subproblem import Proposal, Subproblem
 
@@ -70,7 +70,7 @@ def splitting_proposal(model: Subproblem, shortening: Array) -> Proposal:
     model = model._replace(hessian=model.hessian - dropped, coupling=model.coupling - dropped)
     # ADMM is quickest near the geometric mean of the curvatures, and must outweigh negative ones.
     unit_steps = model.steps(1)
-    root = jnp.sqrt(spread_over(unit_steps, model.params))
+    root = jnp.sqrt(broadcast_flat(unit_steps, model.params))
     concavity = _spectral_norm(root[:, None] * model.coupling * root)
     stiffness = 0.3 * jnp.sqrt(model.damping + concavity) + 1.2 * concavity + model.damping
     if isinstance(model.problem.model, Unfactored):  # nothing else bounds the step there
@@ -80,13 +80,13 @@ def splitting_proposal(model: Subproblem, shortening: Array) -> Proposal:
         model,
         model.hessian + jnp.diag(model.damping * model.metric),
         flat_prox(model.problem, model.params, steps),
-        spread_over(steps, model.params),
+        broadcast_flat(steps, model.params),
     )
     return _polished(split, _admm(split))
 
 
 def _spectral_norm(matrix: Array) -> Array:
-    """Of a symmetric matrix, from below, by power iteration on its longest row."""
+    """A lower bound on the largest absolute eigenvalue of a symmetric matrix, by power iteration."""
 
     def multiply(_: int, vector: Array) -> Array:
         return matrix @ vector / (jnp.linalg.norm(vector) + jnp.finfo(vector.dtype).tiny)

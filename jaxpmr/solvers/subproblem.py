@@ -34,12 +34,12 @@ class Subproblem(NamedTuple):
         return self.gradient + self.hessian @ shift + self.damping * self.metric * shift
 
     def value(self, point: Array) -> Array:
-        """The whole model."""
+        """The quadratic model plus the penalties, at a flat vector of parameters."""
         quadratic = 0.5 * jnp.vdot(self.gradient + self.slope(point), point - self.start)
         return quadratic + self.problem.penalty(unflatten(point, self.params))
 
     def steps(self, share: Array | float) -> Params:
-        """For each factor, that share of the step which suits its stiffest row alone."""
+        """A step size for each factor's prox: ``share`` over the largest curvature among its rows."""
         metric = unflatten(self.metric, self.params)
         steps = Params(tuple(share / rows.max() for rows in metric.factors), share / metric.fixed)
         return self.problem.allowed_steps(steps)
@@ -70,7 +70,7 @@ class Proposal(NamedTuple):
         Args:
             step: From the start to ``newton_point``.
             probe: See :class:`Subproblem`.
-            metric: Likewise.
+            metric: The positive curvature for each parameter that the damping multiplied.
             scale: The size of the loss that X could explain.
         """
         least = resolution(metric.dtype)

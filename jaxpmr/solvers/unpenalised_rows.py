@@ -1,8 +1,8 @@
-"""Rows that a penalty spares, such as those of weight 0.
+"""Rows of a factor that its penalty leaves unpenalised, such as those of weight 0.
 
 Such a row can grow for free while the other factors shrink, so the fit on those rows alone costs no
-penalty at all in the limit. No iteration gets there, and a large strength sends one to the empty
-model instead. So that limit is solved for directly, and competes with the ordinary solution.
+penalty at all in the limit. No iteration gets there, and a large lambda sends one to the empty model
+instead. So that limit is solved for directly, and competes with the ordinary solution.
 """
 
 from collections.abc import Callable
@@ -23,8 +23,8 @@ from jaxpmr.solvers.loop import Solution
 Solve = Callable[[Problem, Params, Array], tuple[Solution, Any]]
 
 
-def spared_rows(regularizer: Regularizer, like: Array) -> Array:
-    """The rows on which the penalty has no grip near zero, unless that is all of them."""
+def unpenalised_rows(regularizer: Regularizer, like: Array) -> Array:
+    """A mask of the rows in which the penalty's gradient is zero near zero; empty if that is all rows."""
     probe = 1e-6 * (1 + jnp.arange(like.size, dtype=like.dtype).reshape(like.shape) / like.size)
     gripped = (jax.grad(regularizer.value)(probe) != 0).any(1)
     # Pulls toward neighbours can cancel on the probe; those rows would then cost something alone.
@@ -47,25 +47,29 @@ def _toward_limit(problem: Problem, solution: Solution, grows: Array) -> Solutio
     return solution._replace(params=params, objective=solution.objective + left)
 
 
-def with_spared_rows(
+def with_unpenalised_rows(
     solve: Solve, problem: Problem, start: Params, max_iter: Array
 ) -> tuple[Solution, Any]:
-    """``solve``'s result, or the unpenalised fit on a mode's spared rows if that is better."""
+    """``solve``'s result, or the fit on one mode's unpenalised rows alone if its objective is lower."""
     regularizers = problem.regularizers
     modes = [m for m, r in enumerate(regularizers) if r.penalty.may_spare_rows]
     if not modes or len(regularizers) == 1:
         return solve(problem, start, max_iter)
-    frozen = lax.stop_gradient(problem)
-    spared = list(map(spared_rows, frozen.regularizers, lax.stop_gradient(start.factors)))
+    detached = lax.stop_gradient(problem)
+    unpenalised_mask = list(
+        map(unpenalised_rows, detached.regularizers, lax.stop_gradient(start.factors))
+    )
 
     def attempt(mode: Array) -> tuple[Array, tuple[Solution, Any]]:
         grows, ordinary = jnp.arange(len(regularizers)) == mode, mode < 0
         limited = tuple(
-            replace(r, lam=r.lam * ordinary, free=r.free & (spared[m] | ~grows[m])[:, None])
+            replace(
+                r, lam=r.lam * ordinary, free=r.free & (unpenalised_mask[m] | ~grows[m])[:, None]
+            )
             for m, r in enumerate(regularizers)
         )
         at = replace(problem, regularizers=limited)
-        wanted = ordinary | (grows & jnp.stack([rows.any() for rows in spared])).any()
+        wanted = ordinary | (grows & jnp.stack([rows.any() for rows in unpenalised_mask])).any()
         first = lax.cond(
             ordinary | ~wanted,
             lambda _: start,

@@ -1,4 +1,4 @@
-"""Newton's matrices on the parameters in play alone, where that saves enough to be worth compiling.
+"""Newton's matrices on a working set of parameters, where that saves enough to be worth compiling.
 
 Shapes are fixed when a program is compiled, so each operation is compiled for a short ladder of
 sizes, and takes the smallest that holds the parameters that are needed.
@@ -28,8 +28,8 @@ def _on_ladder(function: Callable[[int], Array], count: Array, most: int) -> Arr
     return lax.switch(rung, [functools.partial(function, size) for size in sizes])
 
 
-def in_play(problem: Problem, params: Params, gradient: Params) -> Array | None:
-    """The parameters that are nonzero or about to be; ``None`` if it is cheaper to take them all."""
+def working_set_of(problem: Problem, params: Params, gradient: Params) -> Array | None:
+    """A flat mask of the parameters that are nonzero or about to be; ``None`` if taking all is cheaper."""
     size = sum(part.size for part in (*params.factors, params.fixed))
     if size**2 * problem.X.shape[-1] < _DEAR_PRODUCT or problem.likelihood.family.coupling:
         return None

@@ -12,7 +12,7 @@ _MOST_IN_A_FOLDER = 10_000
 
 
 def stamps_of(paths: Collection[str]) -> Stamps:
-    """Of those ``paths`` that are regular files. Any text may be passed."""
+    """The size and time of each of ``paths`` that is a regular file. Any text may be passed."""
     stamps = {}
     for path in paths:
         with contextlib.suppress(OSError, ValueError):

@@ -48,7 +48,7 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint(function: Any) -> Fingerprint:
-    """Of any callable."""
+    """Hash a callable's code and all that it holds, with the JAX settings that decide its results."""
     unseen: list[str] = []
     own = held_by(function) if isinstance(function, FunctionType) else {"code": function}
     home, texts = home_of(function), set[str]()

@@ -21,7 +21,9 @@ class Accuracy(NamedTuple):
 
 
 def _supports(name: str, given: Any, other: Any) -> tuple[Any, ...]:
-    """Of a coefficient, any axis before those of the other's modes is for classes."""
+    """The supports of a result or a coefficient. An axis before those of the other's modes is for
+    classes.
+    """
     if hasattr(given, "supports"):
         return given.supports
     coef = as_numbers(name, given)

@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 import jaxpmr as pmr
 from jaxpmr.bayes import model_checks
 from jaxpmr.bayes.serial_dependence import alike_neighbours
-from jaxpmr.preprocessing.cellwise_outliers import tame_wild_cells
+from jaxpmr.preprocessing.cellwise_outliers import winsorise_cellwise_outliers
 from jaxpmr.preprocessing.samples import check_samples
 from jaxpmr.preprocessing.weights import as_counts, merged, with_class_weights
 from jaxpmr.results.remarks import texts_of
@@ -39,7 +39,9 @@ def after_least_squares(X, y):
 
 
 def tamed(X, **options):
-    samples = tame_wild_cells(check_samples(X, np.arange(len(X)), "gaussian", **options))
+    samples = winsorise_cellwise_outliers(
+        check_samples(X, np.arange(len(X)), "gaussian", **options)
+    )
     return samples, texts_of(samples.remarks)
 
 
@@ -137,7 +139,7 @@ def test_a_code_is_wild_however_often_and_an_unused_sample_never():
 def test_rare_spikes_that_go_with_the_response_are_signal():
     faults, spiky = np.arange(200) % 50 == 0, X.copy()
     spiky[faults, 2, 1] += 80
-    assert not tame_wild_cells(check_samples(spiky, faults, "bernoulli")).remarks
+    assert not winsorise_cellwise_outliers(check_samples(spiky, faults, "bernoulli")).remarks
     assert "4 wild" in tamed(spiky)[1][0]
 
 

@@ -13,7 +13,7 @@ from scipy.special import expit, logsumexp
 
 import jaxpmr as pmr
 from jaxpmr.cli import main
-from jaxpmr.preprocessing.cellwise_outliers import find_wild_cells
+from jaxpmr.preprocessing.cellwise_outliers import find_cellwise_outliers
 from jaxpmr.results.cautions import quietly
 from tests.common import COLS, ROWS, classes, close, planted, quick, shared
 
@@ -281,7 +281,7 @@ def test_wild_readings_that_go_with_the_outcome_stay_extreme():
     wild, y = X.copy(), NOISE.copy()
     wild[:2, 1, 2], y[:2] = (500, -400), 3
     wild[2, 3, 0], wild[3, 5, 1], y[3] = 700, -9999, 0.9
-    (sample, *_), values = find_wild_cells(wild, y, np.ones(100, bool), curved=True)
+    (sample, *_), values = find_cellwise_outliers(wild, y, np.ones(100, bool), curved=True)
     assert sample.tolist() == [0, 1, 2, 3]
     assert values[0] > X.max() and values[1] < X.min() and abs(values[2:] - 50).max() < 1
     assert "2 of them may go with y" in quick(wild, y).cautions[0]

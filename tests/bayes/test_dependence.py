@@ -1,4 +1,4 @@
-"""What the door finds without sampling: cycles, copies, times, and the values of missing cells."""
+"""What is detected without sampling: cycles, copies, times, and the values of missing cells."""
 
 import jax
 import numpy as np

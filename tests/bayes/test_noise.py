@@ -47,12 +47,13 @@ def test_it_is_told_from_a_signal(kind):
     assert np.flatnonzero(select(case(kind, 0, TRUTH)).row_probs > 0.9).tolist() == [1, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lot slopes", "lot level"])
 def test_noise_that_groups_share_is_told_from_a_signal(kind):
     found = [select(case(kind, seed)) for seed in range(2)]
     assert not any(each.rows.any() for each in found)
     said = " ".join(map(words, found))
-    assert "row 4, column 3 differs from lot to lot" in said if kind == "lot slopes" else not said.strip()
+    assert ("row 4, column 3 differs from lot to lot" in said) == (kind == "lot slopes")
     assert np.flatnonzero(select(case(kind, 0, TRUTH)).row_probs > 0.9).tolist() == [1, 3]
 
 

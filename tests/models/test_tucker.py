@@ -9,7 +9,7 @@ from tensorly.regression import TuckerRegressor
 
 import jaxpmr as pmr
 from jaxpmr.models.base import Model
-from jaxpmr.models.cp import Factored
+from jaxpmr.models.cp import CP
 from jaxpmr.models.tucker import Tucker
 from tests.common import close, planted
 
@@ -52,7 +52,7 @@ def test_a_path_passes_through_the_planted_support_and_is_saved(tmp_path):
 
 
 @pytest.mark.float64
-@pytest.mark.parametrize("model", [Factored(2), Tucker(2, RANKS)], ids=["cp", "tucker"])
+@pytest.mark.parametrize("model", [CP(2), Tucker(2, RANKS)], ids=["cp", "tucker"])
 def test_designs_and_couplings_are_the_derivatives_of_the_coefficient(model):
     rank = np.array(RANKS) if isinstance(model, Tucker) else 2
     masks = model.free(np.ones(COEF.shape), np.ones(2, bool), rank, 2)

@@ -31,7 +31,7 @@ from jaxpmr.bayes.sampler.support_prior import Known
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class BoundPrior(Prior):
-    """The prior's numbers, with what the door made of all that depends on the modes of X."""
+    """The prior's numbers, with what input validation made of all that depends on the modes of X."""
 
     log_ranks: Any  #: (components + 1,), from rank_prior
     expected: Any  #: active indices of each mode that has a factor; NaN if not stated
@@ -61,9 +61,9 @@ class BoundPrior(Prior):
         """The density of the logarithm of a component's strength, up to a constant."""
         return _log_normal(log_value, self.strength, self.strength_spread)
 
-    def log_sizes(self, available: Array, room: int) -> Array:
+    def log_sizes(self, available: Array, capacity: int) -> Array:
         """(modes, room + 1): the log prior of one support of each size, if so many indices may move."""
-        sizes = jnp.arange(room + 1, dtype=self.expected.dtype)
+        sizes = jnp.arange(capacity + 1, dtype=self.expected.dtype)
         available, forced = available[:, None], self._forced_counts()[:, None].astype(sizes.dtype)
         # One index is certain given a signal, or all that are forced; the share applies to the others.
         count, certain = sizes - forced, forced.clip(1)
@@ -81,9 +81,9 @@ class BoundPrior(Prior):
         subsets = jnp.where(sizes > 0, subsets - logsumexp(by_size[:, 1:], 1, keepdims=True), 0)
         return jnp.where(possible, subsets, -jnp.inf)
 
-    def log_features(self, available: Array, most: int, room: int) -> Array:
+    def log_features(self, available: Array, most: int, capacity: int) -> Array:
         """(room + 1,): the same for the basis, of which at most ``most`` count, the line included."""
-        count = jnp.arange(-1, room, dtype=available.dtype)  # of the features beside the line
+        count = jnp.arange(-1, capacity, dtype=available.dtype)  # of the features beside the line
         possible = (count > 0) & (count <= available) & (count < most)
         by_size = jnp.where(possible, count * jnp.log(self.more_features), -jnp.inf)
         subsets = (

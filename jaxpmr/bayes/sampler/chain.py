@@ -10,7 +10,7 @@ from jaxpmr.bayes.sampler import factor_step, hyperparameters, pseudo_data, star
 from jaxpmr.bayes.sampler.conditional_model import Linear
 from jaxpmr.bayes.sampler.starts import Guess
 from jaxpmr.bayes.sampler.state import Chain, Draw, Phase, Trace
-from jaxpmr.bayes.sampler.step_uniforms import Luck
+from jaxpmr.bayes.sampler.step_uniforms import StepUniforms
 from jaxpmr.bayes.sampler.target import Target
 
 # The fewer the samples, the more a verdict on the noise depends on the draw at which it is taken.
@@ -33,7 +33,7 @@ def init(target: Target, key: Array, number: Array, guesses: Guess | None = None
 def step(target: Target, chain: Chain, count: Array, phase: Phase) -> Chain:
     """The three steps of docs/model.md, for the mode whose turn it is."""
     chain = chain._replace(key=chain.key + jnp.array([0, 1], chain.key.dtype))
-    position, luck = chain.position, Luck.of(target, chain)
+    position, luck = chain.position, StepUniforms.of(target, chain)
     linear = Linear.of(target, chain, count % len(target.live))
     eta = linear.base + linear.fitted(linear.coefficients)
     likelihood = target.likelihood_at(position.parameters)

@@ -59,21 +59,21 @@ class Linear(NamedTuple):
         """From a standard normal for each coefficient, those whose covariance is that precision."""
         if self.local is None or self.local.links is None:
             return normals
-        outputs, room, width, _ = self.design.shape
-        own = normals[:, : room * width].reshape(outputs, room, width)
+        outputs, capacity, width, _ = self.design.shape
+        own = normals[:, : capacity * width].reshape(outputs, capacity, width)
         own = self.local.shaken(own, key, stream).reshape(outputs, -1)
-        return normals.at[:, : room * width].set(own)
+        return normals.at[:, : capacity * width].set(own)
 
     def placed(self, position: Position, support: Array, coefficients: Array) -> Position:
         """``position`` with a new support and new coefficients."""
-        (outputs, room, width, _), mode = self.design.shape, self.mode
-        own = coefficients[:, : room * width].reshape(outputs, room, width)
+        (outputs, capacity, width, _), mode = self.design.shape, self.mode
+        own = coefficients[:, : capacity * width].reshape(outputs, capacity, width)
         factor = position.factors[mode].at[:, self.window].set(own)
         active = position.active[mode].at[self.window].set(support)
         return position._replace(
             factors=position.factors.at[mode].set(factor),
             active=position.active.at[mode].set(active),
-            fixed=coefficients[:, room * width : room * width + position.fixed.shape[1]],
+            fixed=coefficients[:, capacity * width : capacity * width + position.fixed.shape[1]],
         )
 
     def parts(self, position: Position) -> Array:
@@ -102,17 +102,24 @@ def _window(target: Target, chain: Chain, mode: Array) -> tuple[Array, Array, Ar
 
     Of a long mode these are the active indices and a random few of the others.
     """
-    active, live, prior, room = chain.position.active, target.live[mode], target.prior, target.room
-    sizes, is_own = jnp.arange(room + 1, dtype=target.X.dtype), jnp.arange(len(active)) == mode
+    active, live, prior, capacity = (
+        chain.position.active,
+        target.live[mode],
+        target.prior,
+        target.capacity,
+    )
+    sizes, is_own = jnp.arange(capacity + 1, dtype=target.X.dtype), jnp.arange(len(active)) == mode
     has_signal = (active.any(1) | is_own).all() & (sizes > 0)
     log_sizes = target.log_sizes[mode] + prior.log_signal() * has_signal
     counts = jnp.where(is_own, sizes[:, None], active.sum(1))
     strengths = chain.position.log_scales + target.log_spreads(chain.position.factors, counts)
     log_sizes += prior.log_strength(strengths).sum(1)
     available = (live | active[mode]).sum()
-    used = jnp.minimum(jnp.where(target.is_basis(mode), min(MOST_FEATURES, room), room), available)
+    used = jnp.minimum(
+        jnp.where(target.is_basis(mode), min(MOST_FEATURES, capacity), capacity), available
+    )
     (luck,) = random_numbers.uniforms(chain.key, 1, jnp.float32, live.shape)
-    window = lax.top_k(luck + 2 * active[mode] + live, room)[1]
+    window = lax.top_k(luck + 2 * active[mode] + live, capacity)[1]
     # A smaller support leaves more places to chance, so it is in any one window less often.
     ways = jnp.log1p((available - used) / sizes[1:])
     return window, used, log_sizes - (ways * (sizes[1:] <= used - sizes[:, None])).sum(1)

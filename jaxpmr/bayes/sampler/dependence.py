@@ -1,4 +1,4 @@
-"""What ties samples to each other, as the door has found it."""
+"""The dependence between samples that was declared or detected: groups, time, seasonality, duplicates."""
 
 from typing import Any, NamedTuple
 

@@ -13,7 +13,7 @@ from jaxpmr.bayes.sampler import hamiltonian, kalman, random_numbers, spike_and_
 from jaxpmr.bayes.sampler.conditional_model import Linear, joined
 from jaxpmr.bayes.sampler.pseudo_data import PseudoData, may_creep
 from jaxpmr.bayes.sampler.state import Chain, Phase, Position
-from jaxpmr.bayes.sampler.step_uniforms import Luck
+from jaxpmr.bayes.sampler.step_uniforms import StepUniforms
 from jaxpmr.bayes.sampler.target import MOST_ACTIVE, MOST_FEATURES, Target
 
 _SHAPE_MOVES = 0.25  # the share of steps in which an effect's shape moves, and not the factor
@@ -30,7 +30,7 @@ def redraw(
     data: PseudoData,
     count: Array,
     phase: Phase,
-    luck: Luck,
+    luck: StepUniforms,
 ) -> tuple[Chain, Array]:
     """Propose from the linear model, and test against the true one; then leap, if that is needed.
 
@@ -88,23 +88,25 @@ def _regress(
     chain: Chain,
     linear: Linear,
     phase: Phase,
-    luck: Luck,
+    luck: StepUniforms,
     rows: Array,
     response: Array,
     root: Array,
 ) -> tuple[Array, Array, Array]:
     """Move the support with the coefficients integrated out, and then draw those."""
-    position, room, width = chain.position, target.room, target.width
+    position, capacity, width = chain.position, target.capacity, target.width
     n_fixed = position.fixed.shape[1]
     jitter = random_numbers.normal(luck.prior)
-    jitter = joined(jitter[:, : room * width], jitter[:, MOST_ACTIVE * width :][:, :n_fixed], width)
+    jitter = joined(
+        jitter[:, : capacity * width], jitter[:, MOST_ACTIVE * width :][:, :n_fixed], width
+    )
     products = _products(rows, response, root, luck.response)
     products = products.at[..., -1].add(products[..., -2] + linear.shaken(jitter, chain.key, 3))
     active = position.active[linear.mode][linear.window]
-    of_basis = (phase.support | phase.rank) & (jnp.arange(room) < MOST_FEATURES)
+    of_basis = (phase.support | phase.rank) & (jnp.arange(capacity) < MOST_FEATURES)
     movable = target.live[linear.mode][linear.window]
     movable &= jnp.where(target.is_basis(linear.mode), of_basis, phase.support)
-    given = linear.log_sizes, luck.moves[:, :room], width, linear.local
+    given = linear.log_sizes, luck.moves[:, :capacity], width, linear.local
     support, new = spike_and_slab.draw(products, active, movable, *given)
     # With next to no noise, rounding can lose an index that has to stay. The test refuses a NaN.
     return support, jnp.where(((support == active) | movable).all(), new, jnp.nan), products
@@ -141,7 +143,7 @@ def _with_effect(
     linear: Linear,
     data: PseudoData,
     turn: Array,
-    luck: Luck,
+    luck: StepUniforms,
     response: Array,
     regress: Regress,
 ) -> tuple[Position, Array]:

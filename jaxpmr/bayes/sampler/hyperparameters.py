@@ -10,7 +10,7 @@ from jaxpmr.bayes.sampler import group_effects, random_numbers, support_prior
 from jaxpmr.bayes.sampler.conditional_model import Linear, as_acting
 from jaxpmr.bayes.sampler.pseudo_data import Tuning
 from jaxpmr.bayes.sampler.state import Chain, Phase, Position
-from jaxpmr.bayes.sampler.step_uniforms import Luck
+from jaxpmr.bayes.sampler.step_uniforms import StepUniforms
 from jaxpmr.bayes.sampler.target import Target
 
 
@@ -21,7 +21,7 @@ def move(
     accepted: Array,
     count: Array,
     phase: Phase,
-    luck: Luck,
+    luck: StepUniforms,
 ) -> Chain:
     """Move them all. In warm-up, also tune the pseudo-data by the chance that was ``accepted``."""
     parts = linear.parts(chain.position)

@@ -52,7 +52,7 @@ def deviances(likelihood: Likelihood, eta: Array, parameters: Array, unit: Array
 
     def of_chain(eta: Array, parameters: Array, own: Array) -> Array:
         at = likelihood.with_unconstrained(parameters)
-        terms, way = at.terms, own[:, None] * jnp.sign(at.slope(eta))
+        terms, way = at.terms, own[:, None] * jnp.sign(at.gradient(eta))
 
         def further(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
             return jnp.fmin(state[0], terms(eta - state[1] * way)), state[1] * _STEPS[1]

@@ -91,7 +91,7 @@ def _strongest(target: Target, strengths: Array) -> Array:
         strengths = jnp.where(target.structure.forced, jnp.inf, strengths * allowed)
         allowed |= target.structure.forced
     places = jnp.argsort(jnp.argsort(-strengths))
-    active = allowed & (strengths > 0) & (places < target.room)
+    active = allowed & (strengths > 0) & (places < target.capacity)
     if target.features is None:
         return active
     return active.at[-1].set((active[-1] & (places[-1] < _FEATURES)).at[0].set(True))

@@ -9,7 +9,7 @@ from jaxpmr.bayes.sampler.state import Chain
 from jaxpmr.bayes.sampler.target import MOST_ACTIVE, Target
 
 
-class Luck(NamedTuple):
+class StepUniforms(NamedTuple):
     """Each is named for what uses it. Padding X leaves those of the real entries as they are."""
 
     scalars: Array
@@ -25,7 +25,7 @@ class Luck(NamedTuple):
     pseudo_data: Array
 
     @classmethod
-    def of(cls, target: Target, chain: Chain) -> "Luck":
+    def of(cls, target: Target, chain: Chain) -> "StepUniforms":
         """From the chain's key."""
         position, has_effects = chain.position, bool(target.effects)
         _, outputs, _, width = position.factors.shape

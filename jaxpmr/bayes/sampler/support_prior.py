@@ -64,7 +64,7 @@ class Structure(NamedTuple):
     root: Any
 
     @classmethod
-    def of(cls, known: tuple[Known, ...], live: Array, room: int, dtype: Any) -> "Structure":
+    def of(cls, known: tuple[Known, ...], live: Array, capacity: int, dtype: Any) -> "Structure":
         """For these indices that may come and go, (modes, size)."""
         size, has_links, modes = live.shape[1], any(k.links is not None for k in known), []
         for own, free in zip((*known, Known()), live, strict=False):  # and a basis
@@ -73,12 +73,12 @@ class Structure(NamedTuple):
             forced = jnp.zeros(size, bool) if own.forced is None else padded(own.forced, size)
             pulls = POWERS.astype(dtype) * jnp.log((free | forced).sum().clip(1).astype(dtype))
             links, root = (_square(m, size, dtype) if has_links else None for m in own[2:])
-            log_means = jnp.zeros((len(pulls), room + 1), dtype)
+            log_means = jnp.zeros((len(pulls), capacity + 1), dtype)
             if own.links is not None:
                 at_pull = jax.vmap(_log_means, (None, None, None, None, None, 0))
-                log_means += at_pull(log_odds, free, forced, room, links, pulls)
+                log_means += at_pull(log_odds, free, forced, capacity, links, pulls)
             elif own.log_odds is not None:
-                log_means += _log_means(log_odds, free, forced, room)
+                log_means += _log_means(log_odds, free, forced, capacity)
             modes.append(cls(log_odds, forced, log_means, pulls, links, root))
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *modes)
 
@@ -96,7 +96,7 @@ class Structure(NamedTuple):
 
 
 def _log_means(
-    log_odds: Array, free: Array, forced: Array, room: int, links: Any = None, pull: Any = 0
+    log_odds: Array, free: Array, forced: Array, capacity: int, links: Any = None, pull: Any = 0
 ) -> Array:
     """For each size, the log of the mean odds of its supports. On a graph this has no closed form.
 
@@ -124,10 +124,12 @@ def _log_means(
 
     roots = jnp.broadcast_to(jnp.exp(log_odds / 2 + start), (count, size))
     first = jnp.zeros(roots.shape, bool), roots, jnp.full(count, 1 / count, dtype)
-    uniforms = np.random.default_rng(0).permuted(np.tile(spots, (room, 1)), axis=1).astype(dtype)
-    steps = lax.scan(grow, first, ((free.sum() - jnp.arange(room)).astype(dtype), uniforms))[1]
+    uniforms = (
+        np.random.default_rng(0).permuted(np.tile(spots, (capacity, 1)), axis=1).astype(dtype)
+    )
+    steps = lax.scan(grow, first, ((free.sum() - jnp.arange(capacity)).astype(dtype), uniforms))[1]
     means = jnp.cumsum(jnp.concatenate([(start * forced).sum()[None], steps]))
-    return means[(jnp.arange(room + 1) - forced.sum()).clip(0)]
+    return means[(jnp.arange(capacity + 1) - forced.sum()).clip(0)]
 
 
 class Local(NamedTuple):

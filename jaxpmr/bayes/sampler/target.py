@@ -53,7 +53,7 @@ class Target(NamedTuple):
         return self.ties.effects
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         """How many indices of a mode can be active at once."""
         return self.log_sizes.shape[1] - 1
 
@@ -115,7 +115,7 @@ def make_target(data: Data, ties: Ties, prior: BoundPrior, most: int = MOST_ACTI
     """Centre the prior on the model without X, with room for ``most`` indices of a mode."""
     cells, prior = jax.tree.map(jnp.asarray, (cells_of(data), prior))
     X, live = cells["X"], data.scaling.live.reshape(cells["X"].shape[:-1])
-    likelihood = data.likelihood.without_idle_intercept().calibrated()
+    likelihood = data.likelihood.without_unused_intercept().calibrated()
     fixed, weights = likelihood.null().fixed, likelihood.weights
     slope, curvature = likelihood.derivatives(likelihood.baseline(fixed))
     curvature = jnp.einsum("kkn->kn", curvature)
@@ -129,19 +129,19 @@ def make_target(data: Data, ties: Ties, prior: BoundPrior, most: int = MOST_ACTI
         live = jnp.stack(list(map(may_move, prior.known, live)))
     bends = None if data.features is None else jnp.pad(data.features.sizes != 0, (1, 0))
     at_once = 0 if bends is None else min(len(bends), MOST_FEATURES)
-    room = room_for(max(live.shape[1], at_once), _width(X, prior), most)
-    log_sizes = prior.log_sizes(live.sum(1).astype(X.dtype), room)
+    capacity = capacity_for(max(live.shape[1], at_once), _width(X, prior), most)
+    log_sizes = prior.log_sizes(live.sum(1).astype(X.dtype), capacity)
     if bends is not None:
         size = max(live.shape[1], len(bends))
         live = jnp.vstack([padded(live, size, 1), padded(bends, size)])
-        own = prior.log_features(bends.sum().astype(X.dtype), at_once, room)
+        own = prior.log_features(bends.sum().astype(X.dtype), at_once, capacity)
         log_sizes = jnp.vstack([log_sizes, own])
     nuisance = jnp.zeros((len(unit), COLUMNS * (ties.lots is not None), len(weights)), X.dtype)
     if ties.cycles is not None:
         cycles = prior.cycle_spread * unit[:, None, None] * ties.cycles
         nuisance = jnp.concatenate([cycles, nuisance], 1)
     noise = dispersion, jnp.ones_like(weights), nuisance
-    structure = None if prior.known is None else Structure.of(prior.known, live, room, X.dtype)
+    structure = None if prior.known is None else Structure.of(prior.known, live, capacity, X.dtype)
     supports = live, log_sizes, structure
     return Target(likelihood, ties, prior, *supports, unit, fixed, *noise, **cells)
 
@@ -157,7 +157,7 @@ def cells_of(data: Data) -> dict[str, Any]:
     return {"X": X, "features": data.features and data.features.of_cells(squeezed), "ranks": ranks}
 
 
-def room_for(size: int, width: int, most: int = MOST_ACTIVE) -> int:
+def capacity_for(size: int, width: int, most: int = MOST_ACTIVE) -> int:
     """How many indices of a mode can be active at once."""
     return min(size, most, max(16, 8 * MOST_ACTIVE // width))
 

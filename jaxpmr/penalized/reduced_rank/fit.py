@@ -134,7 +134,7 @@ def path_of(
     """:func:`reduced_rank_path` on checked data, without its warning or names."""
     X, Y, weights = samples.X, samples.y, samples.weights
     dtype, (n, p) = working_dtype(X), X.shape
-    rank, room = options.check_rank(rank, max_rank, (p, Y.shape[1]))
+    rank, capacity = options.check_rank(rank, max_rank, (p, Y.shape[1]))
     (penalty,) = options.check_penalties(penalty, (p,), dtype)
     solver = solver if isinstance(solver, Solver) else lookup("solver", solver, SOLVERS)()
     if isinstance(solver, _OF_MATRICES):
@@ -143,8 +143,8 @@ def path_of(
     lams = check_grid(n_lams, lams, dtype)
     # Adaptive weights square the spread of the strengths at which rows leave.
     min_ratio = options.check_min_ratio(min_ratio, 1e-4 if penalty.adaptive else 1e-2)
-    if init is not None and np.shape(init) != (p, room):
-        raise ValueError(f"init has shape {np.shape(init)}, where {(p, room)} is needed.")
+    if init is not None and np.shape(init) != (p, capacity):
+        raise ValueError(f"init has shape {np.shape(init)}, where {(p, capacity)} is needed.")
     check_memory(
         f"A path on X of shape {X.shape}",
         dtype.itemsize * p * (4 * n + 2 * len(lams) * Y.shape[1]),
@@ -156,5 +156,5 @@ def path_of(
     tol = options.check_tol(tol, default_tol, dtype)
     length = int(max_iter) + 1 if history else 0
     return compiled_path(
-        solver, room, length, intercept, *arrays, penalty, rank, lams, min_ratio, tol, max_iter
+        solver, capacity, length, intercept, *arrays, penalty, rank, lams, min_ratio, tol, max_iter
     )

@@ -24,7 +24,7 @@ from jaxpmr.solvers.solve import run_batched
 @jax.default_matmul_precision("highest")
 def compiled_path(
     solver: Solver,
-    room: int,
+    capacity: int,
     history: int,
     intercept: bool,
     X: Array,
@@ -49,7 +49,7 @@ def compiled_path(
         X, Y = X + (scaling.center / scale)[:, None], Y + responses.center
         center, mean = jnp.zeros_like(scale), jnp.zeros_like(responses.center)
     X, Y = X * jnp.sqrt(weights), Y * jnp.sqrt(weights)[:, None]
-    free = (X != 0).any(1)[:, None] & (jnp.arange(room) < rank)
+    free = (X != 0).any(1)[:, None] & (jnp.arange(capacity) < rank)
     if "width" in penalty.params:  # the paper's penalty has no factor for the length of a row
         penalty = penalty.with_params(width=1.0)
     penalty = at_noise_level(penalty, jnp.sqrt(jnp.square(Y).sum() / weights.sum()), weights.sum())
@@ -78,7 +78,7 @@ def compiled_path(
         solution = run_batched(
             solver, history, at, at.regularizer.prox(previous, 0 * lam), tol, max_iter
         )
-        valid = (lam >= 0) & (rank >= 1) & (rank <= room) & (weights >= 0).all()
+        valid = (lam >= 0) & (rank >= 1) & (rank <= capacity) & (weights >= 0).all()
         solution = solution._replace(
             status=jnp.where(valid, solution.status, int(Status.INVALID_INPUT))
         )

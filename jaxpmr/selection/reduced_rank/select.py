@@ -13,11 +13,11 @@ from jaxpmr.bayes.serial_dependence import alike_neighbours
 from jaxpmr.penalized.criteria import CRITERIA, information_criterion
 from jaxpmr.penalized.reduced_rank.fit import check_data, path_of
 from jaxpmr.penalized.reduced_rank.results import ReducedRankFit
-from jaxpmr.preprocessing.cellwise_outliers import tame_wild_cells
+from jaxpmr.preprocessing.cellwise_outliers import winsorise_cellwise_outliers
 from jaxpmr.preprocessing.options import check_ranks
 from jaxpmr.preprocessing.samples import Samples
 from jaxpmr.preprocessing.training import labelled
-from jaxpmr.preprocessing.weights import as_counts, lots_as_samples
+from jaxpmr.preprocessing.weights import as_counts, groups_as_samples
 from jaxpmr.results.base import warn_if_failed
 from jaxpmr.results.cautions import warn_if_unused, warn_once
 from jaxpmr.results.remarks import texts_of
@@ -68,9 +68,9 @@ def reduced_rank_select(
     check_choice("rule", rule, RULES)
     samples = check_data(X, Y, settings, weights=weights, groups=groups, order=order)
     samples = replace(samples, X=np.asarray(samples.X, float), y=np.asarray(samples.y))
-    samples = tame_wild_cells(samples)
-    counted = lots_as_samples(as_counts(samples, weight_kind))
-    samples, cautions = lots_as_samples(samples), texts_of(samples.remarks)
+    samples = winsorise_cellwise_outliers(samples)
+    counted = groups_as_samples(as_counts(samples, weight_kind))
+    samples, cautions = groups_as_samples(samples), texts_of(samples.remarks)
     notes = (
         *samples.notes,
         *(f"The weights are {w}." for w in texts_of(counted.remarks, "weights")),
@@ -220,7 +220,9 @@ def _dependence(tuner: _Tuner, samples: Samples, intercept: bool) -> Whitening:
 def _deciding_sample(
     tuner: _Tuner, samples: Samples, fit: ReducedRankFit, *how: Any
 ) -> tuple[str, ...]:
-    """As for ``select``. ``how`` is the criterion, the folds and the rule."""
+    """A caution if one influential sample decides the selection. ``how`` is the criterion, folds and
+    rule.
+    """
 
     def refit(fewer: Samples) -> tuple[np.ndarray, ...]:
         paths = tuner.paths(fewer)

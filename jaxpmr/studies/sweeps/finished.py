@@ -76,7 +76,7 @@ def judged_alone(number: int, value: Any, watch: Watch) -> Finished:
 
 
 def is_inexact(dtype: np.dtype) -> bool:
-    """Whether it can hold NaN."""
+    """Whether ``dtype`` is a float or a complex type, and so can hold NaN."""
     return dtype.kind in "fc" or (dtype.kind == "V" and jnp.issubdtype(dtype, jnp.inexact))
 
 

@@ -52,7 +52,7 @@ _latest: weakref.WeakKeyDictionary[Any, tuple[Any, dict[Any, Program]]] = (
 
 
 def programs_of(function: Callable[..., Any]) -> dict[Any, Program]:
-    """Those of the function's last sweep if nothing that it holds has changed; or else none yet."""
+    """The compiled programs of the function's last sweep, or none if something that it holds has changed."""
     known = fingerprint(function)
     try:
         if known.unseen or _latest.get(function, [None])[0] != known:

@@ -1,6 +1,7 @@
-"""Straight posteriors, stacked with those that have a basis and so more leaves. They get zeros there.
+"""Stack results that have different leaves: linear with curved posteriors, and old results with new.
 
-They come from a sweep over ``basis``, or from an older checkpoint, whose results lack some more fields.
+The first come from a sweep over ``basis``, and the second from an older checkpoint. What a result
+lacks is filled with zeros, or with NaN for criteria.
 """
 
 from dataclasses import replace
@@ -60,7 +61,7 @@ def narrowed(structure: Any) -> list[Any]:
 
 
 def widened(leaves: list[np.ndarray], like: list[np.ndarray], structure: Any) -> list[np.ndarray]:
-    """With zeros for what they lack beside ``like``, if it may be lacking; NaN for criteria."""
+    """``leaves`` with zeros for those that they may lack beside ``like``; NaN for criteria."""
     if structure is None or not len(leaves) < len(like) == structure.num_leaves:
         return leaves
     straight, *older = _numbered(structure)
@@ -78,7 +79,7 @@ def widened(leaves: list[np.ndarray], like: list[np.ndarray], structure: Any) ->
 
 
 def unflattened(structure: Any, leaves: list[np.ndarray]) -> Any:
-    """Without what no cell has."""
+    """The pytree of these leaves, without the fields that no cell has."""
     if len(leaves) < structure.num_leaves:
         structure = next(own for own in narrowed(structure) if own.num_leaves == len(leaves))
     return structure.unflatten(leaves)

@@ -40,8 +40,8 @@ class Timing:
 
     def points(self, n_variables: int) -> int:
         """How many finer slices to keep for pictures; 0 if they would be no finer."""
-        room = _MOST_FINE_CELLS // (len(self.lengths) * n_variables)
-        each = int(min(_MOST_POINTS, np.median(self.lengths), room)) // self.count
+        capacity = _MOST_FINE_CELLS // (len(self.lengths) * n_variables)
+        each = int(min(_MOST_POINTS, np.median(self.lengths), capacity)) // self.count
         return each * self.count if each > 1 else 0
 
 

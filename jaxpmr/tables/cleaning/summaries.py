@@ -73,9 +73,9 @@ def unplaced_summaries(sheet: Sheet, options: Options) -> Iterator[tuple[str, np
         columns("variable", [options.variable]),
         lookup(options.time or "", sheet.names),
     )
-    spared = [*variables, lookup(options.response or "", sheet.names)]
+    unpenalised_mask = [*variables, lookup(options.response or "", sheet.names)]
     for name in dict.fromkeys([*samples, *stages, time, sheet.names[0]]):
-        if name is None or name in spared or not is_text(sheet.stored[name]):
+        if name is None or name in unpenalised_mask or not is_text(sheet.stored[name]):
             continue
         if name not in (*samples, *stages) and not sheet.map(name, _may_be_words).any():
             continue
@@ -87,7 +87,7 @@ def unplaced_summaries(sheet: Sheet, options: Options) -> Iterator[tuple[str, np
         if not named.any() or named.all():
             continue
         is_unplaced = np.full(len(sheet), name == time)
-        for other in filter(None, {*samples, *stages, *spared, time} - {name}):
+        for other in filter(None, {*samples, *stages, *unpenalised_mask, time} - {name}):
             blank = sheet.map(other, blanks)
             is_unplaced |= blank & (blank[~named].mean() < 0.3 or other in samples)
         if name in samples or not samples:
