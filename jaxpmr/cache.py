@@ -8,7 +8,6 @@ from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
-from platformdirs import user_cache_path
 
 from jaxpmr._internal import lowered
 
@@ -36,6 +35,8 @@ def enable_cache(
     Returns:
         The folder in use, or ``None`` if there is none.
     """
+    from platformdirs import user_cache_path
+
     settings = jax.config.values
     if not settings["jax_enable_compilation_cache"]:
         return None

@@ -9,6 +9,19 @@ import numpy as np
 
 POLICIES = ("error", "drop", "impute")
 ONCE = "once"  #: the stage of the variables that have no other; their other cells are gaps
+#: Readings that stand for a missing one, of either sign: runs of nines, and the ends of 16-bit integers.
+SURE_CODES = np.r_[
+    10.0 ** np.arange(3, 9) - 1, 999.25, 999.9, 999.99, 9999.9, 9999.99, 32767, 32768, 65535
+]
+#: With those that may be real readings, and so get only a warning; sorted.
+LIKELY_CODES = np.sort(
+    [
+        *SURE_CODES,
+        *(int("8" * length) for length in range(3, 10)),
+        *(99, 99.9, 99.99, 7777, 9998, 99999.9, 10**9 - 1, 2**31 - 1, 2**31, 2**32 - 1),
+    ]
+)
+HUGE_CODE = 1e20  #: any reading of this size or more is a code too
 
 
 def unmasked(values: Any) -> np.ndarray:

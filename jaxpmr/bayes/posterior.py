@@ -28,6 +28,13 @@ from jaxpmr.bayes.sampler.state import Phase
 from jaxpmr.bayes.sampler.target import make_target
 from jaxpmr.bayes.sampler.warmup import Verdict, phases, regrouped, reviewed
 from jaxpmr.families import Family
+from jaxpmr.preprocessing.argument_types import (
+    BasisLike,
+    Covariates,
+    Key,
+    PerSample,
+    Predictors,
+)
 from jaxpmr.preprocessing.arrays import working_dtype
 from jaxpmr.preprocessing.basis_expansion import check_basis, with_features
 from jaxpmr.preprocessing.data import Data
@@ -43,26 +50,26 @@ from jaxpmr.solvers.loop import Status, with_lost_precision
 @on_any_mesh
 @usual_promotion()
 def posterior(
-    X: Any,
-    y: Any,
+    X: Predictors,
+    y: PerSample,
     family: str | Family = "gaussian",
     *,
-    key: Any = None,
+    key: Key | None = None,
     ranks: int | Sequence[int] | None = None,
     expected: Any = None,
     prior: Prior | None = None,
-    basis: Any = "auto",
+    basis: BasisLike = "auto",
     symmetric: bool = False,
     chains: int = 4,
     sweeps: int = 1000,
     warmup: int = 200,
-    groups: Any = None,
-    order: Any = None,
-    weights: Any = None,
+    groups: PerSample | None = None,
+    order: PerSample | None = None,
+    weights: PerSample | None = None,
     weight_kind: str | None = None,
-    offset: Any = None,
-    covariates: Any = None,
-    trials: Any = None,
+    offset: PerSample | None = None,
+    covariates: Covariates | None = None,
+    trials: PerSample | None = None,
     missing: str | None = None,
     row_names: Sequence[Any] | None = None,
     col_names: Sequence[Any] | None = None,
@@ -85,9 +92,18 @@ def posterior(
     if is_traced(given):  # before anything is compiled
         _without_derivative([leaf for leaf in jax.tree.leaves(given) if is_traced(leaf)])
     named = (weights, offset, covariates, trials, row_names, col_names)
-    basis = check_basis(basis, "shapes")
-    more = {"groups": groups, "order": order, "missing": missing, "basis": basis}
-    samples = check_samples(X, y, family, *named, **more, symmetric=symmetric)
+    curves = check_basis(basis, "shapes")
+    samples = check_samples(
+        X,
+        y,
+        family,
+        *named,
+        groups=groups,
+        order=order,
+        missing=missing,
+        basis=curves,
+        symmetric=symmetric,
+    )
     samples = with_cycles(for_sampling(samples, weight_kind))
     dtype = working_dtype(samples.X)
     bound = check_prior(samples, ranks, expected, dtype, prior)
@@ -104,7 +120,7 @@ def posterior(
 
     data = prepare(samples, True, dtype)
     refuse_mismatched_units(data, samples)
-    data = with_features(data, basis)
+    data = with_features(data, curves)
     found = run(data, samples)
     result = model_checks.checked(
         *found, samples, data, lambda *fewer: run(*fewer)[0], "raise sweeps="

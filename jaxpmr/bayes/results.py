@@ -27,6 +27,7 @@ from jaxpmr.preprocessing.labelled_responses import as_response
 from jaxpmr.preprocessing.response import shape_response
 from jaxpmr.preprocessing.samples import per_sample
 from jaxpmr.preprocessing.training import NewData, Training, check_new, like_responses
+from jaxpmr.results.accessors import InclusionProbabilities, RowsAndColumns
 from jaxpmr.results.base import Remarked
 from jaxpmr.results.remarks import Remarks, notes_in
 from jaxpmr.results.summary import curve_lines, forced_lines, labels_of, support_lines
@@ -42,7 +43,7 @@ def _tails(level: float) -> np.ndarray:
 @pickled_by_name
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Posterior(Remarked):
+class Posterior(RowsAndColumns, InclusionProbabilities, Remarked):
     """The posterior over supports, rank and coefficient, in the units of the X that was passed.
 
     Attributes:
@@ -87,18 +88,6 @@ class Posterior(Remarked):
     neighbour_probs: Any = None
 
     @property
-    def row_probs(self) -> Any:
-        """The probability that each row matters."""
-        return self.probabilities[0]
-
-    @property
-    def col_probs(self) -> Any:
-        """The probability that each column matters."""
-        if len(self.probabilities) < 2:
-            raise AttributeError("This predictor has one mode, so it has rows but no columns.")
-        return self.probabilities[1]
-
-    @property
     def curve_probability(self) -> Any:
         """The probability that any effect is not a straight line."""
         if self.feature_probs is None:
@@ -121,30 +110,10 @@ class Posterior(Remarked):
         return tuple(chances > 0.5 for chances in self.probabilities)
 
     @property
-    def rows(self) -> Any:
-        """A mask of the rows that matter more likely than not."""
-        return self.row_probs > 0.5
-
-    @property
-    def cols(self) -> Any:
-        """A mask of the columns that matter more likely than not."""
-        return self.col_probs > 0.5
-
-    @property
     def sets(self) -> tuple[list[np.ndarray], ...]:
         """For each mode, arrays of alike indices that each hold one that matters, with probability 0.95."""
         parts = jax.device_get((self._pooled().included, self.probabilities, self.likeness))
         return tuple(credible_sets.credible_sets(*mode) for mode in zip(*parts, strict=True))
-
-    @property
-    def row_sets(self) -> list[np.ndarray]:
-        """The credible sets of rows."""
-        return self.sets[0]
-
-    @property
-    def col_sets(self) -> list[np.ndarray]:
-        """The credible sets of columns."""
-        return self.sets[1]
 
     @usual_promotion()
     def at_fdr(self, rate: float = 0.1) -> tuple[Any, ...]:

@@ -96,7 +96,7 @@ def _as_one_matrix(penalty: Penalty, shape: tuple[int, ...]) -> tuple[Penalty, t
 
 
 def _params(penalty: Penalty, shape: tuple[int, int], draws: np.random.Generator) -> dict[str, Any]:
-    """The parameters as the engine passes them."""
+    """The parameters as a fit passes them."""
     for leaf in jax.tree.leaves(penalty.params):
         if np.asarray(leaf).dtype.kind not in "biuf":
             raise CheckError(f"params must hold numbers and arrays only, not {leaf!r}.")
@@ -112,7 +112,7 @@ def _params(penalty: Penalty, shape: tuple[int, int], draws: np.random.Generator
 
 
 def _check_calls(penalty: Penalty, params: dict[str, Any], shape: tuple[int, int]) -> None:
-    """Trace both functions in each way that the engine does."""
+    """Trace both functions in each way that a fit does."""
 
     def value(factor: Any, lam: Any, params: Any) -> Any:
         return penalty.value(factor, lam, **params)

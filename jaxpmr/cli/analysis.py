@@ -215,6 +215,7 @@ def analyses(
     table, family = with_family(table, response, family)
     tell(table.notes[-1])
     options = _options(table, settings)
+    assert table.y is not None
     tell("Selecting...")
     with quietly():
         analysis = Analysis(source, response, table, pmr.select(table, table.y, family, **options))

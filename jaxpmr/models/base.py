@@ -5,14 +5,19 @@ batched matrix product and none transposes X. A factor is ``(size, components)``
 components are K runs of columns, side by side.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Scalar
 
 Factors = tuple[Array, ...]
 
@@ -29,15 +34,19 @@ class Model(ABC):
     sum_of_terms: ClassVar[bool] = False  #: column j of every factor makes one outer product
 
     @abstractmethod
-    def coef(self, factors: Factors) -> Array:
+    def coef(self, factors: Factors) -> Float[Array, "outputs *modes"]:
         """The coefficient, of shape (outputs, *modes)."""
 
     @abstractmethod
-    def design(self, X: Array, factors: Factors, mode: int) -> Array:
+    def design(
+        self, X: Float[Array, "*modes n"], factors: Factors, mode: int
+    ) -> Float[Array, "size components n"]:
         """The design (size, components, n) of one factor with the rest held fixed."""
 
     @abstractmethod
-    def free(self, live: Array, outputs: Array, rank: Array, capacity: Any) -> Factors:
+    def free(
+        self, live: Bool[Array, "*modes"], outputs: Array, rank: Array, capacity: Any
+    ) -> Factors:
         """A mask for each factor, which also gives its shape: the entries that may be nonzero.
 
         Args:
@@ -48,11 +57,11 @@ class Model(ABC):
         """
 
     @abstractmethod
-    def factorize(self, coef: Array, rank: int) -> Factors:
+    def factorize(self, coef: Float[Array, "outputs *modes"], rank: int) -> Factors:
         """Balanced factors that come close to ``coef``. ``rank`` is the first one's width per output."""
 
     @abstractmethod
-    def leverage(self, factors: Factors, mode: int) -> Array:
+    def leverage(self, factors: Factors, mode: int) -> Scalar:
         """The mean squared change of the coefficient for a unit step in one entry of a factor."""
 
     @abstractmethod
@@ -65,7 +74,7 @@ class Model(ABC):
     def imbalance(self, factors: Factors) -> Array:
         """Differences that are zero just where no equivalent factors have a smaller sum of squares."""
 
-    def leading_term(self, coef: Array) -> Factors:
+    def leading_term(self, coef: Float[Array, "outputs *modes"]) -> Factors:
         """Factors of the simplest coefficient that resembles ``coef``."""
         return self.factorize(coef, 1)
 
@@ -74,7 +83,7 @@ class Model(ABC):
         axes = range(cells.ndim)
         return tuple(cells.mean(tuple(other for other in axes if other != m)) for m in axes)
 
-    def coupling(self, score: Array, factors: Factors) -> Array:
+    def coupling(self, score: Float[Array, "outputs *modes"], factors: Factors) -> Array:
         """The Hessian of ``<score, coef(factors)>``, which is what Newton's matrix has beyond
         Gauss-Newton's.
 

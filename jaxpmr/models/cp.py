@@ -4,16 +4,21 @@
 https://doi.org/10.1080/01621459.2013.776499.
 """
 
+from __future__ import annotations
+
 import math
 import string
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpmr.models.base import Factors, Model, contract
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Scalar
 
 _POWER_STEPS = 30
 
@@ -42,13 +47,15 @@ class CP(Model):
 
     sum_of_terms: ClassVar[bool] = True
 
-    def coef(self, factors: Factors) -> Array:
+    def coef(self, factors: Factors) -> Float[Array, "outputs *modes"]:
         """The coefficient, of shape (outputs, *modes)."""
         modes = string.ascii_lowercase[: len(factors)]
         split = [factor.reshape(len(factor), self.n_outputs, -1) for factor in factors]
         return jnp.einsum(",".join(f"{m}KR" for m in modes) + f"->K{modes}", *split)
 
-    def design(self, X: Array, factors: Factors, mode: int) -> Array:
+    def design(
+        self, X: Float[Array, "*modes n"], factors: Factors, mode: int
+    ) -> Float[Array, "size components n"]:
         """The design (size, components, n) of one factor with the rest held fixed: one pass over X."""
         others = [m for m in range(len(factors)) if m != mode]
         width = factors[mode].shape[1]
@@ -65,7 +72,7 @@ class CP(Model):
                 partial = (partial * weights).sum(axis)
         return partial
 
-    def coupling(self, score: Array, factors: Factors) -> Array:
+    def coupling(self, score: Float[Array, "outputs *modes"], factors: Factors) -> Array:
         """The Hessian of ``<score, coef>``. Only entries of one component and two modes interact."""
         width = factors[0].shape[1]
         per_component = jnp.repeat(score, width // self.n_outputs, axis=0)
@@ -79,7 +86,7 @@ class CP(Model):
                 blocks[b][a] = blocks[a][b].T
         return jnp.block(blocks)
 
-    def leverage(self, factors: Factors, mode: int) -> Array:
+    def leverage(self, factors: Factors, mode: int) -> Scalar:
         """The mean squared change of the coefficient for a unit step in one entry of a factor."""
         others = [jnp.square(f).sum(0) for m, f in enumerate(factors) if m != mode]
         return jnp.mean(math.prod(others, start=jnp.ones((), factors[0].dtype)))
@@ -93,12 +100,14 @@ class CP(Model):
         squares = jnp.stack([jnp.square(factor).sum(0) for factor in split])
         return 2**0.5 * (squares - squares.mean(0))
 
-    def free(self, live: Array, outputs: Array, rank: Array, capacity: Any) -> Factors:
+    def free(
+        self, live: Bool[Array, "*modes"], outputs: Array, rank: Array, capacity: Any
+    ) -> Factors:
         """Which entries may be nonzero: components in use, in rows with a cell that varies."""
         components = (outputs[:, None] & (jnp.arange(capacity) < rank)).ravel()
         return tuple((share > 0)[:, None] & components for share in self.mode_means(live))
 
-    def factorize(self, coef: Array, rank: int) -> Factors:
+    def factorize(self, coef: Float[Array, "outputs *modes"], rank: int) -> Factors:
         """Balanced factors of the leading ``rank`` terms of ``coef`` (outputs, *modes).
 
         Power iteration with deflation: the truncated SVD of a matrix, and a greedy CP

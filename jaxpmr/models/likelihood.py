@@ -1,7 +1,9 @@
 """A family together with the samples: the loss as a function of the linear predictor."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import chex
 import jax
@@ -12,6 +14,9 @@ from jax import Array, lax
 from jaxpmr.families import Family
 from jaxpmr.families.labels import n_labels
 from jaxpmr.models.levenberg_marquardt import Expansion, expand, minimum
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Scalar
 
 
 class Null(NamedTuple):
@@ -33,14 +38,16 @@ class Likelihood:
     """
 
     family: Family
-    y: Array
-    weights: Array
-    offset: Array
-    covariates: Array  #: (1 + covariates, n); the first row is ones, or zeros for no intercept
+    y: Float[Array, "n *columns"]
+    weights: Float[Array, "n"]
+    offset: Float[Array, "outputs n"]
+    covariates: Float[
+        Array, "fixed n"
+    ]  #: (1 + covariates, n); the first row is ones, or zeros for no intercept
     layout: Any = None  #: what a coupled family has worked out from y
     units: Array | None = None  #: (outputs, 1): the family sees ``units * eta``
 
-    def baseline(self, fixed: Array) -> Array:
+    def baseline(self, fixed: Float[Array, "fixed outputs"]) -> Float[Array, "outputs n"]:
         """The unpenalised part of the linear predictor."""
         return self.offset + (fixed[:, :, None] * self.covariates[:, None]).sum(0)
 
@@ -48,11 +55,11 @@ class Likelihood:
         """The likelihood at other values of the family's learnt parameters."""
         return replace(self, family=self.family.with_unconstrained(vector))
 
-    def _per_sample(self, eta: Array) -> Array:
+    def _per_sample(self, eta: Float[Array, "outputs n"]) -> Array:
         eta = eta if self.units is None else eta * self.units
         return eta[0] if self.family.n_outputs == 1 else eta.T
 
-    def _on_all(self, function: Any, eta: Array) -> Any:
+    def _on_all(self, function: Any, eta: Float[Array, "outputs n"]) -> Any:
         """Call one of a coupled family's functions."""
         layout, coupling = self.layout, self.family.coupling
         assert coupling is not None
@@ -65,7 +72,7 @@ class Likelihood:
         used = self.weights > 0
         return jnp.where(used, self.y.T, jnp.asarray(self.y)[jnp.argmax(used)][..., None]).T
 
-    def terms(self, eta: Array) -> Array:
+    def terms(self, eta: Float[Array, "outputs n"]) -> Float[Array, "n"]:
         """Each sample's unweighted loss."""
         family = self.family
         if family.coupling is not None:
@@ -80,21 +87,23 @@ class Likelihood:
         )
         return nll.astype(eta.dtype)
 
-    def _weighted_terms(self, eta: Array) -> Array:
+    def _weighted_terms(self, eta: Float[Array, "outputs n"]) -> Array:
         used = self.weights != 0
         return self.weights * jnp.where(used, self.terms(jnp.where(used, eta, 0)), 0)
 
     @jax.jit
-    def loss(self, eta: Array) -> Array:
+    def loss(self, eta: Float[Array, "outputs n"]) -> Scalar:
         """The weighted sum of the negative log-likelihoods."""
         return jnp.sum(self._weighted_terms(eta))
 
-    def gradient(self, eta: Array) -> Array:
+    def gradient(self, eta: Float[Array, "outputs n"]) -> Float[Array, "outputs n"]:
         """The loss's gradient in the linear predictors, (outputs, n)."""
         return jax.grad(self.loss)(eta)
 
     @jax.jit
-    def derivatives(self, eta: Array) -> tuple[Array, Array]:
+    def derivatives(
+        self, eta: Float[Array, "outputs n"]
+    ) -> tuple[Float[Array, "outputs n"], Float[Array, "outputs outputs n"]]:
         """The gradient, and each sample's Hessian as (outputs, outputs, n).
 
         Where samples are coupled, that is only the diagonal of the whole Hessian.
@@ -188,7 +197,7 @@ class Likelihood:
 
         return expand(loss, point)
 
-    def _guess(self, eta: Array) -> tuple[Array, dict[str, Array]]:
+    def _guess(self, eta: Float[Array, "outputs n"]) -> tuple[Array, dict[str, Array]]:
         """The family's own start: for ``fixed``, and for the parameters that it takes from y."""
         family, dtype = self.family, self.weights.dtype
         fixed = jnp.zeros((len(self.covariates), family.n_outputs), dtype)
@@ -242,7 +251,7 @@ class Likelihood:
         units = jnp.where(information > 0, information, 1) ** -0.5
         return replace(self, units=units, offset=self.offset / units)
 
-    def fitted_family(self, eta: Array) -> Family:
+    def fitted_family(self, eta: Float[Array, "outputs n"]) -> Family:
         """The family with all that it needs to predict, such as Cox's baseline hazard."""
         if self.family.coupling is None:
             return self.family

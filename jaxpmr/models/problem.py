@@ -4,8 +4,10 @@ A model gives B, a likelihood the sum, and a regularizer each penalty. Methods t
 many times are jitted, so that they are traced and lowered only once.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,9 @@ from jaxpmr.models.base import Factors, Model
 from jaxpmr.models.likelihood import Likelihood, Null
 from jaxpmr.models.regularizer import JointRegularizer, Regularizer
 
+if TYPE_CHECKING:
+    from jaxtyping import Float, Scalar
+
 _UNSEEN_RIDGE = 1e-3  # of the loss's curvature
 _LEAST_SIZE = 1e-4  # of the squared coefficient, over one that would explain all of y
 
@@ -25,7 +30,9 @@ class Params(NamedTuple):
 
     #: For each mode, (size, outputs * rank); under a penalty on the coefficient, one of (cells, outputs).
     factors: Factors
-    fixed: Array  #: the intercept and the covariates' coefficients, (1 + covariates, outputs)
+    fixed: Float[
+        Array, "fixed outputs"
+    ]  #: the intercept and the covariates' coefficients, (1 + covariates, outputs)
 
     @property
     def intercept(self) -> Array:
@@ -47,8 +54,8 @@ class Params(NamedTuple):
 class Problem:
     """Minimise ``loss(baseline + <coef(factors), X>) + sum of the factors' penalties``."""
 
-    X: Array  #: (*modes, n)
-    mean_square: Array  #: weighted mean square of each cell of X
+    X: Float[Array, "*modes n"]
+    mean_square: Float[Array, "*modes"]  #: weighted mean square of each cell of X
     likelihood: Likelihood
     null: Null
     regularizers: tuple[Regularizer, ...]
@@ -74,11 +81,11 @@ class Problem:
         """Whether a step that is sure to descend is known without a search."""
         return self.likelihood.family.lipschitz is not None and self.joint is None
 
-    def standardized_coef(self, params: Params) -> Array:
+    def standardized_coef(self, params: Params) -> Float[Array, "outputs *modes"]:
         """The coefficient, (outputs, *modes)."""
         return self.model.coef(params.factors)
 
-    def identifiable_coef(self, params: Params) -> Array:
+    def identifiable_coef(self, params: Params) -> Float[Array, "outputs *modes"]:
         """The coefficient, (outputs, *modes), less the parts that neither the data nor the penalties
         settle.
 
@@ -96,24 +103,24 @@ class Problem:
             jnp.where(self.mean_square.any(), self.mean_square.mean(), 1)
         )
 
-    def inner(self, coef: Array) -> Array:
+    def inner(self, coef: Float[Array, "outputs *modes"]) -> Float[Array, "outputs n"]:
         """``<coef[k], X_i>`` for each k and each sample: from (outputs, *modes) to (outputs, n)."""
         return coef.reshape(len(coef), -1) @ self.X.reshape(-1, self.X.shape[-1])
 
-    def adjoint(self, score: Array) -> Array:
+    def adjoint(self, score: Float[Array, "outputs n"]) -> Float[Array, "outputs *modes"]:
         """``sum_i score_i X_i`` for each output: from (outputs, n) to (outputs, *modes)."""
         flat = self.X.reshape(-1, self.X.shape[-1])
         return (flat @ score.T).T.reshape(len(score), *self.X.shape[:-1])
 
-    def eta(self, params: Params) -> Array:
+    def eta(self, params: Params) -> Float[Array, "outputs n"]:
         """The linear predictor, (outputs, n)."""
         return self.likelihood.baseline(params.fixed) + self.inner(self.standardized_coef(params))
 
-    def loss(self, params: Params) -> Array:
+    def loss(self, params: Params) -> Scalar:
         """The objective's smooth part: the summed negative log-likelihood, and :meth:`smooth_terms`."""
         return self.likelihood.loss(self.eta(params)) + self.smooth_terms(params.factors)
 
-    def smooth_terms(self, factors: Factors) -> Array:
+    def smooth_terms(self, factors: Factors) -> Scalar:
         """Any balance term, and any smooth penalty on all factors together."""
         if self.joint is None or self.has_joint_prox:
             return self.imbalance(factors)
@@ -126,7 +133,7 @@ class Problem:
         gains = jnp.array([g.rewards_shrinking & acts for g, acts in pairs], bool)
         return (grows[:, None] & gains & ~jnp.eye(len(pairs), dtype=bool)).any()
 
-    def imbalance(self, factors: Factors) -> Array:
+    def imbalance(self, factors: Factors) -> Scalar:
         """The balance term, ``weight * |U'U - V'V|^2`` for a matrix, or 0 where it is not needed."""
         if self.balance_weight is None:
             return jnp.zeros((), self.X.dtype)
@@ -139,7 +146,7 @@ class Problem:
             term += _UNSEEN_RIDGE * self.null.information * unseen
         return term
 
-    def penalty(self, params: Params) -> Array:
+    def penalty(self, params: Params) -> Scalar:
         """The sum of the penalties that :meth:`prox` deals with."""
         if self.joint is not None and self.has_joint_prox:
             return self.joint.value(params.factors)
@@ -152,7 +159,7 @@ class Problem:
             return self.penalty(params)
         return self.penalty(params) + self.joint.value(params.factors)
 
-    def objective(self, params: Params) -> Array:
+    def objective(self, params: Params) -> Scalar:
         """Loss plus penalty."""
         return self.loss(params) + self.penalty(params)
 
@@ -209,7 +216,7 @@ class Problem:
         blocks = zip(self.regularizers, params.factors, moved.factors, steps.factors, strict=True)
         return Params(tuple(r.difference(x, z) / step for r, x, z, step in blocks), gradient.fixed)
 
-    def residual(self, params: Params, gradient: Params | None = None) -> Array:
+    def residual(self, params: Params, gradient: Params | None = None) -> Scalar:
         """How far ``params`` is from stationary, as a number without units.
 
         It is the proximal gradient, measured by how far it would move the linear predictor, as a

@@ -1,7 +1,9 @@
 """A penalty bound to one factor, and what the solvers may assume of it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import chex
 import jax
@@ -10,6 +12,9 @@ from jax import Array
 
 from jaxpmr._internal.basics import STATIC
 from jaxpmr.penalties.base import Penalty, soft_threshold
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Scalar
 
 _WRONG_SHAPE: dict[str, Any] = {
     "custom_message": "a penalty's value must be one number, and its prox a whole factor",
@@ -40,8 +45,8 @@ class Regularizer:
     """A penalty bound to its strength, and to the entries of its factor that may be nonzero."""
 
     penalty: Penalty
-    lam: Array
-    free: Array
+    lam: Scalar
+    free: Bool[Array, "size components"]
     n_outputs: int = field(default=1, metadata=STATIC)
     probed_kinks: Kinks | None = None  #: where the penalty declares none
     growth: Growth | None = None  #: where the factors' scales might drift apart
@@ -56,34 +61,36 @@ class Regularizer:
         return Kinks(kinks != "none", kinks == "entries", False, constrains)
 
     @jax.jit
-    def value(self, factor: Array) -> Array:
+    def value(self, factor: Float[Array, "size components"]) -> Scalar:
         """The penalty at ``factor``."""
         return self._apply(self.penalty.value, factor, out_axis=0).sum().astype(factor.dtype)
 
     @jax.jit
-    def prox(self, factor: Array, step: Array) -> Array:
+    def prox(
+        self, factor: Float[Array, "size components"], step: Scalar
+    ) -> Float[Array, "size components"]:
         """The proximal map, with the entries that are not free held at zero."""
         moved = self._apply(self.penalty.prox, jnp.where(self.free, factor, 0), step, out_axis=1)
         return jnp.where(self.free, moved.reshape(factor.shape), 0).astype(factor.dtype)
 
-    def df(self, factor: Array) -> Array:
+    def df(self, factor: Float[Array, "size components"]) -> Array:
         """The degrees of freedom by the penalty's own rule, which it must have."""
         return self._apply(self.penalty.df, factor, out_axis=0).sum()
 
-    def project(self, factor: Array) -> Array:
+    def project(self, factor: Float[Array, "size components"]) -> Float[Array, "size components"]:
         """The nearest factor that the penalty allows, which is its prox with a step of zero."""
         if not self.penalty.may_constrain:
             return jnp.where(self.free, factor, 0)
         projected = self.prox(factor, jnp.zeros((), factor.dtype))
         return jnp.where(self.kinks.constrains, projected, jnp.where(self.free, factor, 0))
 
-    def allows(self, factor: Array) -> Any:
+    def allows(self, factor: Float[Array, "size components"]) -> Any:
         """Whether ``factor`` meets the penalty's constraint, if it has one."""
         if not self.penalty.may_constrain:
             return True
         return (self.project(factor) == jnp.where(self.free, factor, 0)).all()
 
-    def difference(self, factor: Array, moved: Array) -> Array:
+    def difference(self, factor: Float[Array, "size components"], moved: Array) -> Array:
         """``factor - moved``, less the error that a prox without a simple closed form may leave."""
         if self.penalty.kinks is not None:
             return factor - moved
@@ -95,7 +102,9 @@ class Regularizer:
         groups = entries.reshape(len(entries), self.n_outputs if self.penalty.per_class else 1, -1)
         return jnp.broadcast_to(groups.sum(-1, keepdims=True), groups.shape).reshape(entries.shape)
 
-    def _apply(self, function: Any, factor: Array, *step: Array, out_axis: int) -> Array:
+    def _apply(
+        self, function: Any, factor: Float[Array, "size components"], *step: Array, out_axis: int
+    ) -> Array:
         def call(part: Array) -> Array:
             given = part
             if self.penalty.on == "coef":  # from (cells, outputs)
@@ -123,7 +132,7 @@ class JointRegularizer:
         chex.assert_shape(value, (), **_WRONG_SHAPE)
         return value.astype(factors[0].dtype)
 
-    def prox(self, factors: tuple[Array, ...], step: Array) -> tuple[Array, ...]:
+    def prox(self, factors: tuple[Array, ...], step: Scalar) -> tuple[Array, ...]:
         """The proximal map, with one step for all factors."""
         moved = self.penalty.prox(factors, self.lam, step, **self.penalty.params)
         chex.assert_trees_all_equal_shapes(tuple(moved), factors, **_WRONG_SHAPE)

@@ -3,9 +3,11 @@
 The core is the last factor, flattened to ``(product of the ranks, outputs)``.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,9 @@ from jax import Array, lax
 from jaxpmr._internal.linalg import thin_svd
 from jaxpmr.models.base import Factors, Model, contract
 from jaxpmr.models.cp import CP
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Scalar
 
 _BALANCING_SWEEPS = 10
 
@@ -42,7 +47,7 @@ class Tucker(Model):
         factors = (side.swapaxes(0, 1).reshape(side.shape[1], -1) for side in sides)
         return *factors, cores.reshape(self.n_outputs, -1).T
 
-    def coef(self, factors: Factors) -> Array:
+    def coef(self, factors: Factors) -> Float[Array, "outputs *modes"]:
         def expand(sides: list[Array], core: Array) -> Array:
             for m, side in enumerate(sides):
                 core = _along(core, side, m)
@@ -50,7 +55,9 @@ class Tucker(Model):
 
         return jax.vmap(expand)(*self._split(factors))
 
-    def design(self, X: Array, factors: Factors, mode: int) -> Array:
+    def design(
+        self, X: Float[Array, "*modes n"], factors: Factors, mode: int
+    ) -> Float[Array, "size components n"]:
         def of_one(sides: list[Array], core: Array) -> Array:
             partial = X
             for m, side in enumerate(sides):
@@ -65,7 +72,9 @@ class Tucker(Model):
         designs = [of_one([side[k] for side in sides], core) for k, core in enumerate(cores)]
         return jnp.concatenate(designs, axis=1)
 
-    def free(self, live: Array, outputs: Array, rank: Array, capacity: Any) -> Factors:
+    def free(
+        self, live: Bool[Array, "*modes"], outputs: Array, rank: Array, capacity: Any
+    ) -> Factors:
         used = [jnp.arange(size) < rank[m] for m, size in enumerate(self.ranks)]
         rows = Model.mode_means(self, live)
         sides = [
@@ -75,7 +84,7 @@ class Tucker(Model):
         core = jnp.stack(jnp.meshgrid(*used, indexing="ij")).all(0)
         return *sides, core.reshape(-1, 1) & outputs
 
-    def factorize(self, coef: Array, rank: int) -> Factors:
+    def factorize(self, coef: Float[Array, "outputs *modes"], rank: int) -> Factors:
         """The truncated higher-order SVD, with each column as long as its slice of the core."""
 
         def of_one(core: Array) -> tuple[list[Array], Array]:
@@ -96,7 +105,7 @@ class Tucker(Model):
 
         return self._joined(*lax.map(of_one, coef))
 
-    def leading_term(self, coef: Array) -> Factors:
+    def leading_term(self, coef: Float[Array, "outputs *modes"]) -> Factors:
         vectors = CP(self.n_outputs).factorize(coef, 1)
         sides = [
             v.T[:, :, None] * (jnp.arange(width) == 0)
@@ -105,7 +114,7 @@ class Tucker(Model):
         corner = jnp.zeros((self.n_outputs, math.prod(self.ranks)), coef.dtype).at[:, 0].set(1)
         return self._joined(sides, corner)
 
-    def leverage(self, factors: Factors, mode: int) -> Array:
+    def leverage(self, factors: Factors, mode: int) -> Scalar:
         sides, cores = self._split(factors)
         squares = jnp.square(cores) if mode < len(sides) else jnp.ones_like(cores)
         for m, side in enumerate(sides):

@@ -14,12 +14,21 @@ from jaxpmr.families import Family
 from jaxpmr.penalized.arguments import penalty_name, prepared
 from jaxpmr.penalized.options import StaticOptions, TracedOptions
 from jaxpmr.penalized.problem import DEFAULT_TOL, assembled, fields_of, minimised
-from jaxpmr.penalized.results import Fit
+from jaxpmr.penalized.results import Fit, Start
+from jaxpmr.preprocessing.argument_types import (
+    BasisLike,
+    Covariates,
+    Key,
+    PerSample,
+    Predictors,
+    Rank,
+)
 from jaxpmr.preprocessing.data import Data
 from jaxpmr.preprocessing.options import Penalties
 from jaxpmr.preprocessing.sharding import on_any_mesh
 from jaxpmr.preprocessing.training import labelled
 from jaxpmr.results.base import warn_if_failed
+from jaxpmr.solvers import SolverLike
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -37,32 +46,32 @@ compiled_fit = compiled(fit_program, static_argnums=0)  # the disk cache finds a
 @on_any_mesh
 @usual_promotion()
 def fit(
-    X: Any,
-    y: Any,
+    X: Predictors,
+    y: PerSample,
     family: str | Family = "gaussian",
     *,
-    rank: Any = 1,
-    lam: Any = 1.0,
+    rank: Rank = 1,
+    lam: ArrayLike | Sequence[float] = 1.0,
     penalty: Penalties = "adaptive_group_lasso",
-    solver: Any = "auto",
-    weights: Any = None,
-    offset: Any = None,
-    covariates: Any = None,
-    trials: Any = None,
+    solver: SolverLike = "auto",
+    weights: PerSample | None = None,
+    offset: PerSample | None = None,
+    covariates: Covariates | None = None,
+    trials: PerSample | None = None,
     standardize: bool = True,
     intercept: bool = True,
-    init: Any = "auto",
+    init: str | Fit | Start | Sequence[ArrayLike] | ArrayLike = "auto",
     n_starts: int = 1,
-    key: Any = None,
+    key: Key | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    max_rank: Any = None,
+    max_rank: int | Sequence[int] | None = None,
     history: bool = False,
     row_names: Sequence[Any] | None = None,
     col_names: Sequence[Any] | None = None,
     missing: str | None = None,
     model: str = "cp",
-    basis: Any = "linear",
+    basis: BasisLike = "linear",
     symmetric: bool = False,
 ) -> Fit:
     """Fit ``g(E y) = b + <U V', X>`` by minimising the summed loss plus a penalty on each factor.

@@ -20,14 +20,23 @@ from jaxpmr.penalized.criteria import criteria_of, noise_of
 from jaxpmr.penalized.multistart import Outcome
 from jaxpmr.penalized.options import StaticOptions, TracedOptions
 from jaxpmr.penalized.problem import exactly, unstarted
-from jaxpmr.penalized.results import Path
+from jaxpmr.penalized.results import Fit, Path, Start
 from jaxpmr.penalized.units import in_users_units
+from jaxpmr.preprocessing.argument_types import (
+    BasisLike,
+    Covariates,
+    Key,
+    PerSample,
+    Predictors,
+    Rank,
+)
 from jaxpmr.preprocessing.data import Data
 from jaxpmr.preprocessing.options import Penalties, check_grid, check_min_ratio
 from jaxpmr.preprocessing.sharding import on_any_mesh
 from jaxpmr.preprocessing.training import labelled
 from jaxpmr.results.base import warn_if_failed
 from jaxpmr.results.cautions import warn_if_unused, warn_unused
+from jaxpmr.solvers import SolverLike
 
 DEFAULT_TOL = 1e-5
 _N_LAMS = 20
@@ -62,34 +71,34 @@ compiled_path = compiled(path_program, static_argnums=0)
 @on_any_mesh
 @usual_promotion()
 def path(
-    X: Any,
-    y: Any,
+    X: Predictors,
+    y: PerSample,
     family: str | Family = "gaussian",
     *,
-    rank: Any = 1,
+    rank: Rank = 1,
     n_lams: int = _N_LAMS,
-    lams: Any = None,
+    lams: ArrayLike | Sequence[float] | None = None,
     min_ratio: ArrayLike | None = None,
     penalty: Penalties = "adaptive_group_lasso",
-    solver: Any = "auto",
-    weights: Any = None,
-    offset: Any = None,
-    covariates: Any = None,
-    trials: Any = None,
+    solver: SolverLike = "auto",
+    weights: PerSample | None = None,
+    offset: PerSample | None = None,
+    covariates: Covariates | None = None,
+    trials: PerSample | None = None,
     standardize: bool = True,
     intercept: bool = True,
-    init: Any = "auto",
+    init: str | Fit | Start | Sequence[ArrayLike] | ArrayLike = "auto",
     n_starts: int = 1,
-    key: Any = None,
+    key: Key | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    max_rank: Any = None,
+    max_rank: int | Sequence[int] | None = None,
     history: bool = False,
     row_names: Sequence[Any] | None = None,
     col_names: Sequence[Any] | None = None,
     missing: str | None = None,
     model: str = "cp",
-    basis: Any = "linear",
+    basis: BasisLike = "linear",
     symmetric: bool = False,
 ) -> Path:
     """Fit a grid of strengths, from a nearly full model to the empty one.

@@ -24,13 +24,17 @@ from jaxpmr.penalized.multistart import assessed, best_of_starts, cold_second_st
 from jaxpmr.penalized.options import StaticOptions, TracedOptions
 from jaxpmr.penalized.results import CRITERIA_OF_A_FIT, Fit
 from jaxpmr.penalized.units import in_users_units
+from jaxpmr.preprocessing.argument_types import (
+    PerSample,
+    Predictors,
+)
 from jaxpmr.preprocessing.axis_labels import Names
 from jaxpmr.preprocessing.data import Data
 from jaxpmr.preprocessing.options import check_count, check_max_iter, check_tol
 from jaxpmr.preprocessing.sharding import on_any_mesh
 from jaxpmr.preprocessing.training import Training, training_of, with_training
 from jaxpmr.results.base import warn_if_failed
-from jaxpmr.solvers import as_solver
+from jaxpmr.solvers import SolverLike, as_solver
 from jaxpmr.solvers.blocks import Block, lipschitz_constant
 from jaxpmr.solvers.loop import Solution, State
 
@@ -204,7 +208,9 @@ def _tolerance(problem: Problem, solver: Any, tol: Any = None) -> Any:
 
 @on_any_mesh
 @usual_promotion()
-def make_problem(X: Any, y: Any, family: str | Family = "gaussian", **options: Any) -> Problem:
+def make_problem(
+    X: Predictors, y: PerSample, family: str | Family = "gaussian", **options: Any
+) -> Problem:
     """The :class:`Problem` that :func:`fit` would solve, from the same keywords.
 
     It works under ``jit``, ``vmap`` and ``grad``, as ``fit`` does.
@@ -229,7 +235,7 @@ def make_problem(X: Any, y: Any, family: str | Family = "gaussian", **options: A
 
 @usual_promotion()
 def solve(
-    solver: Any,
+    solver: SolverLike,
     problem: Problem,
     params: Params | None = None,
     *,

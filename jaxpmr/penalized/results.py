@@ -21,6 +21,7 @@ from jaxpmr.preprocessing.arrays import as_numbers
 from jaxpmr.preprocessing.axis_labels import Names, by_sample, unlabelled
 from jaxpmr.preprocessing.features import Features
 from jaxpmr.preprocessing.training import NewData, Training, check_new, like_responses
+from jaxpmr.results.accessors import RowsAndColumns
 from jaxpmr.results.base import Result
 from jaxpmr.results.cautions import ConvergenceWarning as ConvergenceWarning
 from jaxpmr.results.summary import curve_lines, forced_lines, support_lines
@@ -36,7 +37,7 @@ def _ranks(rank: Any) -> str:
 @pickled_by_name
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(RowsAndColumns, Result):
     """A fitted model, in the units of the X that was passed.
 
     Attributes:
@@ -105,18 +106,6 @@ class Fit(Result):
 
     def __getitem__(self, index: Any) -> Self:
         return replace(super().__getitem__(index), penalty=self.penalty)  # type: ignore[attr-defined]
-
-    @property
-    def rows(self) -> Any:
-        """A boolean mask of the selected rows of X."""
-        return self.supports[0]
-
-    @property
-    def cols(self) -> Any:
-        """A boolean mask of the selected columns."""
-        if len(self.supports) < 2:
-            raise AttributeError("This predictor has one mode, so it has rows but no columns.")
-        return self.supports[1]
 
     @property
     def df(self) -> Any:

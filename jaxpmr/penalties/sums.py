@@ -71,7 +71,7 @@ def _is_solvable(terms: Sequence[Term]) -> bool:
 
 
 def asks_for_width(penalty: Part) -> bool:
-    """Whether it has a ``width`` that the engine is to fill in."""
+    """Whether it has a ``width`` that a fit is to fill in."""
     return penalty.params.get("width", 0) is None
 
 
@@ -81,7 +81,7 @@ def at_width(penalty: Part, width: Any) -> Part:
 
 
 def _bound(terms: Sequence[Term], width: Any, weights: Any = 1.0) -> list[Term]:
-    """Hand on what the engine has given to the sum."""
+    """Hand on what a fit has given to the sum."""
 
     def bind(penalty: Part) -> Part:
         penalty = at_width(penalty, width)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpmr._internal.missing import HUGE_CODE, SURE_CODES
 from jaxpmr._internal.tracing import is_traced
 from jaxpmr.preprocessing.arrays import as_numbers, cell_range, centred, place_of
 from jaxpmr.preprocessing.axis_labels import mode_labels
@@ -31,11 +32,6 @@ _LONE = 4.0  # standard deviations, beyond which the y of a single spike is as s
 _TAIL = 0.15  # of the samples
 _FEWEST = 10  # deviations from which to judge a tail
 _PROBED = 256  # samples, from which medians and scales are taken
-# Codes for a missing reading, of either sign: runs of nines, and the ends of 16-bit integers.
-_CODES = np.r_[
-    10.0 ** np.arange(3, 9) - 1, 999.25, 999.9, 999.99, 9999.9, 9999.99, 32767, 32768, 65535
-]
-_HUGE = 1e20  # and anything beyond
 
 
 def winsorise_cellwise_outliers(samples: Samples, blind: bool = False) -> Samples:
@@ -196,4 +192,6 @@ def _are_wild(
 
 
 def _are_codes(sizes: Any) -> Any:
-    return (abs(sizes[..., None] - _CODES.astype(sizes.dtype)) < 1e-3).any(-1) | (sizes >= _HUGE)
+    return (abs(sizes[..., None] - SURE_CODES.astype(sizes.dtype)) < 1e-3).any(-1) | (
+        sizes >= HUGE_CODE
+    )

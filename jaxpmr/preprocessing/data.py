@@ -1,12 +1,17 @@
 """The samples as every compiled program takes them."""
 
+from __future__ import annotations
+
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jax import Array
 
 from jaxpmr.models.likelihood import Likelihood
 from jaxpmr.preprocessing.features import Features
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 class Scaling(NamedTuple):
@@ -22,7 +27,7 @@ class Scaling(NamedTuple):
 class Data(NamedTuple):
     """The samples as a compiled program takes them: standardised, in one dtype, with the samples last."""
 
-    X: Array
+    X: Float[Array, "*modes n"]
     likelihood: Likelihood
     scaling: Scaling
     covariate_scaling: Scaling

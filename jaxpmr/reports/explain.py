@@ -12,6 +12,11 @@ from jaxpmr._internal.basics import printable
 from jaxpmr._internal.jax_settings import usual_promotion
 from jaxpmr._internal.pickling import pickled_by_name
 from jaxpmr.bayes.results import assumes_signal
+from jaxpmr.preprocessing.argument_types import (
+    Covariates,
+    PerSample,
+    Predictors,
+)
 from jaxpmr.reports import notable_samples, verdicts, words
 from jaxpmr.reports.cell_groups import patches_of
 from jaxpmr.reports.findings import Finding, findings_of
@@ -98,16 +103,16 @@ class Explanation:
 @usual_promotion()
 def explain(
     result: Any,
-    X: Any,
-    y: Any = None,
+    X: Predictors,
+    y: PerSample | None = None,
     *,
     skill: Any = None,
     response: str = "y",
     units: Sequence[str] | None = None,
     level: float = 0.9,
-    offset: Any = None,
-    covariates: Any = None,
-    trials: Any = None,
+    offset: PerSample | None = None,
+    covariates: Covariates | None = None,
+    trials: PerSample | None = None,
 ) -> Explanation:
     """Say what a result means: each finding with its direction, size and interval.
 

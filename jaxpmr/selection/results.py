@@ -13,6 +13,7 @@ from jaxpmr.bayes import credible_sets
 from jaxpmr.bayes.results import Posterior
 from jaxpmr.penalized.curves import Curve
 from jaxpmr.penalized.results import Fit, Path
+from jaxpmr.results.accessors import InclusionProbabilities
 from jaxpmr.results.base import Remarked
 from jaxpmr.results.remarks import Remarks, notes_in
 from jaxpmr.results.summary import curve_lines, forced_lines, support_lines
@@ -38,7 +39,7 @@ def selects_nothing(result: Fit | Posterior) -> bool:
 @pickled_by_name
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Selection(Remarked, Fit):
+class Selection(InclusionProbabilities, Remarked, Fit):
     """The chosen model, as a :class:`Fit` of NumPy arrays, and how sure the choice is.
 
     By default the selection is every index that matters more likely than not, through a line or a
@@ -78,16 +79,6 @@ class Selection(Remarked, Fit):
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
         return value() if type(value) is Deferred else value
-
-    @property
-    def row_probs(self) -> Any:
-        """The probability that each row matters, or ``None`` if the criterion gives none."""
-        return self.probabilities and self.probabilities[0]
-
-    @property
-    def col_probs(self) -> Any:
-        """The probability that each column matters, or ``None`` if the criterion gives none."""
-        return self.probabilities and self.probabilities[1]
 
     @property
     def curve_probability(self) -> Any:
@@ -130,16 +121,6 @@ class Selection(Remarked, Fit):
         return tuple(
             list(np.flatnonzero(mode >= credible_sets.COVERAGE)[:, None]) for mode in chances
         )
-
-    @property
-    def row_sets(self) -> list[np.ndarray]:
-        """The credible sets of rows."""
-        return self.sets[0]
-
-    @property
-    def col_sets(self) -> list[np.ndarray]:
-        """The credible sets of columns."""
-        return self.sets[1]
 
     def at_fdr(self, rate: float = 0.1) -> tuple[Any, ...]:
         """A mask for each mode, with at most that expected share of indices that do not matter."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxpmr._internal.basics import check_choice
 from jaxpmr._internal.parallel import progress_bar, worker_count
@@ -21,6 +22,13 @@ from jaxpmr.penalized.criteria import CRITERIA
 from jaxpmr.penalized.path import DEFAULT_TOL
 from jaxpmr.penalties import as_penalty
 from jaxpmr.penalties.base import Penalty
+from jaxpmr.preprocessing.argument_types import (
+    BasisLike,
+    Covariates,
+    Key,
+    PerSample,
+    Predictors,
+)
 from jaxpmr.preprocessing.arrays import as_numbers
 from jaxpmr.preprocessing.basis_expansion import check_basis
 from jaxpmr.preprocessing.options import Penalties, check_grid, check_ranks
@@ -35,6 +43,7 @@ from jaxpmr.selection.host import on_host
 from jaxpmr.selection.path_fitter import PathFitter
 from jaxpmr.selection.request import Choice
 from jaxpmr.selection.results import Selection
+from jaxpmr.solvers import SolverLike
 
 _LONG = 20_000  # entries of X, above which a selection shows its progress
 _ROUGH_TOL = 1e-3  # enough for paths from which nothing is chosen
@@ -42,34 +51,34 @@ _ROUGH_TOL = 1e-3  # enough for paths from which nothing is chosen
 
 @on_host
 def select(
-    X: Any,
-    y: Any,
+    X: Predictors,
+    y: PerSample,
     family: str | Family = "gaussian",
     *,
     criterion: str = "evidence",
     ranks: int | Sequence[int] | None = None,
     expected: Any = None,
     prior: Prior | None = None,
-    basis: Any = "auto",
+    basis: BasisLike = "auto",
     symmetric: bool = False,
     precision: float | None = None,
-    groups: Any = None,
-    order: Any = None,
+    groups: PerSample | None = None,
+    order: PerSample | None = None,
     n_lams: int = 20,
-    lams: Any = None,
+    lams: ArrayLike | Sequence[float] | None = None,
     penalty: Penalties = "adaptive_group_lasso",
-    solver: Any = "auto",
+    solver: SolverLike = "auto",
     relax: bool | None = None,
     folds: Any = 5,
     rule: str = "min",
-    weights: Any = None,
+    weights: PerSample | None = None,
     weight_kind: str | None = None,
-    offset: Any = None,
-    covariates: Any = None,
-    trials: Any = None,
+    offset: PerSample | None = None,
+    covariates: Covariates | None = None,
+    trials: PerSample | None = None,
     missing: str | None = None,
     standardize: bool = True,
-    key: Any = None,
+    key: Key | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool | None = None,
@@ -119,9 +128,18 @@ def select(
         progress: Show a progress bar. By default a long run does, in a terminal and in Jupyter.
     """
     named = (weights, offset, covariates, trials, row_names, col_names)
-    basis = basis_for(basis, criterion, penalty, relax)
-    more = {"groups": groups, "order": order, "missing": missing, "basis": basis}
-    samples = check_samples(X, y, family, *named, **more, symmetric=symmetric)
+    curves = basis_for(basis, criterion, penalty, relax)
+    samples = check_samples(
+        X,
+        y,
+        family,
+        *named,
+        groups=groups,
+        order=order,
+        missing=missing,
+        basis=curves,
+        symmetric=symmetric,
+    )
     samples = replace(samples, X=as_numbers("X", samples.X))
     samples = for_sampling(samples, weight_kind, blind=_validates(criterion, penalty))
     result = select_among(

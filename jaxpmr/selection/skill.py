@@ -12,6 +12,11 @@ from jaxpmr.families import Family
 from jaxpmr.penalized.criteria import CRITERIA
 from jaxpmr.penalized.predictions import mean_of
 from jaxpmr.penalized.results import Fit
+from jaxpmr.preprocessing.argument_types import (
+    Key,
+    PerSample,
+    Predictors,
+)
 from jaxpmr.preprocessing.training import like_responses
 from jaxpmr.results.cautions import warn_once, warn_unused
 from jaxpmr.results.summary import Summarised
@@ -65,14 +70,14 @@ class Skill(Summarised):
 
 @on_host
 def cross_validate(
-    X: Any,
-    y: Any,
+    X: Predictors,
+    y: PerSample,
     family: str | Family = "gaussian",
     *,
     folds: Any = 5,
-    groups: Any = None,
-    order: Any = None,
-    key: Any = None,
+    groups: PerSample | None = None,
+    order: PerSample | None = None,
+    key: Key | None = None,
     selector: Callable[..., Fit] = select,
     progress: bool | None = None,
     **options: Any,

@@ -12,8 +12,14 @@ from jaxpmr._internal.limits import MAX_RUNS
 from jaxpmr._internal.parallel import with_progress
 from jaxpmr._internal.pickling import pickled_by_name
 from jaxpmr.families import Family
+from jaxpmr.preprocessing.argument_types import (
+    Key,
+    PerSample,
+    Predictors,
+)
 from jaxpmr.preprocessing.options import check_count
 from jaxpmr.preprocessing.samples import Names, Samples
+from jaxpmr.results.accessors import RowsAndColumns
 from jaxpmr.results.cautions import warn_once, warn_unused
 from jaxpmr.results.summary import Summarised, forced_lines, support_lines
 from jaxpmr.selection.folds import generator_of, shuffled_units
@@ -27,7 +33,7 @@ _ATTEMPTS = 20  # at a subsample of lots or blocks that holds every class
 
 @pickled_by_name
 @dataclass(frozen=True, repr=False, eq=False)
-class Stability(Summarised):
+class Stability(RowsAndColumns, Summarised):
     """Selection rates over subsamples.
 
     Attributes:
@@ -66,16 +72,6 @@ class Stability(Summarised):
         """The selection rate of each column."""
         return self.rates[1]
 
-    @property
-    def rows(self) -> np.ndarray:
-        """A mask of the crucial rows."""
-        return self.supports[0]
-
-    @property
-    def cols(self) -> np.ndarray:
-        """A mask of the crucial columns."""
-        return self.supports[1]
-
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = (
             f"Stability over {len(self.selections[0])} subsamples: rates above {self.threshold:g}"
@@ -105,17 +101,17 @@ def _subsamples(
 
 @on_host
 def stability(
-    X: Any,
-    y: Any,
+    X: Predictors,
+    y: PerSample,
     family: str | Family = "gaussian",
     *,
     n_subsamples: int = 100,
     fraction: float = _FRACTION,
     threshold: float = 0.5,
     complementary: bool = False,
-    groups: Any = None,
-    order: Any = None,
-    key: Any = None,
+    groups: PerSample | None = None,
+    order: PerSample | None = None,
+    key: Key | None = None,
     selector: Callable[..., Any] = select,
     progress: bool | None = None,
     **options: Any,

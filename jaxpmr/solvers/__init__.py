@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 from jaxpmr._internal.basics import lookup
 from jaxpmr.solvers.accelerated import Accelerated
@@ -28,6 +28,12 @@ __all__ = [
     "Solver",
     "State",
 ]
+
+if TYPE_CHECKING:
+    import optax
+
+#: A built-in solver's name, a :class:`Solver`, or an optax optimiser.
+SolverLike: TypeAlias = Union[str, Solver, "optax.GradientTransformation"]
 
 
 @functools.cache

@@ -1,6 +1,8 @@
 """One factor's subproblem, and the step-size rules that the block solvers share."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +11,17 @@ from jax import Array, lax
 from jaxpmr._internal.trees import choose
 from jaxpmr.models.problem import Params, Problem
 
+if TYPE_CHECKING:
+    from jaxtyping import Float, Scalar
+
 _MAX_BACKTRACKS = 200
 
 
 class Point(NamedTuple):
     """One factor, together with the unpenalised coefficients that move with it."""
 
-    factor: Array
-    fixed: Array
+    factor: Float[Array, "size components"]
+    fixed: Float[Array, "fixed outputs"]
 
 
 class Block(NamedTuple):
@@ -24,7 +29,7 @@ class Block(NamedTuple):
 
     problem: Problem
     mode: int
-    design: Array  #: (size, components, n)
+    design: Float[Array, "size components n"]
     fixed_rate: Array | float  #: how much longer than the factor's the step in ``fixed`` is
     factors: tuple[Array, ...]  #: of which all but this mode's are held fixed
 
@@ -49,7 +54,7 @@ class Block(NamedTuple):
         """``params`` with this block's part replaced."""
         return params.with_factor(self.mode, point.factor)._replace(fixed=point.fixed)
 
-    def eta(self, point: Point) -> Array:
+    def eta(self, point: Point) -> Float[Array, "outputs n"]:
         """The linear predictor at ``point``, (outputs, n), from the design and without a pass over X."""
         (size, _, n), outputs = self.design.shape, point.fixed.shape[1]
         if outputs == 1:
@@ -59,7 +64,7 @@ class Block(NamedTuple):
             signal = terms.reshape(size, outputs, -1, n).sum((0, 2))
         return self.problem.likelihood.baseline(point.fixed) + signal
 
-    def loss(self, point: Point) -> Array:
+    def loss(self, point: Point) -> Scalar:
         """The negative log-likelihood, and the problem's other smooth terms."""
         return self.problem.likelihood.loss(self.eta(point)) + self.smooth_terms(point.factor)
 
@@ -72,7 +77,7 @@ class Block(NamedTuple):
         """This factor's penalty."""
         return self.problem.regularizers[self.mode].value(point.factor)
 
-    def descend(self, point: Point, gradient: Point, L: Array) -> Point:
+    def descend(self, point: Point, gradient: Point, L: Scalar) -> Point:
         """A proximal gradient step of length ``1 / L``: Jeong and Fang's (14) to (17)."""
         factor = self.problem.regularizers[self.mode].prox(
             point.factor - gradient.factor / L, 1 / L
@@ -85,7 +90,7 @@ class Block(NamedTuple):
         return jnp.sum(jnp.square(a.factor - b.factor)) + fixed
 
 
-def lipschitz_constant(block: Block, printed: bool = False) -> Array:
+def lipschitz_constant(block: Block, printed: bool = False) -> Scalar:
     """``sqrt(2) sum_i c_i (1 + |Z_i|)^2``, where ``c_i`` bounds the family's curvature.
 
     That is Shi, Xu and Baraniuk's (11), and it guarantees descent. With ``printed``, one of the
@@ -110,7 +115,7 @@ def lipschitz_constant(block: Block, printed: bool = False) -> Array:
     return constant + jnp.where(block.problem.needs_balance(), 24 * weight * squares, 0)
 
 
-def backtrack(block: Block, point: Point, L: Array, growth: float) -> tuple[Point, Array, Array]:
+def backtrack(block: Block, point: Point, L: Scalar, growth: float) -> tuple[Point, Array, Array]:
     """Multiply ``L`` by ``growth`` until the quadratic bound holds. Returns (point, loss, L)."""
     likelihood = block.problem.likelihood
     eta, pull_back = jax.vjp(block.eta, point)
@@ -151,13 +156,13 @@ def initial_lipschitz(problem: Problem, params: Params) -> Array:
     return jnp.stack([rows.mean() for rows in problem.curvatures(params).factors])
 
 
-def lowered_lipschitz(block: Block, params: Params, L: Array, rate: float) -> Array:
+def lowered_lipschitz(block: Block, params: Params, L: Scalar, rate: float) -> Array:
     """``rate * L``, to try a longer step than the last; with a floor, for where the loss is flat."""
     return jnp.maximum(L * rate, 1e-8 * initial_lipschitz(block.problem, params)[block.mode])
 
 
 def momentum_step(
-    block: Block, point: Point, previous: Point, weight: Array, L: Array, growth: float
+    block: Block, point: Point, previous: Point, weight: Array, L: Scalar, growth: float
 ) -> tuple[Point, Array, Array, Array]:
     """A step from an extrapolated point, taken again without momentum if the objective rose.
 

@@ -1,6 +1,8 @@
 """What a Newton iteration minimises: a damped quadratic model of the loss, plus the penalties."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +10,9 @@ from jax import Array
 from jaxpmr.models.curvature import unflatten
 from jaxpmr.models.problem import Params, Problem
 from jaxpmr.solvers.linearization import resolution
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Scalar
 
 _NEGLIGIBLE, _ALL = 0.03, 0.9  # the damping's share of the curvature
 _NEAR_FLOOR = 64  # times the least curvature that the floats resolve
@@ -18,22 +23,22 @@ class Subproblem(NamedTuple):
 
     problem: Problem
     params: Params
-    start: Array  #: ``params``, flattened
-    gradient: Array
-    hessian: Array
-    coupling: Array  #: the part of ``hessian`` that can make it indefinite
-    metric: Array  #: a positive curvature for each parameter
+    start: Float[Array, "p"]  #: ``params``, flattened
+    gradient: Float[Array, "p"]
+    hessian: Float[Array, "p p"]
+    coupling: Float[Array, "p p"]  #: the part of ``hessian`` that can make it indefinite
+    metric: Float[Array, "p"]  #: a positive curvature for each parameter
     needed: Array | None  #: the parameters that may be nonzero, if not all
-    probe: Array  #: the gradient of a random linear function of the coefficient
-    residual: Array  #: the stationarity residual at the start
-    damping: Array
+    probe: Float[Array, "p"]  #: the gradient of a random linear function of the coefficient
+    residual: Scalar  #: the stationarity residual at the start
+    damping: Scalar
 
-    def slope(self, point: Array) -> Array:
+    def slope(self, point: Float[Array, "p"]) -> Float[Array, "p"]:
         """The gradient of the quadratic part."""
         shift = point - self.start
         return self.gradient + self.hessian @ shift + self.damping * self.metric * shift
 
-    def value(self, point: Array) -> Array:
+    def value(self, point: Float[Array, "p"]) -> Scalar:
         """The quadratic model plus the penalties, at a flat vector of parameters."""
         quadratic = 0.5 * jnp.vdot(self.gradient + self.slope(point), point - self.start)
         return quadratic + self.problem.penalty(unflatten(point, self.params))

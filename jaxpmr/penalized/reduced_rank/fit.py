@@ -1,11 +1,12 @@
 """Fit and path. A single fit is a path of length one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxpmr._internal.basics import lookup
 from jaxpmr._internal.jax_settings import usual_promotion
@@ -15,6 +16,11 @@ from jaxpmr.penalized.reduced_rank.program import compiled_path
 from jaxpmr.penalized.reduced_rank.results import ReducedRankFit
 from jaxpmr.penalties.base import Penalty
 from jaxpmr.preprocessing import options
+from jaxpmr.preprocessing.argument_types import (
+    PerSample,
+    Predictors,
+    Rank,
+)
 from jaxpmr.preprocessing.arrays import working_dtype
 from jaxpmr.preprocessing.memory import check_memory
 from jaxpmr.preprocessing.options import check_grid
@@ -52,7 +58,13 @@ _SQUARES = Family(
 
 @usual_promotion()
 def reduced_rank(
-    X: Any, Y: Any, *, rank: Any = 1, lam: Any = 1.0, tol: Any = None, **settings: Any
+    X: Predictors,
+    Y: PerSample,
+    *,
+    rank: Rank = 1,
+    lam: ArrayLike | Sequence[float] = 1.0,
+    tol: ArrayLike | None = None,
+    **settings: Any,
 ) -> ReducedRankFit:
     """Minimise ``|Y - b - X W|^2 / 2 + lam * sum_j w_j |W_j|`` over W of at most the given rank.
 
@@ -74,7 +86,9 @@ def reduced_rank(
 
 
 @usual_promotion()
-def reduced_rank_path(X: Any, Y: Any, *, rank: Any = 1, **settings: Any) -> ReducedRankFit:
+def reduced_rank_path(
+    X: Predictors, Y: PerSample, *, rank: Rank = 1, **settings: Any
+) -> ReducedRankFit:
     """Reduced-rank fits along a grid, from a nearly full model to the empty one.
 
     Args:

@@ -13,6 +13,11 @@ from jaxpmr.bayes.serial_dependence import alike_neighbours
 from jaxpmr.penalized.criteria import CRITERIA, information_criterion
 from jaxpmr.penalized.reduced_rank.fit import check_data, path_of
 from jaxpmr.penalized.reduced_rank.results import ReducedRankFit
+from jaxpmr.preprocessing.argument_types import (
+    Key,
+    PerSample,
+    Predictors,
+)
 from jaxpmr.preprocessing.cellwise_outliers import winsorise_cellwise_outliers
 from jaxpmr.preprocessing.options import check_ranks
 from jaxpmr.preprocessing.samples import Samples
@@ -36,18 +41,18 @@ _LEAST_NOISE = 0.01  # of a response's spread, so that one without noise does no
 
 @on_host
 def reduced_rank_select(
-    X: Any,
-    Y: Any,
+    X: Predictors,
+    Y: PerSample,
     *,
     criterion: str = "cv",
     ranks: int | Sequence[int] | None = None,
     folds: Any = _FOLDS,
-    groups: Any = None,
-    order: Any = None,
+    groups: PerSample | None = None,
+    order: PerSample | None = None,
     rule: str = "min",
-    weights: Any = None,
+    weights: PerSample | None = None,
     weight_kind: str | None = None,
-    key: Any = None,
+    key: Key | None = None,
     **settings: Any,
 ) -> ReducedRankFit:
     """Tune :func:`reduced_rank`. It computes in float64 on the CPU and returns NumPy arrays.

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpmr._internal.basics import listing
+from jaxpmr._internal.missing import HUGE_CODE, LIKELY_CODES
 from jaxpmr.tables.cells.keys import Keys
 from jaxpmr.tables.cells.names import split_unit, words
 from jaxpmr.tables.cells.sheet import Sheet, is_text
@@ -30,14 +31,6 @@ _BAD = (
     r"|questionable|doubtful|suspect|stale|error|fault|fail(ed|ure)?|missing|(i/o )?timeout"
     r"|(0|4|8|12|16|20|24|28|32|64|68|80|84|88)(\.0)?"
 )
-_CODES = np.sort(
-    [
-        *(digit * int("1" * length) for digit in (8, 9) for length in range(3, 10)),
-        *(99, 99.9, 99.99, 999.9, 999.25, 999.99, 9999.9, 9999.99, 99999.9, 7777, 9998),
-        *(32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1),
-    ]
-)
-_HUGE = 1e20
 
 
 def _condemned(keys: Keys, said: set[str]) -> set[str] | None:
@@ -107,8 +100,10 @@ def quality_flags(
 
 def _is_code(values: np.ndarray) -> np.ndarray:
     is_code, sizes = values == -1, abs(values)
-    large = sizes[rows := np.flatnonzero(sizes >= min(_CODES))]
-    is_code[rows] = (large >= _HUGE) | (_CODES[np.searchsorted(_CODES[:-1], large)] == large)
+    large = sizes[rows := np.flatnonzero(sizes >= min(LIKELY_CODES))]
+    is_code[rows] = (large >= HUGE_CODE) | (
+        LIKELY_CODES[np.searchsorted(LIKELY_CODES[:-1], large)] == large
+    )
     return is_code
 
 
