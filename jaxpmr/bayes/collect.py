@@ -96,9 +96,7 @@ def _live(data: Data, shape: tuple[int, ...]) -> Any:
 
 
 def _spreads(target: Target, at: Position, xp: Any) -> Any:
-    """The standard deviations of the group effects and of the AR(1) effect, with what else predictions
-    omit.
-    """
+    """The spreads of the group effects and of the AR(1) effect, with what else predictions omit."""
     variances = (xp.exp(at.effect_shapes[..., :1]) * target.unit) ** 2
     places, weights = np.arange(len(target.effects))[:, None], target.likelihood.weights
     if at.within is not None:

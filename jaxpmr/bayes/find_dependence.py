@@ -1,4 +1,4 @@
-"""Find what ties the samples together: lots, drift, cycles and copies."""
+"""Find the dependence between samples: groups, an AR(1) effect, seasonality and near-duplicates."""
 
 from dataclasses import replace
 from typing import Any
@@ -109,9 +109,7 @@ def _copies(X: Any, used: Any) -> Any:
 
 
 def ties_of(samples: Samples, X: Any) -> Ties:
-    """The dependence between the samples, in the form of the sampler's X, (*modes, n), which may be
-    padded.
-    """
+    """The dependence between the samples, sized for the sampler's padded X, (*modes, n)."""
     n, used, lots, gaps = X.shape[-1], samples.weights > 0, None, samples.gaps
 
     def grown(array: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Single samples that sway a result."""
+"""Influential observations: single samples that sway a result."""
 
 from collections.abc import Callable
 from dataclasses import replace

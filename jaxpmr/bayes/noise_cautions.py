@@ -1,4 +1,4 @@
-"""What the check of the noise did, in words."""
+"""The cautions that say what the check of the noise found, and how it reweighted the samples."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Cycles in time, such as shifts and weeks: the peaks of a periodogram, one after another."""
+"""Seasonality, such as shifts and weeks: the peaks of a periodogram, one after another."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The signs of drift, lots or a cycle that the model was not told of, in the samples' own order."""
+"""Signs of serial correlation, groups or seasonality that were not declared, in the samples' own order."""
 
 from typing import Any, NamedTuple
 

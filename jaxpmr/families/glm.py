@@ -52,9 +52,7 @@ def _bernoulli(eta: Array, y: Array) -> Array:
 
 
 def _draw_share(key: Array, mean: Array, dispersion: Array) -> Array:
-    """Draw a share of variance ``dispersion * mean * (1 - mean)``: a beta, which at dispersion 1 is 0 or
-    1.
-    """
+    """Draw a beta of variance ``dispersion * mean * (1 - mean)``; at dispersion 1 it is 0 or 1."""
     precision = jnp.maximum(1 / dispersion - 1, 1e-6)
     share = random.beta(key, mean * precision + 1e-30, (1 - mean) * precision + 1e-30)
     return jnp.where(dispersion < 1, share, random.bernoulli(key, mean))

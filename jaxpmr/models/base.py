@@ -66,9 +66,7 @@ class Model(ABC):
 
     @abstractmethod
     def n_parameters(self, sizes: Array, rank: Array) -> Array:
-        """The number of free parameters in one output's coefficient, if each mode keeps ``sizes``
-        indices.
-        """
+        """The number of free parameters for one output, if the modes keep ``sizes`` indices."""
 
     @abstractmethod
     def imbalance(self, factors: Factors) -> Array:
@@ -84,8 +82,7 @@ class Model(ABC):
         return tuple(cells.mean(tuple(other for other in axes if other != m)) for m in axes)
 
     def coupling(self, score: Float[Array, "outputs *modes"], factors: Factors) -> Array:
-        """The Hessian of ``<score, coef(factors)>``, which is what Newton's matrix has beyond
-        Gauss-Newton's.
+        """The Hessian of ``<score, coef(factors)>``: what Newton's matrix adds to Gauss-Newton's.
 
         ``score`` is the loss's gradient in the coefficient, (outputs, *modes). The factors are
         flattened one after another.

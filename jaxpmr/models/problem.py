@@ -86,8 +86,7 @@ class Problem:
         return self.model.coef(params.factors)
 
     def identifiable_coef(self, params: Params) -> Float[Array, "outputs *modes"]:
-        """The coefficient, (outputs, *modes), less the parts that neither the data nor the penalties
-        settle.
+        """The coefficient, less the parts that neither the data nor the penalties settle.
 
         Those are its entries at constant cells, a shift of all classes, and a network's antisymmetric
         part.

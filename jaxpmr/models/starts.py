@@ -95,8 +95,7 @@ def _downhill(problem: Problem, gradient: Array, factors: Factors) -> Factors:
 
 
 def score(problem: Problem, key: Any) -> Params:
-    """The default start: the leading terms of one-step marginal regressions, signed and sized on the
-    loss.
+    """The default start: the leading terms of one-step marginal regressions, sized on the loss.
 
     The sign is checked because those terms can point uphill where cells differ widely in spread.
     """
@@ -140,9 +139,7 @@ def marginal(problem: Problem, key: Any) -> Params:
 
 
 def mean(problem: Problem, key: Any) -> Params:
-    """Shi, Xu and Baraniuk's start: the singular vectors of the mean of X, which ignores y, and ``b =
-    0``.
-    """
+    """Shi, Xu and Baraniuk's start: singular vectors of the mean of X, and ``b = 0``. It ignores y."""
     weights = problem.likelihood.weights
     average = problem.adjoint(jnp.tile(weights / weights.sum(), (problem.model.n_outputs, 1)))
     first, *rest = map(_unit_columns, problem.model.factorize(average, _rank(problem)))

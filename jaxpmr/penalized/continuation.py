@@ -180,9 +180,7 @@ def _solve_path(
 
 
 def solve_path(static: StaticOptions, *given: Any) -> Outcome:
-    """The solution at each lambda; see :func:`_solve_path`. Its loop ends early unless it is
-    differentiated.
-    """
+    """The solution at each lambda, by :func:`_solve_path`. It ends early unless it is differentiated."""
     quick = jax.custom_jvp(lambda *given: _solve_path(static, *given))
     counted = functools.partial(_solve_path, static, counted=True)
     with_settings = usual_promotion()(jax.default_matmul_precision("highest")(jax.jvp))

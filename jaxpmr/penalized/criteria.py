@@ -91,9 +91,7 @@ def _divergence(problem: Problem, params: Params) -> Array:
 
 
 def _own_df(problem: Problem, solution: Solution) -> Array | None:
-    """The degrees of freedom by the penalty's own rule; ``None`` if they are the factors' free
-    parameters.
-    """
+    """The degrees of freedom by the penalty's own rule; ``None`` to count the factors' parameters."""
     joint, params = problem.joint, solution.params
     if joint is not None and joint.penalty.df is not None:
         return joint.penalty.df(params.factors, joint.lam, **joint.penalty.params)

@@ -177,9 +177,7 @@ def curve_correction(features: Features, coef: Any, curve_coef: Any, X: Any) -> 
 
 
 def nonlinear_part_of_fit(fit: Any, X: Any) -> Any:
-    """:func:`curve_correction` for a fit, (*batch, outputs, n). Each member of a batch has its own
-    features.
-    """
+    """:func:`curve_correction` for a fit or each of a batch of fits: (*batch, outputs, n)."""
     batch, outputs = np.shape(fit.status), fit.family.n_outputs
     members = jax.tree.map(
         lambda leaf: as_numbers("the fit", leaf).reshape(

@@ -46,7 +46,7 @@ class Fit(RowsAndColumns, Result):
         intercept: b; with K classes, (K,).
         covariate_coef: One for each covariate; with K classes, (K, covariates).
         factors: One (size, rank) array for each mode, so that ``coef = U @ V.T`` for a matrix,
-            except at frozen cells, where ``coef`` is 0. With K classes, (K, size, rank). A basis
+            except at constant cells, where ``coef`` is 0. With K classes, (K, size, rank). A basis
             has one more, and the product is then the weight of each cell's value and features. For
             a network, each component is there twice: as it is, and transposed.
         supports: For each mode, a mask of the indices that have any effect.

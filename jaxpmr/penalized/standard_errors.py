@@ -96,9 +96,7 @@ def _at_expected_y(likelihood: Likelihood, eta: Array) -> Likelihood:
 
 
 def _likelihood_of(fit: Any, X: Any, y: Any, weights: Any, trials: Any, known: Any) -> Likelihood:
-    """The fit's likelihood on the samples that are ``known`` and have a response, without offset or
-    covariates.
-    """
+    """The likelihood of the samples that are ``known`` and have a response, without any offset."""
     given = by_sample(unlabelled(X)[1].samples, {"y": y, "weights": weights, "trials": trials})[1]
     y = per_sample("y", as_response(fit.family, given["y"], fit.grades)[0], known, None, True)
     if trials is not None:

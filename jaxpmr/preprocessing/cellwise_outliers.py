@@ -115,9 +115,7 @@ def _found(
 def _tamed(
     X: jax.Array, y: jax.Array, used: jax.Array, bar: float | None, symmetric: bool
 ) -> jax.Array:
-    """X with its cellwise outliers replaced, for traced arrays: it takes no shortcut that depends on
-    values.
-    """
+    """X with its cellwise outliers replaced, by steps that do not depend on values and so can be traced."""
     values = jax.lax.stop_gradient(X).reshape(*X.shape[:2], -1) * 1.0
     order = jnp.asarray(_shuffled(len(X)))
     probed = order[jnp.argsort(~used[order], stable=True)[:_PROBED]]

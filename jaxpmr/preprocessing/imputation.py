@@ -27,7 +27,7 @@ class Imputer(NamedTuple):
     """What was learnt from the training samples."""
 
     mean: Any
-    spread: Any  #: 0 for a frozen cell
+    spread: Any  #: 0 for a constant cell
     precisions: tuple[Any, ...]  #: for each mode, the inverse covariance; empty if it is too long
 
     @classmethod

@@ -1,6 +1,6 @@
 """Pad the data to one of a few shapes, so that a sample or a row fewer needs no new compilation.
 
-Added samples have weight 0 and added cells are frozen, so neither changes a result.
+Added samples have weight 0 and added cells are constant, so neither changes a result.
 """
 
 import math

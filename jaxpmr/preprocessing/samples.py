@@ -85,9 +85,7 @@ class Samples:
 
     @property
     def expanded_shape(self) -> tuple[int, ...]:
-        """The shape of one predictor, with one more mode if there is a basis: the line, and then its
-        features.
-        """
+        """The shape of one predictor; with a basis, it has one more mode for the line and the features."""
         return self.shape if self.basis is None else (*self.shape, 1 + self.basis.size)
 
     @property

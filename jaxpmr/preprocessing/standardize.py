@@ -49,7 +49,7 @@ def _finish(
 ) -> tuple[Any, Scaling]:
     """Standardise ``Z``, which is the data less one sample. In NumPy this works in place.
 
-    Subtracting a sample first makes frozen cells exactly zero, and keeps a large mean from
+    Subtracting a sample first makes constant cells exactly zero, and keeps a large mean from
     swallowing the spread.
     """
     used, share = weights > 0, (weights / weights.sum()).astype(Z.dtype)

@@ -248,7 +248,7 @@ def _far_outside(X: Any, training: Training, names: Names, samples: Axis) -> lis
     if width.ndim > 1:  # a cell that is seldom stirred is judged by the like of it
         typical = [np.median(width, axis, keepdims=True) for axis in (0, 1)]
         width = np.maximum(width, np.minimum(*typical))
-    width = np.where(high > low, width, np.inf)  # a frozen cell has no coefficient
+    width = np.where(high > low, width, np.inf)  # a constant cell has no coefficient
     outside = (low - width > X) | (high + width < X)
     if not outside.any():
         return []

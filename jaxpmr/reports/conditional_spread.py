@@ -74,9 +74,7 @@ def conditional_spread_of(
 
 
 def _telling(others: np.ndarray, target: np.ndarray) -> list[int]:
-    """Forward selection, where there are too many readings, of those that predict the target beyond
-    chance.
-    """
+    """Forward selection, from too many readings, of those that predict the target beyond chance."""
     (n, count), chosen = others.shape, list[int]()
     others, left = others.copy(), target - target.mean()
     while count and len(chosen) < min(n // 4, 32):

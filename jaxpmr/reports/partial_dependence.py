@@ -1,4 +1,4 @@
-"""How the response runs as a curved patch of readings goes through its range, and that in words."""
+"""Partial dependence: how the response runs over the range of a curved patch of readings, in words."""
 
 from typing import Any, NamedTuple
 

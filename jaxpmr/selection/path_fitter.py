@@ -50,9 +50,7 @@ class PathFitter:
         return data._replace(features=features)
 
     def paths(self, data: Data, grids: np.ndarray, shape: tuple[int, ...]) -> Path:
-        """Fit a path for each rank, and stack them with leading axes (rank, lam). All share one
-        compilation.
-        """
+        """Fit a path for each rank, with one compilation. The result has leading axes (rank, lam)."""
         data = jax.device_put(data, may_alias=True)
         each = [self.traced._replace(rank=np.int32(rank)) for rank in self.ranks]
         found = [

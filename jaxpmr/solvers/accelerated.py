@@ -41,9 +41,7 @@ class Accelerated(Solver):
         self._require_share("beta")
 
     def init(self, problem: Problem, params: Params) -> State:
-        """The first state. Its memory is the last iterate, each block's ``L``, and the steps since a
-        restart.
-        """
+        """The first state. It remembers the last iterate, each ``L``, and the steps since a restart."""
         memory = (params.factors, initial_lipschitz(problem, params), jnp.asarray(1))
         return State(params, problem.objective(params), memory)
 

@@ -21,9 +21,7 @@ class Accuracy(NamedTuple):
 
 
 def _supports(name: str, given: Any, other: Any) -> tuple[Any, ...]:
-    """The supports of a result or a coefficient. An axis before those of the other's modes is for
-    classes.
-    """
+    """The supports of a result or a coefficient. An axis that ``other`` lacks is for classes."""
     if hasattr(given, "supports"):
         return given.supports
     coef = as_numbers(name, given)

@@ -44,7 +44,7 @@ class Table:
     the model. ``table[rows]`` is the table of some samples.
 
     Attributes:
-        X: (samples, variables, stages). Structural gaps hold 0, so they are frozen cells.
+        X: (samples, variables, stages). Structural gaps hold 0, so they are constant cells.
         y: The response, or ``None``. Text labels are numbered from 0. With an event, it has two
             columns: the time, and 1 for an event or 0 if the time is censored.
         row_names: The variables.

@@ -1,4 +1,4 @@
-"""What lots change beside their own effects: the weight of what varies within them, and slopes that differ.
+"""What groups change beside their intercepts: the weight of variation within them, and random slopes.
 
 A response may follow a lot's true level, of which each sample is only a noisy reading. So a component
 acts on the lot's mean, and on a share of each sample's departure from it. That share is learnt.

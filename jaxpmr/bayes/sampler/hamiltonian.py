@@ -1,4 +1,4 @@
-"""A long stride for one factor, where the pseudo-data allow only short ones.
+"""A Hamiltonian Monte Carlo move of one factor, where the pseudo-data allow only short steps.
 
 Where classes are nearly separated, the loss is far from a quadratic, and pseudo-data have to hold
 the linear predictor so tightly that it creeps. This is Hamiltonian Monte Carlo on the true loss

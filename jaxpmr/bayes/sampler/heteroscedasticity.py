@@ -1,4 +1,4 @@
-"""A noise level that follows X: one cell, the distance from the average, the prediction, or gaps."""
+"""Heteroscedastic noise: a variance that follows one cell, the distance from the mean, the fit, or gaps."""
 
 from typing import Any
 

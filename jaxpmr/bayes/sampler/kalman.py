@@ -1,4 +1,4 @@
-"""Lot effects and drift under normal noise, by the Kalman filter.
+"""Random intercepts for groups and an AR(1) effect in time, under normal noise, by the Kalman filter.
 
 Arrays have the samples last, in the user's order. ``shape`` holds the logs of an effect's spread,
 in units, and of its memory.

@@ -1,4 +1,4 @@
-"""The check of the noise: how much each sample may count, given the scores that the data really have.
+"""Robustness weights: how much each sample may count, given the scores that the data really have.
 
 A posterior is as wide as the curvature of the loss says, which is right if the scores vary as much as
 the family expects. Their own squares say how much they do vary, whatever the noise's size or shape:

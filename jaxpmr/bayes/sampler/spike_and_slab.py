@@ -1,4 +1,4 @@
-"""Draw the support and the coefficients of a linear model with normal noise and a normal prior.
+"""The collapsed spike-and-slab step: draw the support and coefficients of a normal linear model.
 
 The coefficients are integrated out while the support moves. Everything is read off one matrix, the
 precision with the active blocks *swept* (Goodnight, 1979), so nothing is factorised.

@@ -225,9 +225,7 @@ def _dependence(tuner: _Tuner, samples: Samples, intercept: bool) -> Whitening:
 def _deciding_sample(
     tuner: _Tuner, samples: Samples, fit: ReducedRankFit, *how: Any
 ) -> tuple[str, ...]:
-    """A caution if one influential sample decides the selection. ``how`` is the criterion, folds and
-    rule.
-    """
+    """A caution if one sample decides the selection. ``how`` is the criterion, folds and rule."""
 
     def refit(fewer: Samples) -> tuple[np.ndarray, ...]:
         paths = tuner.paths(fewer)

@@ -55,9 +55,7 @@ def _likeliest_shape(effect: Effect, weights: Array, residuals: Array) -> Array:
 
 @compiled
 def _whitened(effect: Effect, weights: Array, shape: Array, values: Array) -> Array:
-    """Prewhiten ``values``, (n, columns), for a group or AR(1) effect. Each sample keeps its place and
-    weight.
-    """
+    """Prewhiten ``values``, (n, columns), for a group or AR(1) effect. Samples keep their places."""
     along = whitened(effect, jnp.ones(1), weights[None], shape, values.T[None])[0].T
     roots = jnp.sqrt(jnp.where(weights > 0, weights, 1))
     return jnp.zeros_like(values).at[effect.path].set(along) / roots[:, None]
