@@ -15,7 +15,7 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 # Compiled programs are kept between runs. JAX knows each by its content, so none can be stale.
 _CACHE, _CACHE_BYTES = Path(__file__).parent / "build/test-cache", 1 << 30
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # A shell's background job ignores Ctrl-C, and some tests send one.
@@ -27,6 +27,8 @@ def pytest_addoption(parser: Any) -> None:
 
 
 def pytest_configure(config: Any) -> None:
+    # In pyproject.toml this filter would import JAX before the settings above.
+    config.addinivalue_line("filterwarnings", "error::jaxpmr.ConvergenceWarning")
     if not config.option.markexpr:
         config.option.markexpr = "not figures" + " and not slow" * (not config.option.slow)
 

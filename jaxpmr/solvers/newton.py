@@ -44,11 +44,10 @@ class _Local(NamedTuple):
     def at(cls, problem: Problem, params: Params, eta: Array) -> "_Local":
         slope, curvature = problem.likelihood.derivatives(eta)
         coef_gradient = problem.adjoint(slope)
-        random = fixed_random_array((coef_gradient.size,), coef_gradient)
+        flat = fixed_random_array((coef_gradient.size,), coef_gradient)
+        random = flat.reshape(coef_gradient.shape)
         _, to_params = jax.vjp(problem.identifiable_coef, params)
-        (both,) = jax.vmap(to_params)(
-            jnp.stack([coef_gradient, random.reshape(coef_gradient.shape)])
-        )
+        (both,) = jax.vmap(to_params)(jnp.stack([coef_gradient, random]))
         gradient, probe = (jax.tree.map(lambda part, k=k: part[k], both) for k in (0, 1))
         if problem.has_smooth_terms:
             beside = jax.grad(problem.smooth_terms)(params.factors)
