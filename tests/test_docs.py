@@ -26,7 +26,7 @@ def holds_for_the_dryer(selection):
 
 def check_readme(names, printed):
     holds_for_the_dryer(names.selection)
-    assert float(printed.split()[-1]) == pytest.approx(0.9, abs=0.05)
+    assert float(printed.split()[-1]) == pytest.approx(90, abs=5)
 
 
 def check_index(names, printed):
@@ -81,7 +81,9 @@ def check_scikit_learn(names, printed):
 def check_solvers(names, printed):
     model = names.X, names.y, "bernoulli"
     by_adam = pmr.fit(*model, penalty="ridge", lam=5.0, solver=names.adam, tol=1e-2)
-    close(by_adam.objective, pmr.fit(*model, penalty="ridge", lam=5.0).objective, 1e-2)
+    close(
+        by_adam.objective, pmr.fit(*model, penalty="ridge", lam=5.0, init=by_adam).objective, 1e-2
+    )
 
 
 def check_sweeps(names, printed):

@@ -103,7 +103,8 @@ def test_a_curve_covers_the_truth_and_the_curves_add_up_to_the_prediction(valley
 
 
 @pytest.mark.parametrize(
-    "limit, value", [("fitting.curves._AT_ONCE", 200), ("inputs.curves._TALL", (1, 16))]
+    "limit, value",
+    [("penalized.curves._AT_ONCE", 200), ("preprocessing.basis_expansion._TALL", (1, 16))],
 )
 def test_predictions_are_the_same_in_the_pieces_of_a_large_x(valley, limit, value, monkeypatch):
     fit = pmr.fit(X.reshape(100, 6, 2, 2), np.c_[VALLEY, NOISE], basis="auto", penalty="ridge")

@@ -102,7 +102,8 @@ def test_advice_names_flags_that_exist():
             named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", file.read_text()))
             named |= {f"--{name}" for name in re.findall(r"\bflag\('([a-z-]+)'", file.read_text())}
             assert named - flags <= {"--help", "--level", "--output"}, file
-    for module in ("bayes/neighbours", "bayes/widening", "bayes/doubts", "inputs/wild"):
+    cautioning = "bayes/serial_dependence", "bayes/noise_cautions", "bayes/model_checks"
+    for module in (*cautioning, "preprocessing/cellwise_outliers"):
         texts = re.findall(r'"([^"\n]* [^"\n]*)"', (ROOT / f"jaxpmr/{module}.py").read_text())
         assert not re.findall(r"\b[a-z_]+=(?![={])", with_flags(" ".join(texts))), module
 

@@ -1,8 +1,5 @@
 """Reduced rank on samples that are not ideal: drift, lots, wild cells, weights and names."""
 
-import importlib
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,8 +162,3 @@ def test_what_cannot_work_is_refused():
         select(*noise(), solver=pmr.solvers.BCD())
     with pytest.raises(ValueError, match=r"is for pmr\.reduced_rank"):
         pmr.fit(noise()[0], TIME, solver=pmr.solvers.Alternating())
-
-
-def test_the_former_module_names_still_import():
-    with warnings.catch_warnings(action="error"):
-        assert importlib.import_module("jaxpmr.multitask.fit").reduced_rank is pmr.reduced_rank

@@ -39,7 +39,7 @@ class Runner:
         self._programs = programs_of(function) if self._is_compiled else {}
         self._turn, self._tracing = threading.Lock(), threading.Lock()
         self._is_warm = self._needs_turns = False
-        self._capacity: AbstractContextManager[Any] = nullcontext()
+        self._free_cores: AbstractContextManager[Any] = nullcontext()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.function, self.strategy, self.unsigned, self.of_jax)
@@ -61,7 +61,7 @@ class Runner:
         """Around each call. The first is alone, to compile once; so are any that would interfere."""
         with (
             self._turn if self._needs_turns or not self._is_warm else nullcontext(),
-            self._capacity,
+            self._free_cores,
         ):
             stop_if_interrupted()
             try:
@@ -70,7 +70,7 @@ class Runner:
             finally:
                 if not (self._is_warm or self._is_compiled) and holds_large_batch(devices_for()[0]):
                     # Nothing tells whether the cell ran it. With a core to spare, it cannot hang.
-                    self._capacity = threading.Semaphore(max(core_count() - 1, 1))
+                    self._free_cores = threading.Semaphore(max(core_count() - 1, 1))
                 self._is_warm = True
 
     def _as_written(self, numbers: np.ndarray, columns: Columns, emit: Emit) -> None:
