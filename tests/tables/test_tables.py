@@ -159,6 +159,13 @@ def test_doubtful_files_name_their_cause(text, message, saved):
         read(saved(text), "y")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+def test_an_accent_far_down_a_large_file_is_read(saved, encoding):
+    lines = [f"batch {i},{i % 7}.25,{i % 5}.75,{i % 3}\n" for i in range(60_000)]
+    text = "".join(["id,a_1,a_2,y\n", *lines, "Müller,1.5,2.5,1\n"])
+    assert read(saved(text.encode(encoding)), "y").sample_names[-1] == "Müller"
+
+
 def test_stages_saved_as_floats_keep_their_names(saved):
     assert_clean(read(saved(csv(LONG.astype({"stage": float}))), "yield"))
 

@@ -127,9 +127,14 @@ def _piece(file: IO[str]) -> str:
 
 
 def _encoding_of(path: Path, log: Log) -> str:
-    """The file's encoding, as charset-normalizer detects it."""
+    """The file's encoding, as charset-normalizer detects it in the first piece that is not plain ASCII."""
     with _binary(path) as file:
-        found = charset_normalizer.from_bytes(file.read(), cp_isolation=_ENCODINGS).best()
+        sample = piece = file.read(_PIECE)
+        if b"\0" not in piece:  # UTF-16 has many, and its lines do not end at a byte
+            while piece and piece.isascii():
+                piece = file.read(_PIECE)
+            sample = piece + file.readline() or sample
+    found = charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS).best()
     if found is None:
         raise TableError(
             "The file is not text in UTF-8, UTF-16 or cp1252, or it has a stray byte. If it has another "
