@@ -149,10 +149,10 @@ def test_a_prox_that_forgets_its_step_points_to_the_check(kinks, lam, x64):
 def test_a_row_that_the_penalty_spares_is_named_as_forced_in(effect):
     X, y = planted(coef=0 * B)
     y = y + effect * X[:, 3, 1]
-    unpenalised_mask = penalties.group_lasso(weights=1.0 * (np.arange(6) != 3)), "group_lasso"
+    unpenalised = penalties.group_lasso(weights=1.0 * (np.arange(6) != 3)), "group_lasso"
     for found in (
-        quick(X, y, penalty=unpenalised_mask, ranks=1),
-        pmr.fit(X, y, penalty=unpenalised_mask, lam=1e3),
+        quick(X, y, penalty=unpenalised, ranks=1),
+        pmr.fit(X, y, penalty=unpenalised, lam=1e3),
     ):
         assert found.rows[3] and np.flatnonzero(found.forced[0]).tolist() == [3]
         assert "forced in" in found.summary()

@@ -73,9 +73,9 @@ def unplaced_summaries(sheet: Sheet, options: Options) -> Iterator[tuple[str, np
         columns("variable", [options.variable]),
         lookup(options.time or "", sheet.names),
     )
-    unpenalised_mask = [*variables, lookup(options.response or "", sheet.names)]
+    exempt = [*variables, lookup(options.response or "", sheet.names)]
     for name in dict.fromkeys([*samples, *stages, time, sheet.names[0]]):
-        if name is None or name in unpenalised_mask or not is_text(sheet.stored[name]):
+        if name is None or name in exempt or not is_text(sheet.stored[name]):
             continue
         if name not in (*samples, *stages) and not sheet.map(name, _may_be_words).any():
             continue
@@ -87,7 +87,7 @@ def unplaced_summaries(sheet: Sheet, options: Options) -> Iterator[tuple[str, np
         if not named.any() or named.all():
             continue
         is_unplaced = np.full(len(sheet), name == time)
-        for other in filter(None, {*samples, *stages, *unpenalised_mask, time} - {name}):
+        for other in filter(None, {*samples, *stages, *exempt, time} - {name}):
             blank = sheet.map(other, blanks)
             is_unplaced |= blank & (blank[~named].mean() < 0.3 or other in samples)
         if name in samples or not samples:
@@ -104,11 +104,17 @@ def _rounding(values: np.ndarray) -> np.ndarray:
 
 
 def _statistics(others: np.ndarray) -> list[np.ndarray]:
-    """The sum first, and then the mean."""
+    """Each cell's mean, and then the other statistics but the sum that a summary line may hold."""
     quantiles = np.nanquantile(others, [0, 0.25, 0.5, 0.75, 1], axis=0)
     spreads = [np.nanstd(others, 0, ddof=ddof) for ddof in (0, 1)]
-    sums = np.nansum(others, 0), np.nanmean(others, 0), (~np.isnan(others)).sum(0)
-    return [*sums, *quantiles, *spreads, *np.square(spreads), quantiles[-1] - quantiles[0]]
+    mean_and_count = np.nanmean(others, 0), (~np.isnan(others)).sum(0)
+    return [
+        *mean_and_count,
+        *quantiles,
+        *spreads,
+        *np.square(spreads),
+        quantiles[-1] - quantiles[0],
+    ]
 
 
 def _free_range(others: np.ndarray) -> np.ndarray:
@@ -127,12 +133,13 @@ def _is_statistic(values: np.ndarray, others: np.ndarray, label: str, is_odd: bo
     """
     high, known = np.fmax.reduce(others), ~np.isnan(values)
     slack = _rounding(values) + 1e-3 * (high - np.fmin.reduce(others))
-    total, mean, *rest = _statistics(others)
+    total = np.nansum(others, 0)
     is_sum = (abs(values - total) <= slack + 2e-3 * abs(total)) & (values > high + slack)
     if is_sum.sum() > max(0.6 * known.sum(), 1) and len(others) > 4:  # the rest may be averages
         return True
     if not is_odd:
         return False
+    mean, *rest = _statistics(others)
     if is_total_or_average(label):  # it may be of nearly the same samples
         gaps = np.nansum(np.square((np.vstack([values, others]) - mean) / np.nanstd(others, 0)), 1)
         if known.all() and len(values) > 2 and 4 * gaps[0] < gaps[1:].min():
