@@ -23,7 +23,7 @@ LOTS = np.arange(100) // 5
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxpmr.penalized.results.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxpmr.ConvergenceWarning")
 @parametrize_with_checks(
     [MatrixRegressor(precision=0.5), MatrixClassifier(precision=0.5), ReducedRankRegressor()]
 )

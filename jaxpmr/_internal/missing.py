@@ -37,8 +37,7 @@ def dropped_by(policy: str, has_holes: Any, is_empty: Any) -> Any:
 def known_means(values: Any, weights: Any, xp: Any = np) -> Any:
     """Each cell's mean, where ``weights`` is 0 at what is missing. A gap gets 0."""
     known, total = weights > 0, weights.sum(0)
-    anchor = xp.max(
-        values, 0, where=known, initial=-np.inf
-    )  # so that a constant cell stays constant
+    # Measured from one of its own values, a constant cell stays constant.
+    anchor = xp.max(values, 0, where=known, initial=-np.inf)
     anchor = xp.where(total > 0, anchor, 0)
     return anchor + (xp.where(known, values - anchor, 0) * weights).sum(0) / (total + (total == 0))

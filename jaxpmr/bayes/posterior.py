@@ -93,17 +93,8 @@ def posterior(
         _without_derivative([leaf for leaf in jax.tree.leaves(given) if is_traced(leaf)])
     named = (weights, offset, covariates, trials, row_names, col_names)
     curves = check_basis(basis, "shapes")
-    samples = check_samples(
-        X,
-        y,
-        family,
-        *named,
-        groups=groups,
-        order=order,
-        missing=missing,
-        basis=curves,
-        symmetric=symmetric,
-    )
+    more: dict[str, Any] = {"groups": groups, "order": order, "missing": missing, "basis": curves}
+    samples = check_samples(X, y, family, *named, **more, symmetric=symmetric)
     samples = with_cycles(for_sampling(samples, weight_kind))
     dtype = working_dtype(samples.X)
     bound = check_prior(samples, ranks, expected, dtype, prior)

@@ -41,9 +41,7 @@ class Likelihood:
     y: Float[Array, "n *columns"]
     weights: Float[Array, "n"]
     offset: Float[Array, "outputs n"]
-    covariates: Float[
-        Array, "fixed n"
-    ]  #: (1 + covariates, n); the first row is ones, or zeros for no intercept
+    covariates: Float[Array, "fixed n"]  #: the first row is ones, or zeros for no intercept
     layout: Any = None  #: what a coupled family has worked out from y
     units: Array | None = None  #: (outputs, 1): the family sees ``units * eta``
 

@@ -30,9 +30,8 @@ class Params(NamedTuple):
 
     #: For each mode, (size, outputs * rank); under a penalty on the coefficient, one of (cells, outputs).
     factors: Factors
-    fixed: Float[
-        Array, "fixed outputs"
-    ]  #: the intercept and the covariates' coefficients, (1 + covariates, outputs)
+    #: The intercept, and then the covariates' coefficients: (1 + covariates, outputs).
+    fixed: Float[Array, "fixed outputs"]
 
     @property
     def intercept(self) -> Array:

@@ -176,7 +176,7 @@ def curve_correction(features: Features, coef: Any, curve_coef: Any, X: Any) -> 
     return nonlinear_part(features, curve_coef, X) - coef.reshape(len(coef), -1) @ past.T
 
 
-def nonlinear_part_of_fit(fit: Any, X: Any) -> Any:
+def curve_correction_of_fit(fit: Any, X: Any) -> Any:
     """:func:`curve_correction` for a fit or each of a batch of fits: (*batch, outputs, n)."""
     batch, outputs = np.shape(fit.status), fit.family.n_outputs
     members = jax.tree.map(

@@ -165,7 +165,7 @@ def best_solution(
     start: Params,
     second_starts: list[SecondStart],
 ) -> tuple[Solution, Array]:
-    """Solve from ``start``, then from each rival that is wanted, with one copy of the solver."""
+    """Solve from ``start``, then from each second start that is wanted, with one copy of the solver."""
     if not second_starts:
         return solve(start, jnp.asarray(True))
     solve = jax.jit(solve)

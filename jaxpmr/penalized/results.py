@@ -23,7 +23,6 @@ from jaxpmr.preprocessing.features import Features
 from jaxpmr.preprocessing.training import NewData, Training, check_new, like_responses
 from jaxpmr.results.accessors import RowsAndColumns
 from jaxpmr.results.base import Result
-from jaxpmr.results.cautions import ConvergenceWarning as ConvergenceWarning
 from jaxpmr.results.summary import curve_lines, forced_lines, support_lines
 from jaxpmr.results.svg import heatmap_html
 
@@ -205,7 +204,7 @@ class Fit(RowsAndColumns, Result):
             eta = coef @ (X.reshape(len(X), cells).T - origin) + coef @ (origin - center)
             eta += center_eta.reshape(*batch, outputs, 1)
             if self.features is not None:
-                eta = eta + curves.nonlinear_part_of_fit(self, X)
+                eta = eta + curves.curve_correction_of_fit(self, X)
             if wanted:
                 eta = eta + slopes.reshape(*batch, outputs, wanted) @ covariates.T
         if offset is not None:

@@ -129,17 +129,8 @@ def select(
     """
     named = (weights, offset, covariates, trials, row_names, col_names)
     curves = basis_for(basis, criterion, penalty, relax)
-    samples = check_samples(
-        X,
-        y,
-        family,
-        *named,
-        groups=groups,
-        order=order,
-        missing=missing,
-        basis=curves,
-        symmetric=symmetric,
-    )
+    more: dict[str, Any] = {"groups": groups, "order": order, "missing": missing, "basis": curves}
+    samples = check_samples(X, y, family, *named, **more, symmetric=symmetric)
     samples = replace(samples, X=as_numbers("X", samples.X))
     samples = for_sampling(samples, weight_kind, blind=_validates(criterion, penalty))
     result = select_among(

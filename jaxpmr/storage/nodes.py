@@ -42,8 +42,9 @@ RECORDS = {
 }
 
 
-def _record(name: str) -> Any:
-    return getattr(importlib.import_module(f"jaxpmr.{RECORDS[name]}"), name)
+def class_named(name: str, modules: dict[str, str] = RECORDS) -> Any:
+    """Import one of our classes from the module that ``modules`` gives for its name."""
+    return getattr(importlib.import_module(f"jaxpmr.{modules[name]}"), name)
 
 
 def _is_ours(value: Any) -> bool:
@@ -53,7 +54,7 @@ def _is_ours(value: Any) -> bool:
 def is_record(value: Any) -> bool:
     """Whether ``value`` is of a class that a file can hold."""
     name = type(value).__name__
-    return _is_ours(value) and name in RECORDS and type(value) is _record(name)
+    return _is_ours(value) and name in RECORDS and type(value) is class_named(name)
 
 
 def fields_of(value: Any) -> dict[str, Any] | None:
@@ -243,7 +244,7 @@ class Decoder:
     def _record(self, name: str, fields: dict[str, Any]) -> Any:
         if name not in RECORDS:
             raise _unknown(f"a {name}")
-        kind, values = _record(name), self._named(fields)
+        kind, values = class_named(name), self._named(fields)
         if issubclass(kind, Remarked) and "remarks" in values:
             values["remarks"] = from_stored(values["remarks"])
         return build_record(kind, values)

@@ -1,12 +1,18 @@
 """Pickles that hold a format version, a class's name and its fields, as a model file does."""
 
 import dataclasses
-import importlib
 from typing import Any
 
 from jaxpmr import bases, families
 from jaxpmr.storage.archive import FORMAT_VERSION, Refusal
-from jaxpmr.storage.nodes import RECORDS, build_record, fields_of, is_built_in_basis, rebuilt_family
+from jaxpmr.storage.nodes import (
+    RECORDS,
+    build_record,
+    class_named,
+    fields_of,
+    is_built_in_basis,
+    rebuilt_family,
+)
 
 #: The module of each class that is pickled by name. Only ``RECORDS`` can be in a model file too.
 _MODULES = RECORDS | {
@@ -31,10 +37,6 @@ _MODULES = RECORDS | {
 }
 
 
-def _class_named(name: str) -> Any:
-    return getattr(importlib.import_module(f"jaxpmr.{_MODULES[name]}"), name)
-
-
 def _built_in_family(name: str, **settings: Any) -> families.Family:
     return rebuilt_family(families.BUILT_IN[name](), **settings)
 
@@ -48,7 +50,7 @@ def restore(version: int, name: str, fields: dict[str, Any]) -> Any:
     if version > FORMAT_VERSION or name not in {*_MODULES, "Family", "Basis"}:
         raise Refusal(f"A newer jaxpmr wrote this pickle of a {name}. Upgrade jaxpmr.")
     if name in _MODULES:
-        return build_record(_class_named(name), fields)
+        return build_record(class_named(name, _MODULES), fields)
     return (_built_in_family if name == "Family" else _built_in_basis)(**fields)
 
 
@@ -73,7 +75,7 @@ def reduced(value: Any) -> tuple[Any, ...] | None:
     elif type(value) is bases.Basis:
         own = {"name": value.name, "params": value.params, "each": value.each}
         fields = own if is_built_in_basis(value) else None
-    elif name not in _MODULES or type(value) is not _class_named(name):
+    elif name not in _MODULES or type(value) is not class_named(name, _MODULES):
         fields = None
     elif (fields := fields_of(value)) is None:  # an estimator: its defaults, and then its state
         return restore, (FORMAT_VERSION, name, {}), value.__getstate__()

@@ -63,7 +63,7 @@ def test_starts_reach_the_same_optimum(options):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxpmr.penalized.results.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxpmr.ConvergenceWarning")
 def test_the_papers_starts_are_singular_vectors():
     shifted = X + np.arange(24).reshape(6, 4) ** 2 / 100
     slopes = np.array([np.polyfit(cell, y, 1)[0] for cell in shifted.reshape(100, -1).T]).reshape(

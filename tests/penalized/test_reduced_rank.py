@@ -44,7 +44,7 @@ def test_full_rank_is_the_multi_task_lasso_and_never_rises(solver):
 
 
 @pytest.mark.float64
-@pytest.mark.filterwarnings("ignore::jaxpmr.penalized.results.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxpmr.ConvergenceWarning")
 def test_forward_backward_is_equation_6():
     U = np.random.default_rng(1).normal(size=(10, 2))
 

@@ -12,7 +12,7 @@ import jaxpmr as pmr
 from jaxpmr import penalties, solvers
 from tests.common import close, planted
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxpmr.penalized.results.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpmr.ConvergenceWarning")
 
 X, y = planted("bernoulli")
 DRAWS = np.random.default_rng(3)

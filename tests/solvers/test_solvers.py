@@ -18,7 +18,7 @@ from jaxpmr.solvers import working_set
 from tests.common import B, close, planted
 
 MONOTONE = ["auto", "bcpd", "accelerated", "bcd", "apalm+"]
-ANY_STATUS = pytest.mark.filterwarnings("ignore::jaxpmr.penalized.results.ConvergenceWarning")
+ANY_STATUS = pytest.mark.filterwarnings("ignore::jaxpmr.ConvergenceWarning")
 
 
 def kkt_violation(X, y, fit, lam):
